@@ -6,6 +6,8 @@ Names are imported on first use, so that the command line starts without PyMC.
 from importlib import import_module
 from typing import Any
 
+from miate import imports as _imports
+
 _HOMES = {
     "api": ("analyze", "estimate", "pool"),
     "data.files": ("read",),
@@ -45,7 +47,8 @@ def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("miate")
     if name in _MODULE_OF:
-        return getattr(import_module(f"miate.{_MODULE_OF[name]}"), name)
+        with _imports.collector_paused():
+            return getattr(import_module(f"miate.{_MODULE_OF[name]}"), name)
     raise AttributeError(f"module 'miate' has no attribute {name!r}")
 
 

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-import arviz
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
+
+from miate.imputation.mixing import rhat_and_ess
 
 _MOST_RHAT, _LEAST_ESS, _MOST_DIVERGENT = 1.05, 100, 0.01
 
@@ -54,8 +54,6 @@ def assess(raw: np.ndarray, diverging: ArrayLike | None) -> Convergence:
         return Convergence(np.inf, 0.0, divergences, chains * length)
     if chains == 1:
         raw = raw[0, : length // 2 * 2].reshape(2, length // 2, -1)
-    draws = xr.Dataset({"raw": (("chain", "draw", "parameter"), raw)})
-    with np.errstate(all="ignore"):
-        rhat, ess = arviz.rhat(draws)["raw"].values, arviz.ess(draws)["raw"].values
+    rhat, ess = rhat_and_ess(raw)
     worst_rhat, worst_ess = np.nan_to_num(rhat, nan=np.inf).max(), np.nan_to_num(ess).min()
     return Convergence(float(worst_rhat), float(worst_ess), divergences, chains * length)

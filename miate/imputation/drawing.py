@@ -75,7 +75,7 @@ class MetropolisSampler:
         length = _PILOT_STEPS
         while True:
             waits = np.concatenate([self._advance(raw, length, rng) for raw in pilots])
-            self._steps = max(3, int(np.quantile(waits, 1 - _STUCK_SHARE, method="higher")))
+            self._steps = max(2, int(np.quantile(waits, 1 - _STUCK_SHARE, method="higher")))
             if self._steps <= length or length >= _MOST_STEPS:
                 break
             length *= 4

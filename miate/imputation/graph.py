@@ -15,6 +15,7 @@ from pytensor.gradient import disconnected_grad
 from miate.imputation import variables
 from miate.imputation.components import CONTINUOUS, KNOWN, Components
 from miate.imputation.factors import Factor
+from miate.imputation.families import Normal
 from miate.imputation.families.base import Tensor
 from miate.imputation.families.special import HALF_LOG_TAU
 from miate.imputation.integration import Integration
@@ -80,8 +81,12 @@ class _Builder:
             total = pt.dot(
                 self._data(integration.correction), raw - self._data(integration.mode.raw)
             )
-            if len(integration.cover.components):
-                points = integration.cover.points()
+            complete = ~np.any([h.needed for h in self.joint.hidden.values()] or [False], axis=0)
+            complete = np.broadcast_to(complete, len(self.joint.table))
+            total += pt.add(0.0, *self._complete_terms(np.flatnonzero(complete)))
+            cover = integration.cover.take(~complete[integration.cover.components.row])
+            if len(cover.components):
+                points = cover.points()
                 total += self._likelihood(_Block(points, {}, self._data(points.log_weight)))
             if len(integration.latent) or len(integration.mode.crowded):
                 total += self._likelihood(self._sampled_block(integration))
@@ -103,6 +108,29 @@ class _Builder:
         if factor.priors:
             pm.Potential(f"{name}_prior", named_prior_logp(factor, raw))
         return raw
+
+    def _complete_terms(self, rows: np.ndarray) -> Iterator[Tensor]:
+        """The log-likelihood of `rows`, which have nothing to sum over, by factor and group."""
+        points = Points(rows, {name: h.values[rows] for name, h in self.joint.hidden.items()})
+        for piece in self.joint.density(points).pieces if len(rows) else ():
+            factor, scaling = piece.factor, piece.factor.scaling
+            if type(factor.family) is not Normal:
+                group = (piece.first - self.joint.slices[factor].start) // factor.run
+                at = np.arange(len(rows))[piece.where]
+                yield self._logp(factor, group, _Block(points, {}, 0.0), at).sum()
+                continue
+            # Sufficient statistics: the triangular factor keeps every sum of squared residuals.
+            known = scaling.row_offset[piece.rows] + scaling.varying_pinned @ piece.varying
+            columns = scaling.rows[piece.rows], piece.varying.T @ scaling.varying_loadings
+            triangle = np.linalg.qr(np.column_stack([*columns, piece.y - known]), mode="r")
+            end = piece.first + factor.width
+            fitted = pt.dot(self._data(triangle[:, :-1]), self._theta[np.arange(piece.first, end)])
+            squares, log_sigma = (
+                pt.sqr(self._data(triangle[:, -1]) - fitted).sum(),
+                self._theta[end],
+            )
+            count = self._data(np.float64(len(piece.rows)))
+            yield -0.5 * squares * pt.exp(-2 * log_sigma) - count * (log_sigma + HALF_LOG_TAU)
 
     def _sampled_block(self, integration: Integration) -> _Block:
         components, crowded = sampled_components(integration), integration.mode.crowded

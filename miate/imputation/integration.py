@@ -39,14 +39,16 @@ class Integration:
 
     def error(self, raws: Sequence[np.ndarray]) -> float:
         """The spread over `raws` of the log-likelihood's error, against the fine rule."""
+        return float(np.std(self.errors(raws), ddof=1))
+
+    def errors(self, raws: Sequence[np.ndarray]) -> np.ndarray:
         components = self.cover.components
         cover = self.cover.take(components.any_in_row(components.dimension > 0))
         fine = quadrature.fine_cover(cover.components, self.mode.curved)
         # In a large model the error is shared among many directions.
         per_hundred = max(1, len(self.correction) / 100)
         linear = (np.array(raws) - self.mode.raw) @ self.correction
-        errors = cover.log_likelihood(raws) + linear - fine.log_likelihood(raws)
-        return float(np.std(errors, ddof=1) / per_hundred)
+        return (cover.log_likelihood(raws) + linear - fine.log_likelihood(raws)) / per_hundred
 
 
 @dataclass(frozen=True)
@@ -137,11 +139,14 @@ def is_accurate(integration: Integration, raw: np.ndarray) -> bool:
     """Whether the nodes are accurate across the posterior draws `raw`, wherever these went."""
     if not integration.cover.components.dimension.any():
         return True
-    probes = _spread(raw)
-    if integration.error(probes[::4]) <= _TOLERANCE / 4:
-        return True
-    # Looser than the choice of nodes, so that noise in the probes does not decide.
-    return integration.error(probes) <= 1.5 * _TOLERANCE
+    probes, errors = _spread(raw), list[float]()
+    # Few probes will do for a small error. The last limit is looser than the choice of nodes, so
+    # that noise in the probes does not decide.
+    for some, limit in ((probes[::4], 0.25), (probes[2::4], 0.75), (probes[1::2], 1.5)):
+        errors += list(integration.errors(some))
+        if np.std(errors, ddof=1) <= limit * _TOLERANCE:
+            return True
+    return False
 
 
 def _spread(raw: np.ndarray) -> list[np.ndarray]:

@@ -7,14 +7,17 @@ from itertools import takewhile
 from typing import Any
 
 import numpy as np
-import nutpie
-from nutpie.compiled_pyfunc import from_pyfunc
 
 from miate.errors import MiateError
-from miate.imputation.compat import groups_of
+from miate.imports import deferring
 from miate.imputation.target import Target
 from miate.progress import Progress
 from miate.threads import available_cores
+
+# nutpie needs ArviZ, and so Matplotlib, only for a kind of trace that is not asked for here.
+with deferring("arviz"):
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
 
 
 @dataclass(frozen=True)
@@ -150,7 +153,7 @@ def run_nutpie(
         target_accept=settings.target_accept,
         maxdepth=settings.max_depth,
         seed=int(rng.integers(2**63)),
-        save_warmup=False,
+        return_raw_trace=True,
         progress_bar=False,
         blocking=False,
     )
@@ -163,7 +166,11 @@ def run_nutpie(
         sampler.cancel()
         raise
     pacer.stop()
-    groups = groups_of(sampler.abort())
-    found = groups["sample_stats"]
-    statistics = {ours: found[theirs].values[:, :length] for theirs, ours in _STATISTICS.items()}
-    return Draws(groups["posterior"]["raw"].values[:, :length], statistics, "nutpie")
+    draws, found = sampler.abort().get_arrow_trace()
+    kept = slice(settings.tune, settings.tune + length)
+    statistics = {
+        ours: np.array([chain.column(theirs).to_numpy()[kept] for chain in found])
+        for theirs, ours in _STATISTICS.items()
+    }
+    raw = np.array([chain.column("raw").to_pylist()[kept] for chain in draws])
+    return Draws(raw, statistics, "nutpie")

@@ -1,4 +1,4 @@
-"""Sample a model for as long as it needs, and by the plain path if the fast one is not accurate."""
+"""Sample a model for as long as it needs to converge."""
 
 from dataclasses import dataclass, replace
 
@@ -35,7 +35,7 @@ def _quarter_turn(size: int) -> int:
 
     A full tree goes half-way round, to minus its start: twice the cost, and slow in the tails.
     """
-    return 2 if size <= 20 else 3 if size <= 1000 else 4
+    return 2 if size <= 30 else 3 if size <= 1000 else 4
 
 
 def sample(

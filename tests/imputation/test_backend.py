@@ -70,7 +70,8 @@ def test_nuts_sees_the_density_that_pytensor_computes(build):
     theirs = pytensor.function(
         graph.value_vars, [logp, *pt.grad(logp, graph.value_vars)], mode=Mode("py", None)
     )
-    expected, *slopes = theirs(*[position[place] for place in ours._slices])
+    ends = np.cumsum([value.type.shape[0] for value in graph.value_vars])
+    expected, *slopes = theirs(*np.split(position, ends[:-1]))
     found, gradient = ours(position)
     assert found == pytest.approx(expected, rel=1e-7)
     np.testing.assert_allclose(gradient, np.concatenate(slopes), rtol=1e-5, atol=1e-5)

@@ -256,9 +256,18 @@ class Executable:
         return parts if all(self._shape(name)[1:] == shape[1:] for name in parts) else ()
 
     def _scattered(self, step: Step) -> np.ndarray | None:
-        """Where each element is added, for one constant index into a vector."""
+        """Where each element is added, for one constant index or slice into a vector."""
         base, added, *index = step.arguments
-        if len(self._shape(base)) != 1 or len(index) != 1 or index[0] in self._changing:
+        if len(self._shape(base)) != 1 or not self._changing.isdisjoint(index):
+            return None
+        if step.kind == "IncSubtensor":
+            marks = np.arange(1.0, self._count(added) + 1).reshape(self._shape(added))
+            marked = step.operation(
+                np.zeros(self._count(base)), marks, *map(self._values.get, index)
+            )
+            at = np.flatnonzero(marked).astype(np.int32)
+            return at[marked[at].argsort()] if 0 < len(at) == marks.size else None
+        if len(index) != 1:
             return None
         at = np.asarray(self._values[index[0]])
         if at.dtype.kind != "i" or at.shape != self._shape(added) or not at.size:

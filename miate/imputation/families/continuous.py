@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import special, stats
+from scipy import special
 
 from miate.errors import MiateError
 from miate.imputation.families.base import Family, Start, Support, Tensor
@@ -49,8 +49,9 @@ class StudentT(Family):
         return eta + sigma * rng.standard_t(nu, eta.shape)
 
     def _start(self, y: np.ndarray) -> Start:
-        spread = float(stats.iqr(y, scale="normal")) or float(y.std())
-        return Start((float(np.median(y)),), (spread,), {"nu": 8.0})
+        low, median, high = np.quantile(y, [0.25, 0.5, 0.75])
+        spread = float((high - low) / (2 * special.ndtri(0.75))) or float(y.std())
+        return Start((float(median),), (spread,), {"nu": 8.0})
 
 
 @dataclass(frozen=True)
@@ -165,6 +166,8 @@ class TruncatedNormal(_BoundedNormal):
         return super().logp(y, eta, sigma) - kept
 
     def draw(self, rng: np.random.Generator, eta: Any, *parameters: float) -> np.ndarray:
+        from scipy import stats  # slow to import
+
         (sigma,) = parameters
         low, high = ((bound - eta) / sigma for bound in self.bounds)
         return stats.truncnorm.ppf(rng.random(eta.shape), low, high, eta, sigma)
