@@ -245,7 +245,7 @@ def _products(coding: _Coding) -> Iterator[_Product]:
 
 def _fill(products: Sequence[_Product], table: Table) -> tuple[np.ndarray, np.ndarray]:
     """The design after a hot deck, and which of its cells are observed."""
-    values = {name: _hot_deck(table[name]) for name in {s for c in products for s in c.sources}}
+    values = {name: table[name].filled for name in {s for c in products for s in c.sources}}
     matrix = np.ones((len(table), len(products)), order="F")
     observed = np.ones(matrix.shape, dtype=bool, order="F")
     with np.errstate(all="ignore"):
@@ -262,14 +262,3 @@ def _fill(products: Sequence[_Product], table: Table) -> tuple[np.ndarray, np.nd
                 # A donor need not suit the rest of its new row, as in log(high - low).
                 x[bad] = np.median(x[~bad])
     return matrix, observed
-
-
-def _hot_deck(column: Column) -> np.ndarray:
-    rows = np.flatnonzero(column.missing)
-    if not len(rows):
-        return column.values
-    # Multiples of the golden ratio spread the donors evenly, without a random stream.
-    position = np.arange(1, len(rows) + 1) * (math.sqrt(5) - 1) / 2 % 1
-    filled = column.values.copy()
-    filled[rows] = column.observed[(position * len(column.observed)).astype(int)]
-    return filled

@@ -42,6 +42,17 @@ class Column:
     def whole(self) -> bool:
         return bool(np.all(self.distinct == np.round(self.distinct)))
 
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """`values` with observed ones in the gaps, from rows spread evenly over the table."""
+        if not self.missing.any():
+            return self.values
+        # Multiples of the golden ratio spread the donors evenly, without a random stream.
+        position = np.arange(1, self.missing.sum() + 1) * (np.sqrt(5) - 1) / 2 % 1
+        filled = self.values.copy()
+        filled[self.missing] = self.observed[(position * len(self.observed)).astype(int)]
+        return filled
+
     def show(self, value: float) -> str:
         """An encoded value as the user writes it."""
         return str(self.levels[int(value)]) if self.levels else f"{value:.12g}"

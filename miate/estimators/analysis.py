@@ -96,7 +96,7 @@ class Analysis:
         self.description += "" if by is None else f", for each level of {by}"
 
         self._rehearsal: dict[str, Sample | None] = {}
-        views = self._views({name: _filled(self._table, name) for name in self._imputed})
+        views = self._views({name: self._table[name].filled for name in self._imputed})
         rehearsed = [self._run(plan, views) for plan in self._plans]
         self._rehearsal = {view.where: view.sample for view in views}
         self.terms = tuple(term for result in rehearsed for term in result.terms)
@@ -191,7 +191,7 @@ class Analysis:
         parts = [plan.run(view) for view in views]
         for part in parts:
             _require_same_terms(part, parts[0].terms)
-            part.influence[:] -= part.influence.mean(axis=1, keepdims=True)
+            part.influence[:] -= part.influence.sum(axis=1, keepdims=True) / part.influence.shape[1]
         result = parts[0]
         if self._subgroups:
             result = self._subgroups.combine(parts, [view.rows for view in views])
@@ -217,17 +217,6 @@ def _columns(specs: dict[str, Estimator], roles: Roles | None, by: str | None) -
             terms = (*formulas(spec, roles), *formulas(None, roles))
             names += [roles.outcome, roles.treatment, *(n for t in terms for n in variables(t))]
     return tuple(dict.fromkeys(names if by is None else [*names, by]))
-
-
-def _filled(table: Table, name: str) -> np.ndarray:
-    """A column whose gaps hold its observed values, at evenly spread ranks in a scattered order."""
-    column = table[name]
-    positions = np.arange(1, column.missing.sum() + 1) * np.sqrt(2) % 1
-    values = column.values.copy()
-    values[column.missing] = np.sort(column.observed)[
-        (positions * len(column.observed)).astype(int)
-    ]
-    return values
 
 
 def _require_same_terms(result: Estimates, expected: tuple[Any, ...]) -> None:

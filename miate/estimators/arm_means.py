@@ -38,22 +38,24 @@ def target_weights(sample: Sample, designs: Designs) -> tuple[np.ndarray, np.nda
 def regression(sample: Sample, designs: Designs, arm: int) -> ArmMean:
     target, target_slope = target_weights(sample, designs)
     prediction = sample.prediction(designs.outcome, arm, target)
-    estimate = target @ prediction.mean / target.sum()
+    size = target.sum()
+    estimate = target @ prediction.mean / size
     deviation = prediction.mean - estimate
     terms = target * deviation + prediction.influence(target)
     if target_slope is not None:
         terms += sample.propensity(designs.propensity).influence(target_slope * deviation)
-    return ArmMean(estimate, terms / target.mean())
+    return ArmMean(estimate, terms * (len(terms) / size))
 
 
 def weighting(sample: Sample, designs: Designs, arm: int, *, normalize: bool) -> ArmMean:
     propensity = sample.propensity(designs.propensity)
     weight, slope = (w * sample.in_arm[arm] for w in propensity.population.inverse_probability)
-    size, size_slope = (weight, slope) if normalize else propensity.population.target
-    estimate = weight @ sample.outcome / size.sum()
-    terms = weight * sample.outcome - estimate * size
-    terms += propensity.influence(slope * sample.outcome - estimate * size_slope)
-    return ArmMean(estimate, terms / size.mean())
+    count, count_slope = (weight, slope) if normalize else propensity.population.target
+    size = count.sum()
+    estimate = weight @ sample.outcome / size
+    terms = weight * sample.outcome - estimate * count
+    terms += propensity.influence(slope * sample.outcome - estimate * count_slope)
+    return ArmMean(estimate, terms * (len(terms) / size))
 
 
 def augmented(sample: Sample, designs: Designs, arm: int) -> ArmMean:
@@ -62,8 +64,9 @@ def augmented(sample: Sample, designs: Designs, arm: int) -> ArmMean:
     weight, slope = (w * sample.in_arm[arm] for w in propensity.population.inverse_probability)
     prediction = sample.prediction(designs.outcome, arm, target)
     residual = sample.outcome - prediction.mean
-    estimate = (target @ prediction.mean + weight @ residual) / target.sum()
+    size = target.sum()
+    estimate = (target @ prediction.mean + weight @ residual) / size
     deviation = prediction.mean - estimate
     terms = target * deviation + weight * residual + prediction.influence(target - weight)
     terms += propensity.influence(target_slope * deviation + slope * residual)
-    return ArmMean(estimate, terms / target.mean())
+    return ArmMean(estimate, terms * (len(terms) / size))

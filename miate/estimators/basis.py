@@ -20,27 +20,30 @@ class Basis:
         self.centre[0] = 0.0
         centred = design - self.centre[:, None]
         gram = centred @ centred.T / n
-        spread = np.sqrt(gram.diagonal())
-        self.constant = spread <= 1e-13 * magnitude
-        self.constant[0] = False
-        self.scale = np.where(self.constant, np.where(magnitude > 0, magnitude, 1.0), spread)
-        gram /= np.outer(self.scale, self.scale)
+        self.scale = np.sqrt(gram.diagonal())
+        self.constant = self.scale <= 1e-13 * magnitude
+        self.scale[self.constant] = magnitude[self.constant]
+        self.scale[self.scale == 0] = 1.0
+        gram /= self.scale * self.scale[:, None]
 
-        kept, factor = _independent_columns(gram, np.flatnonzero(~self.constant))
-        whiten = np.zeros((len(kept), size))
-        whiten[:, kept] = lapack.dtrtri(factor, lower=True)[0]
-        self.transform = whiten / self.scale
-        left_out = np.ones(size, dtype=bool)
-        left_out[kept] = False
-        self.redundant = np.flatnonzero(left_out)
-        # For each redundant column, the combination of scaled columns that is zero in every row.
-        self.relations = np.eye(size)[left_out] - gram[left_out] @ whiten.T @ whiten
+        kept, factor = _independent_columns(gram, (~self.constant).nonzero()[0])
+        self._gram, self._whiten = gram, lapack.dtrtri(factor, lower=True)[0]
+        self.redundant = kept[:0]
+        if len(kept) < size:
+            self.redundant = np.setdiff1d(np.arange(size), kept)
+            self._whiten = self._whiten @ np.eye(size)[kept]
+        self.transform = self._whiten / self.scale
+        #: The design itself in these coordinates.
+        self.coordinates = self.transform @ centred
 
-    def __call__(self, design: np.ndarray) -> np.ndarray:
-        return self.transform @ (design - self.centre[:, None])
+    @property
+    def relations(self) -> np.ndarray:
+        """For each redundant column, the combination of scaled columns that is zero in all rows."""
+        explained = self._gram[self.redundant] @ self._whiten.T @ self._whiten
+        return np.eye(len(self._gram))[self.redundant] - explained
 
     def total(self, design: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """`self(design) @ weight`, without transforming every row."""
+        """`design @ weight` in these coordinates, without transforming every row."""
         return self.transform @ (design @ weight - self.centre * weight.sum())
 
     def original(self, coefficients: np.ndarray) -> np.ndarray:
@@ -64,9 +67,9 @@ class Basis:
 def _independent_columns(gram: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Columns independent of those before them, and the Cholesky factor of their correlations."""
     while True:
-        factor, failed_at = lapack.dpotrf(gram[kept][:, kept], lower=True)
+        factor, failed_at = lapack.dpotrf(gram.take(kept, 0).take(kept, 1), lower=True)
         pivots = factor.diagonal()[: failed_at - 1 if failed_at else None]
-        small = np.flatnonzero(pivots**2 < _REDUNDANT)
+        small = (pivots**2 < _REDUNDANT).nonzero()[0]
         if not (failed_at or small.size):
             return kept, factor
         kept = np.delete(kept, small[0] if small.size else failed_at - 1)

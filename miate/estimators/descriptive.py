@@ -237,7 +237,7 @@ class GLM:
                     f"{names[basis.redundant[0]]!r} is constant or repeats other terms{view.where},"
                     f" so it has no coefficient in {what}. Remove it."
                 )
-            fit = fit_glm(model, basis(matrix), y, what + view.where)
+            fit = fit_glm(model, basis.coordinates, y, what + view.where)
             if model != "linear":
                 _refuse_separation(model, fit.eta, y, matrix, names, what + view.where)
             influence = basis.original(fit.inverse_hessian) @ (fit.design * (len(y) * fit.score))

@@ -161,7 +161,10 @@ class Effects:
             assert sample is not None
             earlier_notes = len(sample.notes)
             # Regression can extrapolate where the arms do not overlap, but the user must hear so.
-            sample.propensity(designs.propensity, strict=not isinstance(spec, Regression))
+            strict = not isinstance(spec, Regression)
+            propensity = sample.propensity(designs.propensity, strict=strict)
+            if isinstance(spec, IPW):
+                sample.notes += propensity.overlap.weighting_notes()
             means = [arm_mean(sample, designs, arm) for arm in (0, 1)]
             control, treated = (_rescale(sample, label, arm, means[arm]) for arm in (0, 1))
             if isinstance(spec, Matching):

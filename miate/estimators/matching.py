@@ -5,7 +5,7 @@ import numpy as np
 from miate.estimators.arm_means import ArmMean, Designs, target_weights
 from miate.estimators.basis import Basis
 from miate.estimators.causal import Matching
-from miate.estimators.neighbours import Matches, match
+from miate.estimators.neighbours import Cloud, Matches, match
 from miate.estimators.overlap import ARMS
 from miate.estimators.sample import Sample
 
@@ -50,19 +50,20 @@ def matching(sample: Sample, designs: Designs, arm: int, *, spec: Matching) -> A
             uncorrected = modelled + trend - correction
             served = matched_weights(sample, designs, spec, arm, target * uncorrected)
             gaps = (weight * uncorrected - served)[rows]
-            terms[rows] += gaps - gaps.mean()
+            terms[rows] += gaps - gaps.sum() / len(gaps)
         expected -= noise
         borrowed = _matches(sample, designs, spec, arm).average((expected - correction)[rows])
         expected[others] = correction[others] + borrowed
 
-    estimate = (weight @ sample.outcome + (target - weight) @ correction) / target.sum()
+    size = target.sum()
+    estimate = (weight @ sample.outcome + (target - weight) @ correction) / size
     deviation = expected - estimate
     terms += target * deviation + weight * noise
     if target_slope is not None:
         weight_slope = matched_weights(sample, designs, spec, arm, target_slope)
         propensity = sample.propensity(designs.propensity)
         terms += propensity.influence(target_slope * deviation + weight_slope * noise)
-    return ArmMean(estimate, terms / target.mean())
+    return ArmMean(estimate, terms * (len(terms) / size))
 
 
 def bias_notes(sample: Sample, designs: Designs, spec: Matching, means: list[ArmMean]) -> list[str]:
@@ -88,9 +89,7 @@ def bias_notes(sample: Sample, designs: Designs, spec: Matching, means: list[Arm
 def _matches(sample: Sample, designs: Designs, spec: Matching, arm: int) -> Matches:
     design = designs.propensity if spec.distance == "propensity" else designs.covariates
 
-    def make() -> Matches:
-        purpose = f"Matching(matches={spec.matches}) to the {ARMS[arm]} rows"
-        sample.require_rows(spec.matches, purpose, [arm])
+    def clouds() -> list[Cloud]:
         basis, points = sample.orthonormal(design)
         if spec.distance == "propensity":
             points = sample.propensity(design).population.propensity[None]
@@ -98,8 +97,13 @@ def _matches(sample: Sample, designs: Designs, spec: Matching, arm: int) -> Matc
             if spec.distance == "inverse_variance":
                 points = (sample.matrix(design) - basis.centre[:, None]) / basis.scale[:, None]
             points = points[1:]
-        seekers, donors = (points.take(sample.arm_rows[a], axis=1).T for a in (1 - arm, arm))
-        return match(seekers, donors, spec.matches)
+        return [Cloud(points.take(rows, axis=1).T) for rows in sample.arm_rows]
+
+    def make() -> Matches:
+        purpose = f"Matching(matches={spec.matches}) to the {ARMS[arm]} rows"
+        sample.require_rows(spec.matches, purpose, [arm])
+        arms = sample.once(("clouds", id(design), spec.distance), design.inputs, clouds)
+        return match(arms[1 - arm], arms[arm], spec.matches)
 
     key = ("matches", id(design), spec.distance, spec.matches, arm)
     return sample.once(key, design.inputs, make)
@@ -113,10 +117,13 @@ def _noise_given_covariates(
     size = len(points) * (len(points) + 1) // 2
     if size > min(_MOST_QUADRATIC_TERMS, len(residual) / _ROWS_PER_TERM):
         return residual, np.zeros(points.shape[1])
-    products = np.concatenate([points[j] * points[j:] for j in range(len(points))])
-    own = products.take(sample.arm_rows[arm], axis=1)
-    basis = Basis(own)
-    own = basis(own)
+    products = sample.once(
+        ("products", id(designs.covariates)),
+        designs.covariates.inputs,
+        lambda: np.concatenate([points[j] * points[j:] for j in range(len(points))]),
+    )
+    basis = Basis(products.take(sample.arm_rows[arm], axis=1))
+    own = basis.coordinates
     trend = basis.original(own @ residual / len(residual)) @ products
     return _detrend(residual, own, len(points)), trend
 
@@ -131,7 +138,7 @@ def _noise_given_score(
     pieces = max(1, round(0.75 * len(rows) ** 0.25))
     knots = np.sort(eta)[np.arange(1, pieces) * len(rows) // pieces]
     spline = np.vstack([np.ones(len(rows)), eta, np.maximum(eta, knots[:, None])])
-    spline = Basis(spline)(spline)
+    spline = Basis(spline).coordinates
     noise = _detrend(residual, spline, 2)
     covariates = propensity.fit.design.take(rows, axis=1)
     covariates -= (covariates @ spline.T / len(rows)) @ spline
@@ -149,4 +156,4 @@ def _detrend(residual: np.ndarray, basis: np.ndarray, linear: int) -> np.ndarray
     leverage = np.einsum("ij,ij->j", basis[linear:], basis[linear:]) / n
     noise = (residual - (basis @ residual / n) @ basis) / np.sqrt(np.maximum(1 - leverage, 0.5))
     # A row that the curve merely passes through says nothing of the trend.
-    return np.where(leverage < 0.5, noise, residual - residual.mean())
+    return np.where(leverage < 0.5, noise, residual - residual.sum() / n)

@@ -2,24 +2,36 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.spatial import cKDTree
 
-# Distances, in standard deviations, that differ by less than this are tied.
-_TIE = 1e-9
-# Above this dimension a tree visits most of its leaves, and matrix products are faster.
-_TREE_DIMENSIONS = 10
+from miate.estimators import search
+
+# With many measured columns a tree visits so many points that matrix products are faster. Between
+# these dimensions, a few seekers try the tree, and may visit up to this share.
+_ALWAYS_TREE, _NEVER_TREE, _MOST_VISITED, _TRIALS = 4, 30, 1 / 8, 20
 _BLOCK_CELLS = 500_000
 
-# Given points and k: sorted distances to k near donors, those donors, and for each point a
-# distance within which no other donor lies.
-Search = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+class Cloud:
+    """The distinct `points` among some rows, each row's `place` in them, and their `copies`.
+
+    Rows at the same point share their matches, however many they are. A repeat that happens to
+    stay is a mere tie.
+    """
+
+    def __init__(self, rows: np.ndarray) -> None:
+        rows = np.ascontiguousarray(rows)
+        order = (rows @ np.pi ** (np.arange(rows.shape[1]) * (-3 / rows.shape[1]))).argsort()
+        kept, self.place = np.empty_like(rows), np.empty_like(order)
+        self.points = kept[: search.drop_repeats(rows, order, kept, self.place)]
+        self.copies = np.bincount(self.place)
 
 
 @dataclass(frozen=True, eq=False)
 class Matches:
-    """Pairs of distinct points. Rows at the same point share them, however many they are."""
+    """Pairs of distinct points, and the share of its seeker that each row at the donor gets."""
 
     seeker_point: np.ndarray
     donor_point: np.ndarray
@@ -38,86 +50,57 @@ class Matches:
         return np.bincount(self.pair_seeker, shares)[self.seeker_point]
 
 
-def match(seekers: np.ndarray, donors: np.ndarray, count: int) -> Matches:
-    """Match each row of `seekers` to its `count` nearest `donors` and all tied with the last."""
-    seekers, seeker_point = _distinct(seekers)
-    donors, donor_point = _distinct(donors)
-    copies = np.bincount(donor_point)
-    search = _tree(donors) if donors.shape[1] <= _TREE_DIMENSIONS else _products(donors)
-
-    pairs = []
-    pending, k = np.arange(len(seekers)), count + 1
-    while pending.size:
-        k = min(k, len(donors))
-        distance, donor, searched = search(seekers.take(pending, axis=0), k)
-        if len(donors) == len(donor_point):
-            radius = distance[:, count - 1] + _TIE
-        else:
-            last = (copies[donor].cumsum(axis=1) < count).sum(axis=1)
-            radius = distance[np.arange(len(pending)), last] + _TIE
-        settled = (radius < searched) | (k == len(donors))
-        within = np.flatnonzero(distance <= np.where(settled, radius, -1.0)[:, None])
-        seeker, donor = within // k, donor.take(within)
-        pairs.append((pending[seeker], donor, 1 / np.bincount(seeker, copies[donor])[seeker]))
-        pending, k = pending[~settled], 4 * k
-    return Matches(seeker_point, donor_point, *map(np.concatenate, zip(*pairs, strict=True)))
+def match(seekers: Cloud, donors: Cloud, count: int) -> Matches:
+    """Match each seeker to its `count` nearest donors and all that are tied with the last."""
+    question = seekers.points, donors, int(count)
+    pairs = _by_tree(*question) if donors.points.shape[1] < _NEVER_TREE else None
+    seeker, donor = _by_products(*question) if pairs is None else pairs
+    share = 1 / np.bincount(seeker, donors.copies[donor])[seeker]
+    return Matches(seekers.place, donors.place, seeker, donor, share)
 
 
-def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points without repeats, and where each one went. A repeat that stays is a mere tie."""
-    order = np.argsort(points @ np.pi ** -np.linspace(0, 3, points.shape[1]))
-    ordered = points.take(order, axis=0)
-    first = np.ones(len(points), dtype=bool)
-    first[1:] = ordered[1:, 0] != ordered[:-1, 0]
-    if not first.all():
-        first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
-        ordered = ordered[first]
-    place = np.empty(len(points), dtype=np.intp)
-    place[order] = first.cumsum() - 1
-    return ordered, place
+def _by_tree(seekers: np.ndarray, donors: Cloud, count: int) -> np.ndarray | None:
+    """The pairs, or None if a tree does not pay."""
+    points, (n, size) = donors.points.copy(), donors.points.shape
+    tree = points, np.arange(n), np.zeros((2 * n, 4), dtype=np.intp), np.empty((2 * n, 2))
+    search.grow_tree(*tree)
+    stack = np.empty(n + 1, dtype=np.intp), np.empty((n + 1, size + 1))
+    work = np.zeros(1, dtype=np.intp)
+
+    def pairs_of(some: np.ndarray) -> np.ndarray:
+        arguments = (some, *tree, donors.copies, count, *_shortlist(n), *stack, work)
+        return _pairs(partial(search.search_tree, *arguments), len(some) * (count + 1))
+
+    if size > _ALWAYS_TREE:
+        pairs_of(trials := seekers[:: 1 + len(seekers) // _TRIALS].copy())
+        if work[0] > _MOST_VISITED * n * len(trials):
+            return None
+    return pairs_of(seekers)
 
 
-def _tree(donors: np.ndarray) -> Search:
-    tree = cKDTree(donors, balanced_tree=False, compact_nodes=False)
-
-    def search(points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        distance, donor = (found.reshape(-1, k) for found in tree.query(points, k))
-        return distance, donor, distance[:, -1]
-
-    return search
-
-
-def _products(donors: np.ndarray) -> Search:
-    """Screen in single precision, a block of points at a time, then measure exactly."""
-    lengths = (donors**2).sum(axis=1)
-    right = np.vstack([-2 * donors.T, lengths]).astype(np.float32)
-    rounding = 2 * (len(right) + 2) * float(np.finfo(np.float32).eps)
-    block = max(32, _BLOCK_CELLS // len(donors))
-
-    def search(points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        left = np.column_stack([points, np.ones(len(points))]).astype(np.float32)
-        donor = np.empty((len(points), k), dtype=np.intp)
-        squared = np.empty((len(points), k))
-        for start in range(0, len(points), block):
-            rows = slice(start, start + block)
-            donor[rows] = _smallest(left[rows] @ right, k)
-            squared[rows] = ((donors[donor[rows]] - points[rows, None]) ** 2).sum(axis=2)
-        order = squared.argsort(axis=1)
-        squared.sort(axis=1)
-        # No donor nearer than the k-th is further from the origin than `reach`.
-        reach = np.linalg.norm(points, axis=1) + np.sqrt(squared[:, -1])
-        searched = np.sqrt(np.maximum(squared[:, -1] - 3 * rounding * reach**2, 0.0))
-        return np.sqrt(squared), np.take_along_axis(donor, order, axis=1), searched
-
-    return search
+def _by_products(seekers: np.ndarray, donors: Cloud, count: int) -> np.ndarray:
+    """Screen in single precision, a block of seekers at a time, then measure exactly."""
+    points, found = donors.points, []
+    # Each squared length is shortened by more than rounding can add to a squared distance.
+    rounding = 4 * (points.shape[1] + 3) * float(np.finfo(np.float32).eps)
+    right = np.vstack([-2 * points.T, (1 - rounding) * (points**2).sum(axis=1)]).astype(np.float32)
+    left = np.column_stack([seekers, np.ones(len(seekers))]).astype(np.float32)
+    slack = -(1 - rounding) * (seekers**2).sum(axis=1)
+    block, rest = max(32, _BLOCK_CELLS // len(points)), (donors.copies, count)
+    for start in range(0, len(seekers), block):
+        rows = slice(start, start + block)
+        screen = seekers[rows], points, left[rows] @ right, slack[rows]
+        find = partial(search.search_screened, *screen, *rest, *_shortlist(len(points)))
+        found.append(_pairs(find, block * (count + 1)) + np.array([[start], [0]]))
+    return np.hstack(found)
 
 
-def _smallest(scores: np.ndarray, k: int) -> np.ndarray:
-    """Where the k smallest entries of each row are. Overwrites `scores`."""
-    if k > 16:
-        return np.argpartition(scores, k - 1, axis=1)[:, :k]
-    found = np.empty((len(scores), k), dtype=np.intp)
-    for place in range(k):
-        found[:, place] = scores.argmin(axis=1)
-        scores[np.arange(len(scores)), found[:, place]] = np.inf
-    return found
+def _shortlist(donors: int) -> tuple[np.ndarray, np.ndarray]:
+    """Room for one seeker's squared distances and donors, even if all are tied."""
+    return np.empty(donors), np.empty(donors, dtype=np.intp)
+
+
+def _pairs(find: Callable[[np.ndarray], int], room: int) -> np.ndarray:
+    while (found := find(pairs := np.empty((2, room), dtype=np.intp))) < 0:
+        room *= 4
+    return pairs[:, :found]

@@ -18,6 +18,9 @@ _NO_CHANCE = np.log(1e-6)
 _TOLERATED_SHARE = 0.05
 # With this few, a sandwich standard error is already about a tenth too small.
 _ROWS_PER_COEFFICIENT = 5
+# Rows with no stand-in, over the root of the summed squared weights: about the standard errors by
+# which leaving them out moves a weighted mean. Past this, simulated coverage is under 93%.
+_MOST_UNREPRESENTED = 0.5
 
 
 def remedy(estimand: Estimand) -> str:
@@ -97,6 +100,30 @@ class Overlap:
             self.notes.append(self.refusal)
         elif population.estimand.name != "ATO":
             self.notes += self._extreme_weights(0) or self._extreme_weights(1)
+
+    def weighting_notes(self) -> list[str]:
+        """Report rows so unlike an arm that weighting may well have no row of it to stand for them.
+
+        The weights then look harmless, so the scores of all rows have to tell.
+        """
+        population = self._population
+        if self.notes or population.estimand.name == "ATO":
+            return []
+        for arm in filter(population.estimand.reweights, (0, 1)):
+            chance = population.propensity if arm else 1 - population.propensity
+            ordered = np.sort(chance)
+            # Among these rows, less than one is expected in the arm.
+            rows = chance < ordered[min(ordered.cumsum().searchsorted(1.0), len(ordered) - 1)]
+            weight = population.inverse_probability[0] * (self._treated == arm)
+            alone = population.target[0] @ rows
+            if alone > _MOST_UNREPRESENTED * np.sqrt(weight @ weight):
+                return [
+                    f"Poor overlap: {alone / population.target[0].sum():.0%} of the population"
+                    f"{self._where} can expect less than one {ARMS[arm]} row to stand for it, "
+                    f"chiefly because of {self._blame(rows)}. IPW is then biased in most samples, "
+                    f"and its interval too short. {remedy(population.estimand)}"
+                ]
+        return []
 
     def _blame(self, rows: np.ndarray) -> str:
         """The variable that does most to push these rows' scores away from the average."""

@@ -35,7 +35,7 @@ class Setting:
 class Propensity:
     fit: GLMFit
     population: Population
-    refusal: str | None
+    overlap: Overlap
 
     def influence(self, slope: np.ndarray) -> np.ndarray:
         """What each row adds, through this fit, to a sum with these slopes in the predictor."""
@@ -79,7 +79,7 @@ class Sample:
     ) -> None:
         self.setting, self.rows, self.where = setting, rows, where
         self.outcome, self.treated = outcome[rows], treated[rows]
-        self.arm_rows = (np.flatnonzero(~self.treated), np.flatnonzero(self.treated))
+        self.arm_rows = ((~self.treated).nonzero()[0], self.treated.nonzero()[0])
         self.in_arm = ((~self.treated).astype(float), self.treated.astype(float))
         self.notes: list[str] = []
         self._values, self._length, self._rehearsal = values, len(treated), rehearsal
@@ -128,7 +128,7 @@ class Sample:
         def make() -> tuple[Basis, np.ndarray]:
             basis = Basis(self.matrix(design))
             self.notes += collinear_notes(basis, design, basis.redundant, self.where)
-            return basis, basis(self.matrix(design))
+            return basis, basis.coordinates
 
         return self.once(("orthonormal", id(design)), design.inputs, make)
 
@@ -149,11 +149,11 @@ class Sample:
 
             overlap = Overlap(population, self.treated, design, contributions, self.where)
             self.notes += overlap.notes
-            return Propensity(fit, population, overlap.refusal)
+            return Propensity(fit, population, overlap)
 
         propensity = self.once(("propensity", id(design)), design.inputs, make)
-        if strict and propensity.refusal:
-            raise MiateError(propensity.refusal)
+        if strict and propensity.overlap.refusal:
+            raise MiateError(propensity.overlap.refusal)
         return propensity
 
     def prediction(self, design: Design, arm: int, target: np.ndarray) -> Prediction:
@@ -169,7 +169,7 @@ class Sample:
             else:
                 matrix = self.matrix(design).take(self.arm_rows[arm], axis=1)
                 basis, outcome = Basis(matrix), self.outcome[self.arm_rows[arm]]
-                coordinates = basis(matrix)
+                coordinates = basis.coordinates
                 if len(coordinates) >= len(outcome):
                     self.require_rows(len(matrix) + 1, "this outcome model", [arm])
             key = (id(design), "outcome", pooled or ARMS[arm])

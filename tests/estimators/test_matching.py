@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from miate.errors import MiateError
 from miate.estimators import Matching
-from miate.estimators.neighbours import match
+from miate.estimators.neighbours import Cloud, match
 
 DISTANCES = ("inverse_variance", "mahalanobis", "propensity")
 
@@ -40,7 +40,7 @@ def shares(seekers, donors, count):
 
 
 @pytest.mark.parametrize("count", [1, 3, 20, 200])
-@pytest.mark.parametrize("dimensions", [1, 2, 14])
+@pytest.mark.parametrize("dimensions", [1, 2, 6, 14, 40])
 @pytest.mark.parametrize("kind", ["continuous", "lattice", "near ties"])
 def test_neighbours_equal_those_of_a_full_distance_matrix(kind, dimensions, count):
     rng = np.random.default_rng(1)
@@ -49,7 +49,8 @@ def test_neighbours_equal_those_of_a_full_distance_matrix(kind, dimensions, coun
         # Near ties differ by less than single precision can tell.
         points = np.round(points) / 3 + (kind == "near ties") * 1e-6 * rng.normal(size=points.shape)
     seekers, donors, weight = points[:150], points[150:], rng.random(150)
-    matches, expected = match(seekers, donors, count), shares(seekers, donors, count)
+    matches = match(Cloud(seekers), Cloud(donors), count)
+    expected = shares(seekers, donors, count)
     np.testing.assert_allclose(matches.usage(weight), weight @ expected, atol=1e-12)
     np.testing.assert_allclose(matches.average(donors[:, 0]), expected @ donors[:, 0], atol=1e-12)
 

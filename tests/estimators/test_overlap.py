@@ -61,6 +61,19 @@ def test_extreme_weights_name_the_variable_and_trimming_cures_them():
     assert estimate(d, confounders=WITH_Z, trim=0.1).notes == ()
 
 
+def test_weighting_reports_poor_overlap_even_when_no_weight_is_extreme():
+    rng = np.random.default_rng(2)
+    d = curved(1000).assign(z=rng.normal(size=1000))
+    chance = expit(2 * d.z)
+    # The rare rows that would get large weights happen not to be drawn.
+    d["a"] = np.where(np.abs(d.z) > 1.5, d.z > 0, rng.random(1000) < chance) * 1.0
+    (note,) = estimate(d, "ipw", confounders=WITH_Z).notes
+    assert note.startswith("Poor overlap:")
+    assert "because of 'z'. " in note
+    assert estimate(d, "regression", confounders=WITH_Z).notes == ()
+    assert estimate(d, "ipw", confounders=WITH_Z, trim=0.1).notes == ()
+
+
 def test_an_overfitted_outcome_model_is_reported():
     d = curved(300)
     (note,) = estimate(d.assign(y=(d.x1 > 0) * 1), "aipw", outcome_model="logistic").notes[:1]
