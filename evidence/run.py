@@ -30,7 +30,11 @@ def main(names, repeats, workers, kept):
             workers=workers,
             folder=kept / name,
         )
-        study.summary().to_csv(HERE / "summaries" / f"{name}.csv", index=False, float_format="%.5g")
+        tables = {name: study.summary()}
+        if name == "paper_a":
+            tables["paper_a_congeniality"] = study.congeniality()
+        for stem, table in tables.items():
+            table.to_csv(HERE / "summaries" / f"{stem}.csv", index=False, float_format="%.5g")
         click.echo(f"{name}\n{study}\n")
 
 

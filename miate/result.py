@@ -114,7 +114,7 @@ class Result(Pooled):
 
     def _display(self) -> pd.DataFrame:
         """The summary as text, with two digits of each standard error."""
-        summary, rows = self.summary(), []
+        summary, rows = self.summary().drop(columns="df"), []
         for term, row in zip(
             (t for t in self._terms if t.primary), summary.to_dict("records"), strict=True
         ):

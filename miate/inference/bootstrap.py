@@ -6,15 +6,18 @@ import numpy as np
 from scipy import linalg
 
 from miate.inference.martingale import Martingale
+from miate.threads import single_threaded_blas
 
 _ROOT_FIVE = np.sqrt(5)
-_BATCH_WEIGHTS = 2_000_000
+_BATCH_WEIGHTS = 200_000
 Weights = Callable[[np.random.Generator, int, int], np.ndarray]
 
 
 def _mammen(rng: np.random.Generator, replicates: int, terms: int) -> np.ndarray:
-    low = rng.random((replicates, terms)) < (_ROOT_FIVE + 1) / (2 * _ROOT_FIVE)
-    return (1 + _ROOT_FIVE) / 2 - _ROOT_FIVE * low
+    weights = rng.random((replicates, terms))
+    np.multiply(weights < (_ROOT_FIVE + 1) / (2 * _ROOT_FIVE), -_ROOT_FIVE, out=weights)
+    weights += (1 + _ROOT_FIVE) / 2
+    return weights
 
 
 def _multinomial(rng: np.random.Generator, replicates: int, terms: int) -> np.ndarray:
@@ -48,9 +51,10 @@ def replicate(
         root = _power(martingale.parameter / np.outer(unit, unit), 0.5) * unit[:, None]
         parts.append(np.tile(root / np.sqrt(martingale.m), martingale.m))
     terms = np.hstack(parts)
-    batch = max(1, _BATCH_WEIGHTS // terms.shape[1])
+    batch = max(8, _BATCH_WEIGHTS // terms.shape[1])
     sizes = np.diff([*range(0, replicates, batch), replicates])
-    return np.vstack([WEIGHTS[weights](rng, size, terms.shape[1]) @ terms.T for size in sizes])
+    with single_threaded_blas():
+        return np.vstack([WEIGHTS[weights](rng, size, terms.shape[1]) @ terms.T for size in sizes])
 
 
 def _with_covariance(terms: np.ndarray, covariance: np.ndarray, unit: np.ndarray) -> np.ndarray:

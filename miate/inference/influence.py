@@ -3,22 +3,23 @@
 from collections import ChainMap, Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
 
 import numpy as np
 import xarray as xr
 
 from miate.estimators.estimates import Term
 from miate.imputation.fit import Fit
+from miate.imputation.imputer import Cells
 from miate.inference.question import Question
+from miate.inference.reference import is_precise, reference_counts
 from miate.progress import Progress
 from miate.threads import available_cores, map_in_order, single_threaded_blas
 
-# The noise in the variance falls with rows x tables, so long tables need fewer.
-_REFERENCE_CELLS, _FEWEST_REFERENCE, _MOST_REFERENCE = 120_000, 20, 50
-_RECURS = 0.2
+# These turn on single weights, so in fewer than this share of the tables they are an accident.
+_ACCIDENTAL, _RECURS = ("Extreme weights", "Poor overlap"), 0.2
 # On short vectors the interpreter is the limit, and more threads only contend for it.
-_FEWEST_THREADED_ROWS, _MOST_THREADS = 2000, 4
+_FEWEST_THREADED_ROWS, _MOST_THREADS = 20_000, 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,14 +45,13 @@ class Influence:
 
 def measure(fit: Fit, question: Question, m: int, progress: Progress) -> Influence:
     imputer, n = fit._imputer, len(fit.model._table)
-    draws = int(np.clip(_REFERENCE_CELLS // n, _FEWEST_REFERENCE, _MOST_REFERENCE))
-    draws = draws if fit.model._table.incomplete else 2
+    counts = reference_counts(n) if fit.model._table.incomplete else [2]
     terms = question.analysis.terms
     estimates, within = np.empty((m, len(terms))), np.empty((m, len(terms), len(terms)))
-    values, notes = np.empty((len(terms), draws, n)), []
+    notes = []
     worth_threads = question.analysis.thread_safe and n >= _FEWEST_THREADED_ROWS
     threads = min(fit._cores or available_cores(), _MOST_THREADS) if worth_threads else 1
-    progress.stage("Estimating on completed tables", m + draws)
+    progress.stage("Estimating on completed tables", m + counts[0])
 
     with single_threaded_blas():
         for k, found in enumerate(map_in_order(question, fit._tables(m), threads)):
@@ -59,10 +59,20 @@ def measure(fit: Fit, question: Question, m: int, progress: Progress) -> Influen
             notes.append(found.notes)
             progress.advance()
 
-        tables = list(islice(imputer.reference_tables(), draws))
-        for k, found in enumerate(map_in_order(question, map(imputer.recorded, tables), threads)):
-            values[:, k] = found.influence
-            progress.advance()
+        source, tables = imputer.reference_tables(), list[Cells]()
+        values = np.empty((len(terms), 0, n))
+        for draws in counts:
+            if done := len(tables):
+                progress.stage("Refining the standard errors", draws - done)
+            tables += islice(source, draws - done)
+            values = np.pad(values, [(0, 0), (0, draws - done), (0, 0)])
+            recorded = map(imputer.recorded, tables[done:])
+            for k, found in enumerate(map_in_order(question, recorded, threads), done):
+                values[:, k] = found.influence
+                progress.advance()
+            primary = compress(values, (term.primary for term in terms))
+            if draws == counts[-1] or all(map(is_precise, primary)):
+                break
         mean = values.mean(axis=1)
         gamma = sum(imputer.weighted_scores(c, values[:, k] - mean) for k, c in enumerate(tables))
 
@@ -79,8 +89,12 @@ def measure(fit: Fit, question: Question, m: int, progress: Progress) -> Influen
 
 
 def _recurring(notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
-    """One note of each kind that is more than the accident of a few tables."""
+    """One note of each kind, but for those that are an accident of a few tables."""
     by_kind = [{note.partition(":")[0]: note for note in table} for table in notes]
     counts = Counter(kind for table in by_kind for kind in table)
     examples = ChainMap(*by_kind)
-    return tuple(examples[kind] for kind, count in counts.items() if count >= _RECURS * len(notes))
+    # A table gets one of these kinds or the other, so they recur together, and one tells it.
+    dropped = sorted(_ACCIDENTAL, key=counts.__getitem__)
+    if sum(counts[kind] for kind in _ACCIDENTAL) >= _RECURS * len(notes):
+        dropped.pop()
+    return tuple(examples[kind] for kind in counts if kind not in dropped)

@@ -60,21 +60,22 @@ class Pooled:
         """A row for each estimator and term; with `means`, also for each arm's mean.
 
         `mc_se` is the Monte Carlo error of the estimate. `p_value` tests a difference of 0, or a
-        ratio of 1.
+        ratio of 1. It and the interval use a t distribution with `df` degrees of freedom.
         """
         estimate, se = self._martingale.estimate, self._se
         with np.errstate(divide="ignore", invalid="ignore"):
-            p_value = 2 * special.ndtr(-np.abs(np.where(estimate == 0, 0, estimate / se)))
+            statistic = np.abs(np.where(estimate == 0, 0, estimate / se))
         return self._table(
             means,
             estimate=reported(self._terms, estimate),
             se=se,
             **self._interval("wald", self.level, means),
-            p_value=p_value,
+            p_value=2 * special.stdtr(self._freedom, -statistic),
             rubin_se=np.sqrt(rubin(self._martingale)[0]),
             mc_se=np.sqrt(
                 np.diag(self._martingale.imputation + self._martingale.parameter).clip(0)
             ),
+            df=self._freedom,
         )
 
     def confint(
@@ -134,6 +135,23 @@ class Pooled:
         return np.sqrt(np.diag(self._covariance) - np.diag(parts.data).clip(max=0))
 
     @cached_property
+    def _freedom(self) -> np.ndarray:
+        """Welch and Satterthwaite's degrees of freedom, with one for each row's squared term.
+
+        They are few in a small table, and where a few rows carry the variance.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shares = (self._martingale.row_terms / self._se[:, None]) ** 2
+            freedom = 1 / (shares**2).sum(axis=1)
+        normal = (self._pooling.variance == "paper") | (self._se == 0)
+        return np.where(normal, np.inf, freedom.clip(1))
+
+    def _widened(self, probability: float) -> np.ndarray:
+        """For each term, a quantile of its t distribution over the normal one."""
+        quantiles = special.stdtrit(self._freedom.clip(max=1e12), probability)
+        return quantiles / special.ndtri(probability)
+
+    @cached_property
     def _replicates(self) -> np.ndarray:
         how = self._pooling
         rng = stream(how.seed, "bootstrap")
@@ -154,11 +172,14 @@ class Pooled:
     def _interval(self, method: str, level: float, means: bool) -> dict[str, np.ndarray]:
         upper = (1 + level) / 2
         if method == "quantile":
-            below, above = np.quantile(self._replicates, [upper, 1 - upper], axis=0) * [[1], [-1]]
+            ends = np.quantile(self._replicates, [upper, 1 - upper], axis=0)
+            below, above = ends * [[1], [-1]] * self._widened(upper)
         elif method == "simultaneous":
             varies = self._shown(means) & (self._se > 0)
             largest = np.abs(self._replicates[:, varies] / self._se[varies]).max(axis=1, initial=0)
-            below = above = np.quantile(largest, level) * self._se
+            multiple = np.quantile(largest, level)
+            widened = self._widened(special.ndtr(multiple)) if multiple else 1.0
+            below = above = multiple * widened * self._se
         elif method == "rubin":
             variance, freedom = rubin(self._martingale)
             if np.isnan(variance).any():
@@ -167,7 +188,7 @@ class Pooled:
                 )
             below = above = special.stdtrit(np.minimum(freedom, 1e12), upper) * np.sqrt(variance)
         else:
-            below = above = special.ndtri(upper) * self._se
+            below = above = special.ndtri(upper) * self._widened(upper) * self._se
         estimate = self._martingale.estimate
         low, high = reported(self._terms, np.array([estimate - below, estimate + above]))
         return {"ci_low": low, "ci_high": high}

@@ -55,8 +55,8 @@ def test_the_variance_of_a_mean_has_its_closed_form():
     fit = miate.JointModel(frame, [miate.Conditional("y ~ 1")]).fit(**QUIET)
     parts = miate.pool(miate.analyze(fit, miate.Mean("y"), m=m, progressbar=False))._martingale
     variance, unseen = frame.y.var(), n - seen
-    # The fitted variance comes from the draws, and the covariances from 50 tables of 1,500 cells.
-    noise = 4 * np.hypot(np.sqrt(2 / seen / fit.convergence.ess), 2 * np.sqrt(2 / (50 * unseen)))
+    # The fitted variance comes from the draws, and the covariances from 30 tables of 1,500 cells.
+    noise = 4 * np.hypot(np.sqrt(2 / seen / fit.convergence.ess), 2 * np.sqrt(2 / (30 * unseen)))
     assert parts.data.item() == pytest.approx(variance / seen, rel=noise)
     assert parts.imputation.item() == pytest.approx(variance * unseen / n**2 / m, rel=noise)
     assert parts.parameter.item() == pytest.approx(
@@ -89,8 +89,22 @@ def test_the_bootstrap_has_the_closed_form_covariance(influence, weights):
 def test_a_simultaneous_band_lies_between_pointwise_and_bonferroni(result):
     band, summary = result.confint("simultaneous"), result.summary()
     critical = (band.ci_high - summary.estimate) / summary.se
-    assert np.ptp(critical) < 1e-9
-    assert stats.norm.isf(0.025) < critical[0] < stats.norm.isf(0.025 / 3)
+    tail = stats.t.sf(critical, summary.df)
+    assert np.ptp(tail) < 1e-9
+    assert 0.025 / 3 < tail[0] < 0.025
+
+
+def test_intervals_and_p_values_use_welchs_degrees_of_freedom():
+    y = np.random.default_rng(1).lognormal(size=40) - 1
+    fit = miate.JointModel(pd.DataFrame({"y": y}), [miate.Conditional("y ~ 1")]).fit(**QUIET)
+    influence = miate.analyze(fit, miate.Mean("y"), m=2, progressbar=False)
+    squares = (y - y.mean()) ** 2
+    t = stats.t(squares.sum() ** 2 / (squares**2).sum(), y.mean(), y.std() / np.sqrt(40))
+    row = miate.pool(influence).summary().iloc[0]
+    assert (row.df, row.ci_low, row.ci_high) == pytest.approx((t.args[0], *t.interval(0.95)))
+    assert row.p_value == pytest.approx(2 * min(t.cdf(0), t.sf(0)))
+    paper = miate.pool(influence, variance="paper").summary().iloc[0]
+    assert (paper.ci_low, paper.ci_high) == pytest.approx(stats.norm.interval(0.95, *t.args[1:]))
 
 
 def test_contrasts_follow_the_delta_method(fit, result):
@@ -115,8 +129,8 @@ def test_a_ratio_is_pooled_on_the_log_scale():
     frame["y"] = (frame.y + np.random.default_rng(2).normal(0, 4, 500) > 1).astype(int)
     result = miate.estimate(frame, **ROLES, estimators="regression", scale="ratio", m=5, **QUIET)
     row = result.summary().iloc[0]
-    assert np.log(row.ci_high / row.estimate) == pytest.approx(stats.norm.isf(0.025) * row.se)
-    assert row.p_value == pytest.approx(2 * stats.norm.sf(abs(np.log(row.estimate)) / row.se))
+    assert np.log(row.ci_high / row.estimate) == pytest.approx(stats.t.isf(0.025, row.df) * row.se)
+    assert row.p_value == pytest.approx(2 * stats.t.sf(abs(np.log(row.estimate)) / row.se, row.df))
     means = result.contrast(lambda t: t["mean[treated]"] / t["mean[control]"], log=True)
     assert means.summary().se[0] == pytest.approx(row.se, rel=0.01)  # second-order terms only
 
