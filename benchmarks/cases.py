@@ -1,4 +1,8 @@
-"""One case in a process of its own: python cases.py NAME SEEDS FOLDER. Prints a line of JSON."""
+"""One case in a process of its own: python cases.py NAME SEEDS FOLDER. Prints a line of JSON.
+
+A scenario's NAME is LETTER:ROWS. With a third part, another data set is fitted first; "others"
+takes each seed for a new data set, and "regression" leaves out the other estimators.
+"""
 
 import json
 import sys
@@ -73,10 +77,13 @@ def main(name, seeds, folder):
     if name in ("nhanes", "rhc"):
         data, options = {"nhanes": nhanes, "rhc": rhc}[name](Path(folder))
     else:
-        letter, n, *second = name.split(":")
-        if second:
+        letter, n, *how = name.split(":")
+        if how:
             timed(*scenario(letter, 3000, random_seed=2), seed=0)
+        if "others" in how:
+            return [timed(*scenario(letter, n, int(k)), seed=1) for k in seeds.split(",")]
         data, options = scenario(letter, n)
+        options |= {"estimators": "regression"} if "regression" in how else {}
     return [timed(data, options, int(seed)) for seed in seeds.split(",")]
 
 

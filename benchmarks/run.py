@@ -54,14 +54,15 @@ def miate_case(name, seeds, data, whole, environment=None):
     if "se" in runs:
         errors = np.array(list(runs.se))
         row |= {"converged": runs.converged.all(), "MC error / se": runs.mc_share.max()}
-        if len(runs) > 1:
+        if len(runs) > 1 and "others" not in name:
             row["se between seeds"] = (np.ptp(errors, axis=0) / errors.mean(axis=0)).max()
     return row
 
 
-def peer(name, table):
-    _, peak, line = measure("Rscript", HERE / "peers.R", name, table)
-    return {"seconds": json.loads(line)["seconds"], "peak GB": peak}
+def peer(name, table, times=1):
+    runs = [measure("Rscript", HERE / "peers.R", name, table) for _ in range(times)]
+    seconds = [json.loads(line)["seconds"] for *_, line in runs]
+    return {"seconds": np.median(seconds), "peak GB": runs[0][1]}
 
 
 def first_run(data, scratch):
@@ -86,12 +87,15 @@ def main(only, data):
         table = Path(folder) / "a.csv"
         simulate("a", n=3000, random_seed=1).to_csv(table, index=False)
         cases = {
-            "mice": lambda: peer("mice", table),
+            "mice": lambda: peer("mice", table, 3),
             "smcfcs": lambda: peer("smcfcs", table),
             "plain-pymc": lambda: miate_case("pymc", [1], data, False),
             "a-second": lambda: miate_case("a:3000:second", [1, 2, 3], data, False),
             "d-second": lambda: miate_case("d:3000:second", [1, 2, 3], data, False),
-            "a-process": lambda: miate_case("a:3000", [1, 2], data, True),
+            "a-others": lambda: miate_case("a:3000:others", range(3, 10), data, False),
+            "d-others": lambda: miate_case("d:3000:others", range(3, 10), data, False),
+            "a-regression": lambda: miate_case("a:3000:regression", [1, 2, 3], data, False),
+            "a-process": lambda: miate_case("a:3000", [1, 2, 3], data, True),
             "a-first-run": lambda: first_run(data, Path(folder)),
             "a-30000": lambda: miate_case("a:30000:second", [1, 2], data, False),
             "a-300000": lambda: miate_case("a:300000:second", [1, 2], data, False),

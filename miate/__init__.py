@@ -4,9 +4,46 @@ Names are imported on first use, so that the command line starts without PyMC.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from miate import imports as _imports
+
+if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getattr__`
+    from miate import datasets, diagnostics
+    from miate.api import analyze, estimate, pool
+    from miate.data.files import read
+    from miate.errors import MiateError, MiateWarning
+    from miate.estimators.causal import AIPW, IPW, Matching, Regression
+    from miate.estimators.custom import EstimatingEquation
+    from miate.estimators.descriptive import GLM, Mean, Proportion, Quantile
+    from miate.imputation.causal import causal_model
+    from miate.imputation.conditionals import Conditional, Missingness
+    from miate.imputation.families import (
+        Bernoulli,
+        Beta,
+        Censored,
+        Family,
+        Gamma,
+        LogNormal,
+        NegativeBinomial,
+        Nominal,
+        Normal,
+        Ordinal,
+        Poisson,
+        Rounded,
+        StudentT,
+        TruncatedNormal,
+        TwoPart,
+    )
+    from miate.imputation.fit import Fit
+    from miate.imputation.model import JointModel
+    from miate.inference.influence import Influence
+    from miate.result import Result
+    from miate.storage.results import load
+    from miate.studies.performance import Study
+    from miate.studies.sensitivity import sensitivity
+    from miate.studies.simulation import study
+    from miate.studies.tipping import Sensitivity
 
 _HOMES = {
     "api": ("analyze", "estimate", "pool"),

@@ -23,6 +23,7 @@ from miate.seeds import RandomSeed, as_seed
 from miate.threads import single_threaded_blas
 
 DEFAULT_ESTIMATORS = ("regression", "ipw", "aipw", "matching")
+OutcomeModel = Literal["linear", "logistic", "poisson"]
 
 
 def estimate(
@@ -43,6 +44,7 @@ def estimate(
     link: Literal["logit", "probit"] = "logit",
     outcome_formula: Names | None = None,
     propensity_formula: Names | None = None,
+    outcome_model: OutcomeModel | None = None,
     na_values: NaValues = None,
     m: int = 100,
     level: float = 0.95,
@@ -69,6 +71,8 @@ def estimate(
         link: "logit" or "probit", for the treatment and missingness models.
         outcome_formula: The outcome model's terms, if they are not the confounders.
         propensity_formula: The same for the propensity model.
+        outcome_model: "linear", "logistic" or "poisson": the estimators' model of the outcome. By
+            default it follows the outcome's family.
         na_values: Further marks of a missing cell, for all columns or by column.
         m: The number of completed tables.
         level: The confidence level.
@@ -93,7 +97,9 @@ def estimate(
         na_values=na_values,
     )
     # Asked before sampling, so that a question that cannot be answered costs no time.
-    question = ask(model, estimators, estimand=estimand, scale=scale, trim=trim)
+    question = ask(
+        model, estimators, estimand=estimand, scale=scale, trim=trim, outcome_model=outcome_model
+    )
     fit = model.fit(random_seed=random_seed, progressbar=progressbar)
     with Progress(progressbar) as progress:
         influence = measure(fit, question, m, progress)
@@ -114,14 +120,15 @@ def analyze(
     confounders: Names | None = None,
     treated: object = None,
     link: Literal["logit", "probit"] | None = None,
-    outcome_model: Literal["linear", "logistic", "poisson"] | None = None,
+    outcome_model: OutcomeModel | None = None,
     progressbar: bool = True,
 ) -> Influence:
     """Run estimators on `m` completed tables of `fit`, and find their influence values.
 
     A model from `causal_model` knows its `outcome`, `treatment`, `confounders`, `link` and `by`;
-    a hand-built one needs the first three for a causal estimator. `outcome_model` overrides the
-    working model that the outcome's family implies. `estimate` describes the other arguments.
+    a hand-built one needs the first three for a causal estimator. `by=False` turns the model's
+    subgroups off. New `confounders` also take the place of its outcome and propensity formulas.
+    `estimate` describes the other arguments.
     """
     if not isinstance(fit, Fit):
         raise MiateError(
@@ -159,8 +166,11 @@ def ask(
 ) -> Question:
     """The question that these arguments of `analyze` put to `model`."""
     roles = model._roles
+    if by is False:
+        by = None
+    elif by is None and roles is not None:
+        by = roles.by
     if roles is not None:
-        by = roles.by if by is None else by
         outcome = roles.outcome if outcome is None else outcome
         treatment = roles.treatment if treatment is None else treatment
         link = link or roles.link
@@ -172,7 +182,7 @@ def ask(
     elif roles is None and (outcome, treatment, confounders) != (None, None, None):
         raise MiateError("Give outcome=, treatment= and confounders= together.")
     with single_threaded_blas():
-        return Question(model, roles, estimators, by=None if by is None else str(by), **options)
+        return Question(model, roles, estimators, by=by, **options)
 
 
 def pool(
@@ -198,22 +208,22 @@ def pool(
     """
     if not isinstance(influence, Influence):
         raise MiateError(f"pool needs what analyze returns, not a {type(influence).__name__}.")
-    fit, question = influence.fit, influence.question
+    fit, question = influence.fit, influence._question
     seed = fit.random_seed if random_seed is None else as_seed(random_seed)
     pooling = Pooling(level, variance, weights, replicates, seed)
     with single_threaded_blas():
         martingale, definite = decompose(influence)
-        doubts = [*question.notes, *influence.notes, *identification.doubts(fit)]
+        doubts = [*question.notes, *influence._notes, *identification.doubts(fit)]
 
     doubts += [] if definite else [soundness.NOT_DEFINITE]
     ratios, off = soundness.between_table_ratio(martingale)
-    if len(flagged := np.flatnonzero(off & [term.primary for term in influence.terms])):
+    if len(flagged := np.flatnonzero(off & [term.primary for term in influence._terms])):
         labels = list(influence.dataset["term"].values[flagged])
         doubts.append(soundness.between_table_warning(labels, ratios[flagged]))
     for doubt in doubts:
         warn(doubt)
     if not fit.convergence.ok:
-        doubts.insert(0, fit.convergence.warning)
+        doubts.insert(0, fit.convergence._warning)
     return Result(
-        influence.terms, martingale, pooling, fit, question.description, tuple(doubts), question
+        influence._terms, martingale, pooling, fit, question.description, tuple(doubts), question
     )

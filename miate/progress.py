@@ -21,9 +21,9 @@ class Progress:
             style = _STAGE if total is None else _BAR
             self._bar = tqdm(desc=text, total=total, bar_format=style, leave=False, file=sys.stderr)
 
-    def advance(self, steps: int = 1) -> None:
+    def advance(self) -> None:
         if self._bar is not None:
-            self._bar.update(steps)
+            self._bar.update()
 
     def _close(self) -> None:
         if self._bar is not None:

@@ -1,8 +1,6 @@
 """What `estimate` and `pool` return."""
 
-import math
 import os
-import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -10,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from miate import html
 from miate.atomic import replacing
+from miate.display import Displayed, decimals
 from miate.imputation.fit import Fit
 from miate.inference.pooled import Pooled
 from miate.inference.question import Question
@@ -21,11 +19,9 @@ if TYPE_CHECKING:
 
     from miate.diagnostics import Diagnosis
 
-_WIDTH = 88
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Pooled):
+class Result(Pooled, Displayed):
     """Effects with martingale intervals.
 
     Attributes:
@@ -105,9 +101,14 @@ class Result(Pooled):
             rows += ", all complete"
         return [f"Estimates of {self.description}.", f"{rows}."]
 
+    @property
+    def _interval_name(self) -> str:
+        kind = "t, with Welch-type degrees of freedom" if self._has_parameter_part else "normal"
+        return f"Wald confidence intervals ({kind})"
+
     def _footnotes(self) -> list[str]:
         formula = "martingale" if self._has_parameter_part else "two-part martingale"
-        text = f"{100 * self.level:g}% Wald confidence intervals from the {formula} variance."
+        text = f"{100 * self.level:g}% {self._interval_name} from the {formula} variance."
         if any(term.log for term in self._terms):
             text += " The errors of a ratio are those of its logarithm."
         return [text, *(f"Warning: {warning}" for warning in self.warnings)]
@@ -118,24 +119,9 @@ class Result(Pooled):
         for term, row in zip(
             (t for t in self._terms if t.primary), summary.to_dict("records"), strict=True
         ):
-            places = dict.fromkeys(("se", "rubin_se", "mc_se"), _digits(row["se"]))
+            places = dict.fromkeys(("se", "rubin_se", "mc_se"), decimals(row["se"]))
             spread = row["se"] * row["estimate"] if term.log else row["se"]
-            places |= dict.fromkeys(("estimate", "ci_low", "ci_high"), _digits(spread))
+            places |= dict.fromkeys(("estimate", "ci_low", "ci_high"), decimals(spread))
             row["p_value"] = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
             rows.append(row | {name: f"{row[name]:.{n}f}" for name, n in places.items()})
         return pd.DataFrame(rows).replace("nan", "-")
-
-    def _repr_html_(self) -> str:
-        before, after = html.paragraphs(self._preamble()), html.paragraphs(self._footnotes())
-        return f"<div>{before}{html.table(self._display())}{after}</div>"
-
-    def __repr__(self) -> str:
-        def wrapped(paragraphs: list[str]) -> str:
-            return "\n".join(textwrap.fill(text, _WIDTH) for text in paragraphs)
-
-        table = self._display().to_string(index=False)
-        return f"{wrapped(self._preamble())}\n\n{table}\n\n{wrapped(self._footnotes())}"
-
-
-def _digits(se: float) -> int:
-    return max(0, 1 - math.floor(math.log10(se))) if 1e-12 < se < math.inf else 3

@@ -1,6 +1,7 @@
 """Guan and Yang's application: finishing high school and self-rated health, NHANES 2015-2016.
 
 Health runs from 1 (excellent) to 5 (poor). The poverty ratio is capped at 5; a tenth is missing.
+The paper's MNAR model imputes implausible ratios, and warns; see docs/nhanes.md.
 Run: python models/nhanes.py [MAR|MNAR] [FOLDER]. Without a folder, CDC's two files are downloaded.
 """
 
@@ -13,7 +14,7 @@ import miate
 analysis = {"estimators": ["regression", "ipw_ht", "aipw", miate.Matching(distance="propensity")]}
 
 
-def model(data, missingness="MNAR"):
+def model(data, missingness="MAR"):
     coarse = data.assign(
         age=pd.cut(data.age, [0, 39, 59, 120], labels=["20-39", "40-59", "60+"]),
         white=data.race == "white",

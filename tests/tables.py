@@ -5,6 +5,8 @@ import pandas as pd
 from scipy.special import expit
 
 import miate
+from miate.data.encode import try_encode
+from miate.errors import raise_all
 
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"]}
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -63,3 +65,9 @@ def assert_same_posterior(first, second):
 
     (one, one_error), (other, other_error) = moments(first), moments(second)
     assert np.abs((one - other) / np.hypot(one_error, other_error)).max() < 4.5
+
+
+def encode(data, names, **options):
+    table, problems = try_encode(data, names, **options)
+    raise_all(problems)
+    return table

@@ -38,3 +38,9 @@ def test_imports_run_one_way(part):
     assert not {"imputation", "estimators"} <= {part, *parts} or height(part) > 1
     if part in ("data", "estimators"):
         assert not {name.split(".")[0] for name in imported} & {"pymc", "pytensor"}
+
+
+def test_type_checkers_see_every_public_name():
+    body = ast.parse((PACKAGE / "__init__.py").read_text("utf-8")).body
+    (block,) = (node for node in body if isinstance(node, ast.If))
+    assert sorted(alias.name for node in block.body for alias in node.names) == miate.__all__

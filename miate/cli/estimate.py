@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from miate.cli.console import check_outputs, plain_speech, say
+from miate.imports import collector_paused
 
 _SECTIONS: dict[str | None, str] = {}
 _PATH, _COUNT = click.Path(path_type=Path, readable=False), click.IntRange(1)
@@ -156,11 +157,13 @@ def estimate(**options: Any) -> None:
         # Whatever a library or a declaration file prints must not mix with the results.
         with redirect_stdout(sys.stderr):
             tell(f"Reading {flags['file']}...")
-            from miate.cli.reading import read_data
+            with collector_paused():
+                from miate.cli.reading import read_data
 
             data, na_values = read_data(flags)
             tell("Loading PyMC...")
-            from miate.cli import output, run
+            with collector_paused():
+                from miate.cli import output, run
 
             result = run.estimate(data, na_values, flags, tell)
         output.show(result, flags["format"], flags["verbatim"])

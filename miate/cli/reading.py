@@ -1,7 +1,6 @@
 """The data file, read as the flags say. It needs no PyMC, so a bad file is refused early."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -9,7 +8,7 @@ import pandas as pd
 from miate.cli import syntax
 from miate.data.cells import NaValues
 from miate.data.files import read
-from miate.errors import MiateError, raise_all, suggest
+from miate.errors import raise_all, suggest
 
 _OPTIONS = ("sep", "decimal", "thousands", "encoding", "header", "sheet")
 
@@ -38,8 +37,4 @@ def read_data(flags: Mapping[str, Any]) -> tuple[pd.DataFrame, NaValues]:
 def _read(flags: Mapping[str, Any], na_values: NaValues) -> pd.DataFrame:
     options: dict[str, Any] = {name: flags.get(name) for name in _OPTIONS}
     options |= {"format": flags.get("file_format"), "na_values": na_values}
-    if flags.get("sheet", "").isdecimal():
-        with suppress(MiateError):  # a sheet may be named "2024"
-            return read(flags["file"], **options)
-        options["sheet"] = int(flags["sheet"])
     return read(flags["file"], **options)

@@ -1,16 +1,17 @@
 """`miate study`: a simulation study from the command line."""
 
 import json
-import runpy
 import sys
-import warnings
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any
 
 import click
 
-from miate.errors import MiateError, MiateWarning, require_choice
+import miate
+from miate.cli.console import check_outputs, plain_speech
+from miate.cli.script import MODULE, run_script
+from miate.errors import MiateError, require_choice
 
 
 def _counts(context: click.Context, parameter: click.Parameter, text: str) -> list[int]:
@@ -55,19 +56,19 @@ def study(
     """
     if scheduler is not None and options["workers"] is not None:
         raise click.UsageError("Give --workers or --scheduler, not both.")
-    try:
-        given = _read(design)
-        if plot is not None:
-            _require_picture(plot)
-        from miate.studies.simulation import study as run
+    with plain_speech(Path(design)):
+        # Whatever the user's code prints must stay out of the results.
+        with redirect_stdout(sys.stderr):
+            given = _read(design)
+            if plot is not None:
+                _require_picture(plot)
+            with _cluster(scheduler) as client:
+                settings = {"random_seed": seed, "client": client, "progressbar": not quiet}
+                found = miate.study(**given, **options, **settings)
+        _show(found, form, plot)
 
-        with warnings.catch_warnings(), _cluster(scheduler) as client:
-            warnings.simplefilter("always", MiateWarning)
-            warnings.showwarning = lambda text, *_, **__: click.echo(f"Warning: {text}", err=True)
-            found = run(**given, **options, random_seed=seed, client=client, progressbar=not quiet)
-    except MiateError as error:
-        raise click.ClickException(str(error)) from error
 
+def _show(found: Any, form: str, plot: Path | None) -> None:
     summary = found.summary()
     if form == "json":
         rows = summary.astype(object).where(summary.notna(), None).to_dict("records")
@@ -78,10 +79,7 @@ def study(
         click.echo(found)
     if plot is not None:
         measure = "coverage" if summary["coverage"].notna().any() else "relative_bias"
-        try:
-            found.plot(measure=measure).figure.savefig(plot, dpi=150)  # type: ignore[union-attr]
-        except OSError as error:
-            raise click.FileError(str(plot), str(error)) from error
+        found.plot(measure=measure).figure.savefig(plot, dpi=150)
 
 
 def _read(design: str) -> dict[str, Any]:
@@ -89,8 +87,8 @@ def _read(design: str) -> dict[str, Any]:
         return {"generate": design}
     if not (path := Path(design)).is_file() or path.suffix != ".py":
         raise MiateError(f"{design!r} is neither a scenario, a to e, nor an existing .py file.")
-    sys.path.insert(0, str(path.resolve().parent))  # as `python FILE.py` would
-    defined = runpy.run_path(str(path.resolve()))
+    defined = run_script(path)
+    del sys.modules[MODULE]  # workers cannot import it, so its functions must be sent whole
     if "generate" not in defined:
         raise MiateError(f"{design} must define generate, analysis and, if it is known, truth.")
     return {name: defined.get(name) for name in ("generate", "analysis", "truth")}
@@ -104,8 +102,7 @@ def _require_picture(path: Path) -> None:
     matplotlib.use("agg")
     kinds = [f".{kind}" for kind in FigureCanvasBase.get_supported_filetypes()]
     require_choice("The ending of --plot", path.suffix.lower(), kinds)
-    if not path.parent.is_dir():
-        raise MiateError(f"--plot is in the folder {path.parent}, which does not exist.")
+    check_outputs({"--plot": path}, {})
 
 
 def _cluster(address: str | None) -> AbstractContextManager[Any]:

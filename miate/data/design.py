@@ -41,8 +41,8 @@ class Design:
         inputs: Those of `variables` that vary.
         fixed: The design columns that use no varying column, shaped (rows, columns).
         reference: All design columns, with missing cells filled from observed ones.
-        dropped: The constant and exactly collinear columns, which are not among `names`.
-        notes: A warning for each of `dropped`, for the caller to give.
+        notes: For the caller to give, a warning of each constant or exactly collinear column.
+            These are not among `names`.
     """
 
     def __init__(self, terms: Terms, table: Table, varying: Collection[str] | None = None) -> None:
@@ -57,7 +57,6 @@ class Design:
         causes = redundant(reference, observed, [column.name for column in products])
         dropped = [(name, "it has only one level") for name in single_level]
         dropped += [(products[j].name, cause + _hint(products[j])) for j, cause in causes.items()]
-        self.dropped = tuple(name for name, _ in dropped)
         self.notes = tuple(f"{name!r} is left out of the design: {why}." for name, why in dropped)
 
         keep = [j for j in range(len(products)) if j not in causes]

@@ -16,7 +16,7 @@ from miate.data.extras import require
 from miate.data.files import read
 from miate.data.limits import MAX_ROWS
 from miate.data.table import Column, Encoding, Table
-from miate.errors import MiateError, raise_all, suggest, warn
+from miate.errors import MiateError, suggest, warn
 
 
 def as_frame(data: Any, *, na_values: NaValues = None) -> pd.DataFrame:
@@ -37,32 +37,6 @@ def as_frame(data: Any, *, na_values: NaValues = None) -> pd.DataFrame:
     )
 
 
-def encode(
-    data: Any,
-    names: Iterable[Hashable],
-    *,
-    treatment: Hashable | None = None,
-    treated: object = None,
-    categorical: Iterable[Hashable] = (),
-    na_values: NaValues = None,
-) -> Table:
-    """Check and encode the columns `names` of `data`. No other column is examined.
-
-    The `treatment` becomes 1 for the level `treated` and 0 for the other. Columns in
-    `categorical` have levels even if they hold numbers. One error lists all the problems.
-    """
-    table, problems = try_encode(
-        data,
-        names,
-        treatment=treatment,
-        treated=treated,
-        categorical=categorical,
-        na_values=na_values,
-    )
-    raise_all(problems)
-    return table
-
-
 def try_encode(
     data: Any,
     names: Iterable[Hashable],
@@ -72,7 +46,10 @@ def try_encode(
     categorical: Iterable[Hashable] = (),
     na_values: NaValues = None,
 ) -> tuple[Table, list[str]]:
-    """Like `encode`, but return the columns that passed beside the problems of the others.
+    """Encode the columns `names` of `data`: those that passed, and the problems of the others.
+
+    No other column is examined. The `treatment` becomes 1 for the level `treated` and 0 for the
+    other. Columns in `categorical` have levels even if they hold numbers.
 
     A table that cannot be read, has no rows or has too many still raises.
     """

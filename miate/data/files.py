@@ -120,7 +120,7 @@ def _existing_file(path: str | os.PathLike[str]) -> Path:
 
 
 def _format_of(file: Path) -> str:
-    """Contents decide before the name does: many an .xls export is really text."""
+    """Contents decide for a suffix that cannot be trusted: many an .xls export is really text."""
     if file.suffix.lower() in _SUFFIXES:
         return _SUFFIXES[file.suffix.lower()]
     if not file.is_file():  # a pipe, which can be read only once

@@ -10,6 +10,7 @@ from scipy import special
 from miate.diagnostics import axes
 from miate.diagnostics.check import TABLES, Check, Drawing, NotApplicable, judged, require_result
 from miate.errors import require_count
+from miate.estimators.causal import Matching
 from miate.estimators.overlap import ARMS, remedy
 from miate.estimators.population import Population
 from miate.result import Result
@@ -165,10 +166,7 @@ def balance(result: Result, *, m: int = TABLES) -> Check:
             f"in {worst['term']!r}{_where(worst['subgroup'])}"
         )
         problem += f", and by over {_MOST_DIFFERENCE} in {count - 1} more" * (count > 1)
-        advice = (
-            'Add terms to propensity_formula, or use estimand="ATO". Meanwhile prefer an estimator '
-            "that also models the outcome, such as aipw."
-        )
+        advice = _advice(arms, name)
         findings.append((f"{problem}.", advice))
 
     largest = table.assign(before=table["before"].abs(), after=table["after"].abs())
@@ -194,6 +192,17 @@ def balance(result: Result, *, m: int = TABLES) -> Check:
     )
     drawing = Drawing(draw, axes.height_of(list(before.index)))
     return judged("balance", _without_empty_subgroup(table), drawing, fine, findings)
+
+
+def _advice(arms: _Arms, name: str) -> str:
+    spec = arms.analysis._specs.get(name)
+    if isinstance(spec, Matching) and spec.distance != "propensity":
+        return "Matches are loose. Keep bias_correction=True, or match on fewer columns."
+    other = ', or use estimand="ATO"' * (arms.estimand.name != "ATO")
+    return (
+        f"Add terms to propensity_formula{other}. Meanwhile prefer an estimator that also models "
+        "the outcome, such as aipw."
+    )
 
 
 def _differences(arms: _Arms) -> Iterator[dict[str, object]]:

@@ -1,4 +1,4 @@
-"""The look that all plots share. Nothing here imports Matplotlib or changes its settings."""
+"""The look that all plots share. Nothing here changes Matplotlib's settings."""
 
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -55,8 +55,23 @@ def guide(ax: "Axes", *positions: float, dashed: bool = True) -> None:
         ax.axvline(position, color=GREY, linewidth=0.8, linestyle="--" if dashed else "-", zorder=1)
 
 
-def finish(ax: "Axes", xlabel: str, ylabel: str = "") -> None:
-    ax.set_xlabel(label(xlabel, 64), fontsize=9)
+def log_scale(ax: "Axes", name: str) -> None:
+    """Make the axis "x" or "y" logarithmic, with plain numbers on it."""
+    from matplotlib import ticker
+
+    ax.set(**{f"{name}scale": "log"})
+    axis = ax.xaxis if name == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    if high < 5 * low:
+        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
+    elif high < 100 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def finish(ax: "Axes", xlabel: str, ylabel: str = "", lines: int = 2) -> None:
+    ax.set_xlabel(label(xlabel, 64, lines), fontsize=9)
     ax.set_ylabel(ylabel, fontsize=9)
     ax.tick_params(labelsize=8.5)
     ax.spines[["top", "right"]].set_visible(False)

@@ -115,7 +115,7 @@ def congeniality(result: Result) -> Check:
         False,
         full_variance=full,
         mi_variance=imputed,
-        gap_variance=between,
+        difference_variance=between,
         covariance=(imputed - full - between) / 2,
         rubin_ratio=ratio,
     )
@@ -174,7 +174,7 @@ def forest(result: Result) -> Drawing:
                 table["estimate"], at, xerr=reach, fmt=marker, color=colour, lw=2, ms=5, label=name
             )
         if logs == {True}:
-            _log_axis(ax)
+            axes.log_scale(ax, "x")
         low, high = ax.get_xlim()
         # A distant null would squeeze the intervals into a corner.
         if (
@@ -193,16 +193,3 @@ def forest(result: Result) -> Drawing:
         ax.spines["left"].set_visible(False)
 
     return Drawing(draw, axes.height_of(labels, 0.45, _LINES))
-
-
-def _log_axis(ax: "Axes") -> None:
-    from matplotlib import ticker
-
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
-    if high < 5 * low:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
-    elif high < 100 * low:
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_locator(ticker.NullLocator())

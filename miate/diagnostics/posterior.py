@@ -22,19 +22,18 @@ def convergence(subject: Fit | Result) -> Check:
     rows = []
     for factor, place in fit.model._joint.slices.items():
         found = assess(fit._raw[..., place], None)
-        rows.append((factor.name, factor.size, found.rhat, found.ess, found.mixed))
-    table = pd.DataFrame(rows, columns=["model", "parameters", "r_hat", "ess", "ok"])
+        rows.append((factor.name, factor.size, found.rhat, found.ess, found._mixed))
+    table = pd.DataFrame(rows, columns=["model", "parameters", "rhat", "ess", "ok"])
 
     def draw(ax: "Axes") -> None:
         colours = np.where(table["ok"], axes.BLUE, axes.RED)
         bars = ax.barh(axes.name_rows(ax, table["model"]), table["ess"], 0.6, color=colours)
-        ax.bar_label(bars, [f"R-hat {r:.2f}" for r in table["r_hat"]], padding=4, fontsize=8)
+        ax.bar_label(bars, [f"R-hat {r:.2f}" for r in table["rhat"]], padding=4, fontsize=8)
         ax.set_xlim(0, 1.25 * max(table["ess"].max(), _LEAST_ESS))
         axes.guide(ax, _LEAST_ESS)
         axes.finish(ax, "smallest effective sample size")
 
-    problem, _, advice = fit.convergence.warning.rpartition(". Call ")
-    findings = [] if fit.convergence.ok else [(f"{problem}.", f"Call {advice}")]
+    findings = [] if fit.convergence.ok else [fit.convergence._finding]
     drawing = Drawing(draw, axes.height_of(list(table["model"])) - 0.3)
     return judged("convergence", table, drawing, f"The chains agree: {fit.convergence}.", findings)
 

@@ -62,17 +62,19 @@ def methods(result: Result) -> str:
         sentences.append(
             f"We adjusted for {confounders}, and assumed positivity and no other confounding."
         )
-    level = f"{100 * result.level:g}% Wald confidence intervals"
+    level = f"{100 * result.level:g}% {result._interval_name}"
     if not table.incomplete:
         sentences.append(f"No value was missing. {level} come from the influence functions.")
     else:
         gaps = ", ".join(f"{name} ({table[name].missing.mean():.1%})" for name in table.incomplete)
-        sizes = groups_of(fit.idata)["posterior"].sizes
+        posterior = groups_of(fit.idata)["posterior"]
+        sizes, by_nutpie = posterior.sizes, posterior.attrs.get("sampler") == "nutpie"
         added = ", with a term added for drawing the parameters" * result._has_parameter_part
         sentences += [
             f"Values were missing in {gaps}, and were assumed {model._assumption}.",
             f"We drew m = {result.m} completed data sets from a Bayesian joint model, written as a "
-            "chain of conditional models and sampled with the No-U-Turn sampler in PyMC "
+            "chain of conditional models in PyMC and sampled with "
+            f"the No-U-Turn sampler{' of nutpie' * by_nutpie} "
             f"({sizes['chain']} x {sizes['draw']:,} draws; {fit.convergence}).",
             "Estimates are averages over the completed data sets.",
             f"{level} come from the martingale representation of Guan and Yang (A unified "

@@ -54,9 +54,6 @@ class Analysis:
             raise MiateError(
                 "estimand=, scale= and trim= apply to causal estimators, and none was asked for."
             )
-        if isinstance(by, list | tuple):
-            raise MiateError(f"by={by!r} must be one column. Combine several into one first.")
-        by = None if by is None else str(by)
         if causal and roles and by in (roles.outcome, roles.treatment):
             raise MiateError(
                 f"by={by!r} cannot be the outcome or the treatment: subgroups must be settled "

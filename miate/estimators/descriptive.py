@@ -52,7 +52,7 @@ class Mean:
 
 @dataclass(frozen=True)
 class Proportion:
-    """The share of rows in which a column is strictly `below` or `above` a value, or at a `level`.
+    """The share of rows in which a column is strictly `below` or `above` a value, or is `category`.
 
     With none of these: the share of the higher of two values, or else of every level.
     """
@@ -60,13 +60,13 @@ class Proportion:
     column: str
     below: Hashable = None
     above: Hashable = None
-    level: Hashable = None
+    category: Hashable = None
     _: KW_ONLY
     name: str | None = None
 
     def __post_init__(self) -> None:
-        if self.level is not None and (self.below is not None or self.above is not None):
-            raise MiateError("Proportion takes level=, or below= and above=, but not both kinds.")
+        if self.category is not None and (self.below is not None or self.above is not None):
+            raise MiateError("Proportion takes category=, or below= and above=, but not both.")
 
     def _columns(self) -> tuple[str, ...]:
         return (str(self.column),)
@@ -109,13 +109,13 @@ class Proportion:
         return Plan(run, (name,), "the proportion with " + ", ".join(events))
 
     def _levels(self, column: Column) -> np.ndarray:
-        if self.level is not None:
-            return np.array([_code(column, "level", self.level)])
+        if self.category is not None:
+            return np.array([_code(column, "category", self.category)])
         if len(column.distinct) == 2:
             return column.distinct[1:]
         if not column.levels:
             raise MiateError(
-                f"Say which proportion of {column.name!r} is wanted, with below=, above= or level=."
+                f"Say which proportion of {column.name!r} is wanted: below=, above= or category=."
             )
         return column.distinct
 
@@ -133,7 +133,7 @@ def _bound(column: Column, argument: str, value: Hashable) -> float:
     if column.kind == "ordinal":
         return _code(column, argument, value)
     if column.levels:
-        raise MiateError(f"The levels of {column.name!r} have no order. Use level= instead.")
+        raise MiateError(f"The levels of {column.name!r} have no order. Use category= instead.")
     if not isinstance(value, Real) or not np.isfinite(float(value)):
         raise MiateError(f"{argument}={value!r} must be a number, as {column.name!r} is.")
     return float(value)
@@ -225,7 +225,7 @@ class GLM:
         if design.notes:
             raise MiateError(f"Not every coefficient of {what} exists. " + " ".join(design.notes))
         names = ("Intercept", *design.names)
-        terms = tuple(Term(label, name) for name in names)
+        terms = tuple(Term(label, name, coefficients=len(names)) for name in names)
 
         def run(view: View) -> Estimates:
             matrix, y = design.matrix(view.values).T[:, view.rows], scoring(view.column(response))

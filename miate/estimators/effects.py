@@ -151,9 +151,10 @@ class Effects:
             arm_mean = arm_means.augmented
         else:
             arm_mean = partial(matching.matching, spec=spec)
+        fitted = self._coefficients(spec, designs)
         terms = (
-            Term(label, setting.estimand.name, log=setting.scale != "difference"),
-            *(Term(label, f"mean[{arm}]", primary=False) for arm in ARMS),
+            Term(label, setting.estimand.name, setting.scale != "difference", coefficients=fitted),
+            *(Term(label, f"mean[{arm}]", primary=False, coefficients=fitted) for arm in ARMS),
         )
 
         def run(view: View) -> Estimates:
@@ -179,6 +180,12 @@ class Effects:
         used = (designs.outcome, designs.propensity, designs.covariates)
         columns = (setting.outcome, setting.treatment, *(n for d in used for n in d.variables))
         return Plan(run, columns, self.description, design_notes(used))
+
+    def _coefficients(self, spec: Causal, designs: Designs) -> int:
+        models = 1 if self.roles.treatment in designs.outcome.inputs else 2
+        outcome = models * (1 + len(designs.outcome.names))
+        propensity = 1 + len(designs.propensity.names)
+        return outcome * (not isinstance(spec, IPW)) + propensity * isinstance(spec, IPW | AIPW)
 
     def weights(self, sample: Sample, spec: Causal) -> np.ndarray:
         """The weight that `spec` gives each row within its own arm."""

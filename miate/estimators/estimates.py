@@ -18,6 +18,8 @@ class Term:
     term: str
     log: bool = False
     primary: bool = True
+    #: How many its working models fit, which costs degrees of freedom.
+    coefficients: int = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -118,10 +118,10 @@ class Overlap:
             alone = population.target[0] @ rows
             if alone > _MOST_UNREPRESENTED * np.sqrt(weight @ weight):
                 return [
-                    f"Poor overlap: {alone / population.target[0].sum():.0%} of the population"
+                    f"Poor overlap: {alone / population.target[0].sum():.1%} of the population"
                     f"{self._where} can expect less than one {ARMS[arm]} row to stand for it, "
-                    f"chiefly because of {self._blame(rows)}. IPW is then biased in most samples, "
-                    f"and its interval too short. {remedy(population.estimand)}"
+                    f"chiefly because of {self._blame(rows)}. IPW may then be biased, and its "
+                    f"interval too short. {remedy(population.estimand)}"
                 ]
         return []
 

@@ -50,6 +50,7 @@ class Subgroups:
 
         results = []
         for term, value, psi in zip(terms, estimate, influence, strict=True):
+            term = replace(term, coefficients=term.coefficients * len(parts))
             within = tuple(replace(term, term=_within(term, label)) for label in self.labels)
             results.append(Estimates(within, value, psi))
             if term.primary:

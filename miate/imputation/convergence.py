@@ -20,16 +20,16 @@ class Convergence:
     draws: int
 
     @property
-    def mixed(self) -> bool:
+    def _mixed(self) -> bool:
         return self.rhat <= _MOST_RHAT and self.ess >= _LEAST_ESS
 
     @property
-    def diverged(self) -> bool:
+    def _diverged(self) -> bool:
         return self.divergences > _MOST_DIVERGENT * self.draws
 
     @property
     def ok(self) -> bool:
-        return self.mixed and not self.diverged
+        return self._mixed and not self._diverged
 
     def __str__(self) -> str:
         return (
@@ -38,12 +38,17 @@ class Convergence:
         )
 
     @property
-    def warning(self) -> str:
-        advice = "target_accept=0.99" if self.mixed else "more draws= and tune="
+    def _finding(self) -> tuple[str, str]:
+        """What to say if the chains have not converged, and what to do."""
+        advice = "target_accept=0.99" if self._mixed else "more draws= and tune="
         return (
-            f"The chains have not converged ({self}), so do not rely on the result. Call "
-            f"model.fit() with {advice}, or simplify the model."
+            f"The chains have not converged ({self}), so do not rely on the result.",
+            f"Call model.fit() with {advice}, or simplify the model.",
         )
+
+    @property
+    def _warning(self) -> str:
+        return " ".join(self._finding)
 
 
 def assess(raw: np.ndarray, diverging: ArrayLike | None) -> Convergence:

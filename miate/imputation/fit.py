@@ -65,7 +65,7 @@ class Fit:
 
     def _warn_unless_converged(self) -> None:
         if not self.convergence.ok:
-            warn(self.convergence.warning)
+            warn(self.convergence._warning)
 
     @cached_property
     def _raw(self) -> np.ndarray:

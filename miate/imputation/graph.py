@@ -81,8 +81,9 @@ class _Builder:
             total = pt.dot(
                 self._data(integration.correction), raw - self._data(integration.mode.raw)
             )
-            complete = ~np.any([h.needed for h in self.joint.hidden.values()] or [False], axis=0)
-            complete = np.broadcast_to(complete, len(self.joint.table))
+            complete = np.ones(len(self.joint.table), dtype=bool)
+            for hidden in self.joint.hidden.values():
+                complete &= ~hidden.needed
             total += pt.add(0.0, *self._complete_terms(np.flatnonzero(complete)))
             cover = integration.cover.take(~complete[integration.cover.components.row])
             if len(cover.components):

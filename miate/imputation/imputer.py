@@ -100,10 +100,12 @@ class Imputer:
             recorded[name] = self.joint.hidden[name].record(values)
         return recorded
 
-    def weighted_scores(self, cells: Cells, weights: np.ndarray) -> np.ndarray:
-        """`weights @ S` for the complete-data scores S of a reference table, left out where they
-        are the same in every table."""
-        joint, points = self.joint, Points(np.arange(len(self.joint.table)), cells)
+    def weighted_scores(self, tables: Sequence[Cells], weights: np.ndarray) -> np.ndarray:
+        """`weights @ S` for the complete-data scores S of reference tables, end to end, left out
+        where they are the same in every table."""
+        joint = self.joint
+        cells = {name: np.concatenate([table[name] for table in tables]) for name in joint.hidden}
+        points = Points(np.tile(np.arange(len(joint.table)), len(tables)), cells)
         pieces = [
             piece
             for factor, rows in self._uncertain.items()

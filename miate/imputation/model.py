@@ -215,12 +215,14 @@ class JointModel:
         return model
 
     @property
+    def _not_at_random(self) -> list[str]:
+        return [f.column.name for f in self._joint.factors if f.is_missingness and f.parents]
+
+    @property
     def _assumption(self) -> str:
         """What is assumed about the missing cells, as a phrase."""
         incomplete = self._table.incomplete
-        not_at_random = [
-            f.column.name for f in self._joint.factors if f.is_missingness and f.parents
-        ]
+        not_at_random = self._not_at_random
         if not not_at_random:
             return "missing at random (MAR)" if incomplete else "complete"
         others = ", and the others at random" if len(not_at_random) < len(incomplete) else ""

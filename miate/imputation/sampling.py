@@ -63,7 +63,7 @@ def sample(
 
         def enough(raw: np.ndarray, verdicts: list[Convergence] = verdicts) -> bool:
             verdicts.append(assess(raw, None))
-            return verdicts[-1].mixed
+            return verdicts[-1]._mixed
 
         if len(mode.crowded):
             found = run_with_gibbs(target, integration, settings, enough, rng, progress)
@@ -72,7 +72,7 @@ def sample(
         convergence = replace(verdicts[-1], divergences=int(found.statistics["diverging"].sum()))
         if convergence.ok:
             break
-        if convergence.diverged:
+        if convergence._diverged:
             settings = replace(settings, target_accept=1 - (1 - settings.target_accept) / 4)
         settings = replace(settings, tune=max(2 * settings.tune, _LONG[0]), max_depth=_FULL_DEPTH)
     return found, convergence

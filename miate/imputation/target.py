@@ -38,13 +38,13 @@ class Target:
         logp = model.logp()
         data = [v for v in graph_inputs([logp]) if isinstance(v, SharedVariable)]
         signature = sizes, Program(continuous + discrete, [logp], data).signature
-        program = _PROGRAMS.pop(signature, None)
-        _PROGRAMS[signature] = program or _whitened(logp, continuous, discrete, data)
+        program = _PROGRAMS.pop(signature, None) or _whitened(logp, continuous, discrete, data)
+        _PROGRAMS[signature] = program
         if len(_PROGRAMS) > _MOST_CACHED:
             del _PROGRAMS[next(iter(_PROGRAMS))]
         values = [centre, root, *(v.get_value(borrow=True) for v in data)]
         example = [np.zeros(self.dimension), *(np.zeros(v.type.shape, v.dtype) for v in discrete)]
-        self._executable = Executable(_PROGRAMS[signature], values, example)
+        self._executable = Executable(program, values, example)
         self._function = self._executable.instance()
 
     def for_thread(self) -> "Target":

@@ -70,5 +70,10 @@ def linearise(
 
     steps = _STEP_IN_ERRORS * np.where(se > 0, se, 1.0)
     columns = [evaluate(estimate + step) - evaluate(estimate - step) for step in np.diag(steps)]
-    new = tuple(Term("contrast", str(label), log) for label in named(estimate))
-    return new, evaluate(estimate), np.array(columns).T / (2 * steps)
+    jacobian = np.array(columns).T / (2 * steps)
+    fitted = ((jacobian != 0) * [term.coefficients for term in terms]).max(axis=1)
+    new = tuple(
+        Term("contrast", str(label), log, coefficients=int(count))
+        for label, count in zip(named(estimate), fitted, strict=True)
+    )
+    return new, evaluate(estimate), jacobian

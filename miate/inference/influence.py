@@ -1,7 +1,5 @@
 """Run estimators on a fit's tables, and keep what the variance needs."""
 
-from collections import ChainMap, Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress, islice
 
@@ -10,14 +8,14 @@ import xarray as xr
 
 from miate.estimators.estimates import Term
 from miate.imputation.fit import Fit
-from miate.imputation.imputer import Cells
+from miate.imputation.imputer import Cells, Imputer
+from miate.inference.notes import recurring
 from miate.inference.question import Question
 from miate.inference.reference import is_precise, reference_counts
 from miate.progress import Progress
 from miate.threads import available_cores, map_in_order, single_threaded_blas
 
-# These turn on single weights, so in fewer than this share of the tables they are an accident.
-_ACCIDENTAL, _RECURS = ("Extreme weights", "Poor overlap"), 0.2
+_BATCH_ROWS = 10_000
 # On short vectors the interpreter is the limit, and more threads only contend for it.
 _FEWEST_THREADED_ROWS, _MOST_THREADS = 20_000, 4
 
@@ -34,13 +32,13 @@ class Influence:
     """
 
     dataset: xr.Dataset
-    terms: tuple[Term, ...]
     fit: Fit
-    question: Question
-    notes: tuple[str, ...]
+    _terms: tuple[Term, ...]
+    _question: Question
+    _notes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return f"Influence values for {self.question.description}\n{self.dataset!r}"
+        return f"Influence values for {self._question.description}\n{self.dataset!r}"
 
 
 def measure(fit: Fit, question: Question, m: int, progress: Progress) -> Influence:
@@ -73,28 +71,27 @@ def measure(fit: Fit, question: Question, m: int, progress: Progress) -> Influen
             primary = compress(values, (term.primary for term in terms))
             if draws == counts[-1] or all(map(is_precise, primary)):
                 break
-        mean = values.mean(axis=1)
-        gamma = sum(imputer.weighted_scores(c, values[:, k] - mean) for k, c in enumerate(tables))
+        gamma = _covariance_with_scores(imputer, tables, values)
 
     dataset = xr.Dataset(
         {
             "estimate": (("table", "term"), estimates),
             "within": (("table", "term", "other_term"), within),
             "influence": (("term", "draw", "row"), values),
-            "gamma": (("term", "parameter"), gamma / (n * (draws - 1))),
+            "gamma": (("term", "parameter"), gamma),
         },
         {"term": [f"{term.estimator}: {term.term}" for term in terms]},
     )
-    return Influence(dataset, terms, fit, question, _recurring(notes))
+    return Influence(dataset, fit, terms, question, recurring(notes))
 
 
-def _recurring(notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
-    """One note of each kind, but for those that are an accident of a few tables."""
-    by_kind = [{note.partition(":")[0]: note for note in table} for table in notes]
-    counts = Counter(kind for table in by_kind for kind in table)
-    examples = ChainMap(*by_kind)
-    # A table gets one of these kinds or the other, so they recur together, and one tells it.
-    dropped = sorted(_ACCIDENTAL, key=counts.__getitem__)
-    if sum(counts[kind] for kind in _ACCIDENTAL) >= _RECURS * len(notes):
-        dropped.pop()
-    return tuple(examples[kind] for kind in counts if kind not in dropped)
+def _covariance_with_scores(
+    imputer: Imputer, tables: list[Cells], values: np.ndarray
+) -> np.ndarray:
+    (terms, draws, n), mean = values.shape, values.mean(axis=1, keepdims=True)
+    batch = max(1, _BATCH_ROWS // n)
+    parts = (slice(first, first + batch) for first in range(0, draws, batch))
+    sums = (
+        imputer.weighted_scores(tables[k], (values[:, k] - mean).reshape(terms, -1)) for k in parts
+    )
+    return np.sum(list(sums), axis=0) / (n * (draws - 1))

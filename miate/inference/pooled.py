@@ -13,6 +13,7 @@ from miate.errors import MiateError, require_choice, require_count
 from miate.estimators.estimates import Term
 from miate.inference.bootstrap import WEIGHTS, replicate
 from miate.inference.contrasts import linearise, reported
+from miate.inference.freedom import degrees_of_freedom
 from miate.inference.martingale import Martingale
 from miate.inference.rubin import rubin
 from miate.seeds import stream
@@ -136,15 +137,9 @@ class Pooled:
 
     @cached_property
     def _freedom(self) -> np.ndarray:
-        """Welch and Satterthwaite's degrees of freedom, with one for each row's squared term.
-
-        They are few in a small table, and where a few rows carry the variance.
-        """
-        with np.errstate(divide="ignore", invalid="ignore"):
-            shares = (self._martingale.row_terms / self._se[:, None]) ** 2
-            freedom = 1 / (shares**2).sum(axis=1)
-        normal = (self._pooling.variance == "paper") | (self._se == 0)
-        return np.where(normal, np.inf, freedom.clip(1))
+        if self._pooling.variance == "paper":
+            return np.full(len(self._terms), np.inf)
+        return degrees_of_freedom(self._martingale, self._se, self._terms)
 
     def _widened(self, probability: float) -> np.ndarray:
         """For each term, a quantile of its t distribution over the normal one."""

@@ -1,6 +1,6 @@
 """What is asked of a model's completed tables."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from miate.data.columns import as_treatment
 from miate.data.roles import Roles
 from miate.data.table import Table
-from miate.errors import raise_all
+from miate.errors import MiateError, raise_all
 from miate.estimators.analysis import Analysis
 from miate.estimators.estimates import Estimates
 from miate.imputation.causal import role_problems
@@ -34,10 +34,13 @@ class Question:
         treated: object = None,
         estimand: str = "ATE",
         scale: str = "difference",
-        by: str | None = None,
+        by: Hashable | None = None,
         trim: float | tuple[float, float] | None = None,
         outcome_model: str | None = None,
     ) -> None:
+        if isinstance(by, list | set | dict):
+            raise MiateError(f"by={by!r} must be one column. Combine several into one first.")
+        by = None if by is None else str(by)
         self.roles, self.estimators = roles, estimators
         self.options = {"treated": treated, "estimand": estimand, "scale": scale, "by": by}
         self.options |= {"trim": trim, "outcome_model": outcome_model}

@@ -5,19 +5,14 @@ keeps the reading of every earlier format.
 """
 
 import os
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Iterable
 from typing import Any
-
-import numpy as np
 
 from miate.errors import MiateError
 from miate.estimators.estimates import Term
 from miate.imputation.convergence import Convergence
 from miate.imputation.families import Family
 from miate.imputation.fit import Fit
-from miate.imputation.imputer import Imputer
 from miate.imputation.model import JointModel
 from miate.inference.martingale import Martingale
 from miate.inference.pooled import Pooling
@@ -43,7 +38,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
             archive.put(f"miate/result/{name}", dims, getattr(result._martingale, name))
         # NumPy does not promise the same random numbers in later releases.
         archive.put("miate/result/bootstrap", ("replicate", "term"), result._replicates)
-        terms = ("estimator", "term", "log", "primary")
+        terms = ("estimator", "term", "log", "primary", "coefficients")
         pooling = ("level", "variance", "weights", "replicates", "seed")
         archive.put_manifest(
             {
@@ -88,35 +83,14 @@ def load(path: str | os.PathLike[str], *, families: Iterable[Family | type[Famil
     return result
 
 
-class _ShiftedFit(Fit):
-    """A loaded fit with deltas. Like any other, it finds its mode only when tables are needed."""
-
-    _saved_deltas: Mapping[str, np.ndarray]
-
-    @cached_property
-    def _imputer(self) -> Imputer:
-        unshifted = Fit._trusted(self.model, self.idata, self.random_seed)
-        return replace(unshifted._imputer, deltas=self._saved_deltas)
-
-
 def _write_fit(archive: Archive, fit: Fit) -> dict[str, Any]:
-    deltas = fit._imputer.deltas if "_imputer" in vars(fit) else getattr(fit, "_saved_deltas", {})
-    rows = len(fit.model._table)
     return {
         "seed": fit.random_seed,
         "convergence": pack_fields(fit.convergence, ("rhat", "ess", "divergences", "draws")),
-        "deltas": {
-            name: archive.put(f"miate/deltas/c{k}", ["row"], np.broadcast_to(delta, rows))
-            for k, (name, delta) in enumerate(deltas.items())
-        },
         "idata": write_idata(archive, fit.idata),
     }
 
 
 def _read_fit(archive: Archive, spec: dict[str, Any], model: JointModel) -> Fit:
     idata, convergence = read_idata(archive, spec["idata"]), unpack_named(spec["convergence"])
-    kind = _ShiftedFit if spec["deltas"] else Fit
-    fit = kind._trusted(model, idata, spec["seed"], Convergence(**convergence))
-    if isinstance(fit, _ShiftedFit):
-        fit._saved_deltas = {name: archive.get(path) for name, path in spec["deltas"].items()}
-    return fit
+    return Fit._trusted(model, idata, spec["seed"], Convergence(**convergence))

@@ -2,11 +2,13 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -89,7 +91,9 @@ class _Sent:
     job: bytes
 
     def __call__(self, task: int) -> Outcome:
-        return _attempt(lambda task: _loaded(self.job)(task), task)
+        # A worker shares the caller's stdout, which may be meant for results alone.
+        with _TURN, redirect_stdout(sys.stderr):
+            return _attempt(lambda task: _loaded(self.job)(task), task)
 
 
 _loaded = lru_cache(maxsize=1)(cloudpickle.loads)

@@ -123,7 +123,11 @@ def _definition(function: FunctionType) -> str:
 
 
 def _is_plain(value: Any) -> bool:
-    return all(map(_is_plain, value)) if isinstance(value, tuple) else isinstance(value, _PLAIN)
+    if isinstance(value, dict):
+        value = list(value.items())
+    if isinstance(value, tuple | list):
+        return all(map(_is_plain, value))
+    return isinstance(value, (*_PLAIN, np.ndarray, np.generic))
 
 
 def _digest(text: str) -> str:

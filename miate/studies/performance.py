@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from miate.display import Displayed, decimals
 from miate.errors import MiateError, suggest
-from miate.studies.display import Displayed, decimals
 from miate.studies.engines import Outcome
 
 if TYPE_CHECKING:

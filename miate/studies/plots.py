@@ -1,18 +1,16 @@
 """Plots of the tables that studies and sensitivity analyses give."""
 
-import textwrap
 from collections.abc import Sequence
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import AutoLocator, LogLocator, NullLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
+from miate.diagnostics import axes
 from miate.errors import MiateError, require_choice
 
-_COLOURS = ("#0072B2", "#009E73", "#E69F00", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
-_MARKERS = "osD^vP*"
 _METHODS = {
     "wald": "martingale, Wald",
     "quantile": "martingale, quantile",
@@ -44,23 +42,20 @@ def plot_study(summary: pd.DataFrame, measure: str, level: float, ax: Axes | Non
             summary[measure][chosen],
             position[chosen] + 0.18 * (slot - (len(methods) - 1) / 2),
             xerr=_margins(summary[chosen], measure),
-            fmt=_MARKERS[k],
-            color=_COLOURS[k],
+            fmt=axes.MARKERS[k],
+            color=axes.COLOURS[k],
             markersize=4,
             linewidth=1,
-            label=_METHODS[method],
+            label=_METHODS[method] if len(methods) > 1 else None,
         )
     for row in range(0, len(names), 2):
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0, linewidth=0)
     if measure != "width":
-        ax.axvline(level if measure == "coverage" else 0, color="0.3", linewidth=1, zorder=1)
+        axes.guide(ax, level if measure == "coverage" else 0, dashed=False)
     if measure in ("coverage", "relative_bias"):
         ax.xaxis.set_major_formatter(PercentFormatter(1))
-    ax.set_yticks(np.arange(len(names)), map(_literal, names))
-    ax.set_ylim(len(names) - 0.5, -0.5)
-    ax.set_xlabel(f"{_MEASURES[measure]}, with 95% Monte Carlo intervals")
-    if len(methods) > 1:
-        _legend_above(ax, columns=2)
+    axes.name_rows(ax, names, lines=3)
+    axes.finish(ax, f"{_MEASURES[measure]}, with 95% Monte Carlo intervals")
     return ax
 
 
@@ -94,7 +89,7 @@ def plot_sensitivity(
     ]
     ax = _axes(ax, height=4.2 + 0.11 * len(shown))
     for k, (label, tips, curve, _) in enumerate(shown):
-        at, colour = curve.iloc[:, 0], _COLOURS[k % len(_COLOURS)]
+        at, colour = curve.iloc[:, 0], axes.series(k)["color"]
         crossings = [x for x in (tips.downwards, tips.upwards) if not np.isnan(x)]
         if len(at) > 1:
             where = " and ".join(f"{x:.3g}" for x in crossings)
@@ -105,20 +100,14 @@ def plot_sensitivity(
             ax.plot(at, curve[["ci_low", "ci_high"]], color=colour, linewidth=0.7, linestyle="--")
         else:
             ax.vlines(at, curve["ci_low"], curve["ci_high"], color=colour)
-        marker, label = _MARKERS[k % len(_MARKERS)], textwrap.fill(_literal(label), 40)
+        marker, label = axes.series(k)["marker"], axes.label(label, 40, 4)
         ax.plot(at, curve["estimate"], marker=marker, markersize=4, color=colour, label=label)
         ax.plot(crossings, [tips.null] * len(crossings), "o", color=colour, mfc="white", zorder=4)
     for null in {tips.null for _, tips, _, _ in shown}:
         ax.axhline(null, color="0.3", linewidth=1, zorder=1)
     if all(is_ratio for *_, is_ratio in shown):
-        ax.set_yscale("log")
-        ax.yaxis.set_major_formatter("{x:g}")
-        low, high = ax.get_ylim()
-        ax.yaxis.set_major_locator(AutoLocator() if high < 6 * low else LogLocator(subs=(1, 2, 5)))
-        ax.yaxis.set_minor_locator(NullLocator())
-    ax.set_xlabel(textwrap.fill(_literal(description), 80))
-    ax.set_ylabel(f"Estimate and {100 * level:g}% confidence interval")
-    _legend_above(ax, columns=2)
+        axes.log_scale(ax, "y")
+    axes.finish(ax, description, f"Estimate and {100 * level:g}% confidence interval", lines=6)
     return ax
 
 
@@ -128,16 +117,4 @@ def _labels(summary: pd.DataFrame) -> pd.Series:
 
 
 def _axes(ax: Axes | None, height: float) -> Axes:
-    if ax is None:
-        ax = plt.subplots(figsize=(7, height), layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _legend_above(ax: Axes, columns: int) -> None:
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
-
-
-def _literal(text: str) -> str:
-    """Matplotlib reads what lies between dollar signs as mathematics."""
-    return text.replace("$", r"\$")
+    return plt.subplots(figsize=(7, height), layout="constrained")[1] if ax is None else ax

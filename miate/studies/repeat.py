@@ -21,7 +21,7 @@ from miate.result import Result
 Generate = Callable[[np.random.Generator], Any]
 Analyse = Callable[[Any, np.random.Generator, int], Influence]
 
-_OF_THE_QUESTION = ("estimand", "scale", "trim")
+_OF_THE_QUESTION = ("estimand", "scale", "trim", "outcome_model")
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Repeat:
             "between_variance": between(parts),
             **self._intervals(result),
         }
-        for k, term in enumerate(influence.terms):
+        for k, term in enumerate(influence._terms):
             if term.primary:
                 yield {
                     **{"estimator": term.estimator, "term": term.term, "m": m, "log": term.log},
@@ -123,7 +123,7 @@ class Repeat:
 
 def _full_sample(influence: Influence, complete: Any) -> np.ndarray:
     """What the estimators give when no cell is missing; unknown without such a table."""
-    unknown = np.full(len(influence.terms), np.nan)
+    unknown = np.full(len(influence._terms), np.nan)
     if complete is None:
         return unknown
     table, values = influence.fit.model._table, {}
@@ -133,7 +133,7 @@ def _full_sample(influence: Influence, complete: Any) -> np.ndarray:
             raise MiateError(f"The complete table must have the same rows, and a column {name!r}.")
         values[name] = _encoded_like(complete[name], table[name].values)
     try:
-        return influence.question(values).estimate
+        return influence._question(values).estimate
     except MiateError as error:
         warn(f"There is no full-sample estimate: {error}")
         return unknown

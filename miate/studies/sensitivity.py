@@ -192,6 +192,5 @@ def _link(model: JointModel, question: Question, column: str) -> Any:
 
 
 def _still_assumed(model: JointModel, column: str, parameter: str) -> str:
-    names = [f.column.name for f in model._joint.factors if f.is_missingness and f.parents]
-    names = [name for name in names if name != column or parameter == "delta"]
+    names = [name for name in model._not_at_random if name != column or parameter == "delta"]
     return f" The MNAR model of {', '.join(names)} stays in force." if names else ""

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from miate.display import Displayed, decimals
 from miate.errors import MiateError
 from miate.result import Result
-from miate.studies.display import Displayed, decimals
 from miate.studies.engines import Outcome
 
 if TYPE_CHECKING:
@@ -136,7 +136,7 @@ class Sensitivity(Displayed):
         return shown.iloc[np.argsort(order.to_numpy(), kind="stable")]
 
     def _footnotes(self) -> list[str]:
-        notes = [f"{100 * self.level:g}% Wald confidence intervals from the martingale variance."]
+        notes = [f"{100 * self.level:g}% Wald confidence intervals, each with its own variance."]
         grid = self._table.dropna(subset="estimate")[self.parameter]
         for row in self.tipping_point().itertuples() if grid.nunique() > 1 else ():
             stands = "includes" if row.verdict == "includes" else f"is {row.verdict}"

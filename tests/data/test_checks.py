@@ -1,10 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from tables import encode
 
 from miate import datasets
 from miate.data import encode as encode_module
-from miate.data.encode import as_frame, encode, try_encode
+from miate.data.encode import as_frame, try_encode
 from miate.data.limits import MAX_LEVELS
 from miate.errors import MiateError, MiateWarning
 

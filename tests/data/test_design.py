@@ -101,7 +101,7 @@ def test_redundant_spline_columns_go_without_changing_the_span(frame, terms):
     design = Design(terms, table_of(frame))
     expected = formulaic.model_matrix(terms, frame)
     np.testing.assert_allclose(design.fixed, expected[list(design.names)], atol=1e-9)
-    assert design.dropped
+    assert design.notes
     assert 1 + len(design.names) == np.linalg.matrix_rank(expected)
 
 
@@ -189,16 +189,17 @@ def test_constant_and_collinear_columns_are_dropped_in_any_unit(frame, unit):
 )
 def test_repeats_are_found_where_observed(frame, terms, holes, dropped):
     frame = frame.assign(copy=32 + 1.8 * frame.x, total=frame.x + frame.z, twin=frame.g)
-    assert Design(terms, table_of(with_holes(frame, *holes))).dropped == dropped
+    notes = Design(terms, table_of(with_holes(frame, *holes))).notes
+    assert tuple(note.split("'")[1] for note in notes) == dropped
 
 
 def test_columns_seldom_observed_together_are_not_taken_for_repeats(frame):
     rows = np.arange(N)
     frame = frame.assign(x=frame.x.where(rows < 202), z=frame.z.where(rows >= 200))
-    assert Design("x + z", table_of(frame)).dropped == ()
+    assert Design("x + z", table_of(frame)).notes == ()
     rare = np.zeros((N, 2))
     rare[:3] = [[1, 1], [1, np.nan], [np.nan, 1]]
-    assert Design("x + z", table_of(pd.DataFrame(rare, columns=["x", "z"]))).dropped == ()
+    assert Design("x + z", table_of(pd.DataFrame(rare, columns=["x", "z"]))).notes == ()
 
 
 @pytest.mark.parametrize(

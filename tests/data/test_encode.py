@@ -7,8 +7,8 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal, assert_series_equal
+from tables import encode
 
-from miate.data.encode import encode
 from miate.errors import MiateError, MiateWarning
 
 NAN = np.nan

@@ -1,8 +1,8 @@
 import pandas as pd
 import pytest
+from tables import encode
 
 from miate import MiateWarning
-from miate.data.encode import encode
 
 
 def wide(text):

@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
+from tables import encode
 
 from miate.data import numerals
-from miate.data.encode import encode, try_encode
+from miate.data.encode import try_encode
 from miate.data.files import read
 from miate.errors import MiateError, MiateWarning
 

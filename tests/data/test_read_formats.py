@@ -5,8 +5,8 @@ import pandas as pd
 import pyreadstat
 import pytest
 from pandas.testing import assert_frame_equal
+from tables import encode
 
-from miate.data.encode import encode
 from miate.data.files import read
 from miate.errors import MiateError, MiateWarning
 

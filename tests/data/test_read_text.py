@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
+from tables import encode
 
-from miate.data.encode import encode
 from miate.data.files import read
 from miate.errors import MiateError, MiateWarning
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from tables import encode
 
-from miate.data.encode import encode
 from miate.data.roles import Roles
-from miate.estimators import Analysis
+from miate.estimators.analysis import Analysis
 
 SMOOTH = ("regression", "ipw", "ipw_ht", "aipw")
 ALL = (*SMOOTH, "matching")

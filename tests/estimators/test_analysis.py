@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from estimators.cases import ALL, analysis, assert_same, curved, estimate, main
+from tables import encode
 
-from miate.data.encode import encode
+from miate import IPW, Matching, Mean, Regression
 from miate.data.roles import Roles
 from miate.errors import MiateError
-from miate.estimators import IPW, Analysis, Matching, Mean, Regression
+from miate.estimators.analysis import Analysis
 
 EVERY = (*ALL, Matching(2, "propensity"))
 

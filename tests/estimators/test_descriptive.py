@@ -8,10 +8,11 @@ import statsmodels.formula.api as smf
 from estimators.cases import assert_jackknife, assert_same, curved
 from scipy import stats
 from scipy.special import expit
+from tables import encode
 
-from miate.data.encode import encode
+from miate import GLM, EstimatingEquation, Mean, Proportion, Quantile
 from miate.errors import MiateError
-from miate.estimators import GLM, Analysis, EstimatingEquation, Mean, Proportion, Quantile
+from miate.estimators.analysis import Analysis
 
 
 def describe(frame, estimators, **options):
@@ -48,7 +49,7 @@ def test_means_and_proportions():
         "P(count < 2)": (Proportion("count", below=2), d["count"] < 2),
         "P(count > 2)": (Proportion("count", above=2), d["count"] > 2),
         "P(5 < y < 7)": (Proportion("y", below=7, above=5), d.y.between(5, 7)),
-        "P(group = F)": (Proportion("group", level="F"), d.group == "F"),
+        "P(group = F)": (Proportion("group", category="F"), d.group == "F"),
         "P(event = 1)": (Proportion("event"), d.event),
         "P(grade < high)": (Proportion("grade", below="high"), d.grade != "high"),
     }
@@ -117,9 +118,9 @@ def test_stacked_and_piecewise_equations_agree_with_the_jackknife():
     ("make", "message"),
     [
         (lambda: Mean("colour"), "unordered levels"),
-        (lambda: Proportion("y"), "below=, above= or level="),
+        (lambda: Proportion("y"), "below=, above= or category="),
         (lambda: Proportion("colour", below="red"), "have no order"),
-        (lambda: Proportion("colour", level="gren"), "Did you mean 'green'"),
+        (lambda: Proportion("colour", category="gren"), "Did you mean 'green'"),
         (lambda: Quantile("count"), "no valid variance"),
         (lambda: Quantile("y", 0.999), "too few"),
         (lambda: Quantile("y", 50), "between 0 and 1"),

@@ -9,8 +9,7 @@ import statsmodels.formula.api as smf
 from estimators.cases import SMOOTH, assert_jackknife, curved, estimate, main
 from scipy.special import logit, ndtr
 
-from miate import datasets
-from miate.estimators import AIPW, IPW, Regression
+from miate import AIPW, IPW, Regression, datasets
 
 POPULATIONS = {
     "ATE": {},

@@ -5,8 +5,8 @@ import statsmodels.formula.api as smf
 from estimators.cases import analysis, assert_same, curved, estimate, main
 from scipy.spatial.distance import cdist
 
+from miate import Matching
 from miate.errors import MiateError
-from miate.estimators import Matching
 from miate.estimators.neighbours import Cloud, match
 
 DISTANCES = ("inverse_variance", "mahalanobis", "propensity")

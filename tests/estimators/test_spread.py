@@ -6,7 +6,7 @@ import pytest
 from estimators.cases import analysis, main
 from scipy.special import expit
 
-from miate.estimators import Matching
+from miate import Matching
 
 MATCHING = (
     Matching(name="covariates"),

@@ -2,10 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from tables import QUIET
+from tables import QUIET, encode
 
 import miate
-from miate.data.encode import encode
 from miate.imputation.families.inference import infer_family
 from miate.imputation.kernels import Kernels, unconstrain
 

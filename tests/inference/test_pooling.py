@@ -66,7 +66,7 @@ def test_the_variance_of_a_mean_has_its_closed_form():
 
 def test_the_papers_formula_leaves_out_the_parameter_part(influence, result):
     gap = result.summary().se ** 2 - miate.pool(influence, variance="paper").summary().se ** 2
-    primary = [term.primary for term in influence.terms]
+    primary = [term.primary for term in influence._terms]
     np.testing.assert_allclose(gap, np.diag(result._martingale.parameter)[primary])
     assert (gap > 0).all()
 
@@ -162,3 +162,24 @@ def test_tables_that_vary_more_than_predicted_warn(influence):
     wild = influence.dataset.assign(estimate=estimate + 9 * (estimate - estimate.mean("table")))
     with pytest.warns(miate.MiateWarning, match="times as much between tables"):
         miate.pool(replace(influence, dataset=wild))
+
+
+def test_a_fit_with_subgroups_also_gives_the_overall_effect():
+    frame = miate.datasets.simulate("a", n=400, random_seed=1).assign(g=["u", "v"] * 200)
+    fit = miate.estimate(frame, **ROLES, by="g", estimators="regression", m=2, **QUIET).fit
+    overall = miate.pool(miate.analyze(fit, "regression", by=False, m=2, progressbar=False))
+    assert list(overall.summary().term) == ["ATE"]
+    with pytest.raises(miate.MiateError, match="must be one column"):
+        miate.analyze(fit, by=["g", "x1"])
+
+
+def test_fitted_coefficients_cost_degrees_of_freedom():
+    frame = miate.datasets.simulate("a", n=500, random_seed=1, complete=True)
+    fit = miate.causal_model(frame, **ROLES).fit(**QUIET)
+    influence = miate.analyze(fit, ["regression", "ipw", "aipw"], m=2, progressbar=False)
+    squares = influence.dataset["influence"].values[::3, 0] ** 2
+    welch = (squares**2).sum(axis=1) / squares.sum(axis=1) ** 2
+    result = miate.pool(influence)
+    np.testing.assert_allclose(1 / result.summary().df, welch + np.array([6, 3, 9]) / 1000)
+    twice = result.contrast(lambda t: 2 * t["ipw"])
+    assert twice.summary().df[0] == pytest.approx(result.summary().df[1])

@@ -88,16 +88,6 @@ def test_other_programs_open_the_draws(result, path):
         xr.testing.assert_equal(found, groups_of(result.fit.idata)["posterior"])
 
 
-def test_a_shifted_fit_keeps_its_deltas_through_two_saves(result, tmp_path):
-    shifted = replace(result, fit=result.fit._shifted({"lab": np.full(300, 2.0)}))
-    shifted.save(tmp_path / "once.nc")
-    miate.load(tmp_path / "once.nc").save(tmp_path / "twice.nc")
-    fit = miate.load(tmp_path / "twice.nc").fit
-    assert_same_tables(fit, shifted.fit)
-    moved = fit.completed(1)[0]["lab"] - result.fit.completed(1)[0]["lab"]
-    assert set(moved.round(9)) == {0, 2}
-
-
 @pytest.mark.parametrize("name", ["format1_pymc5", "format1_pymc6"])
 def test_files_of_earlier_releases_open_whole(name):
     """These files are never written again: a new format adds its own beside them."""

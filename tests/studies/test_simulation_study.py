@@ -1,3 +1,7 @@
+import json
+import subprocess
+import sys
+
 import matplotlib.figure
 import numpy as np
 import pandas as pd
@@ -80,6 +84,8 @@ def test_a_fingerprint_follows_source_and_constants():
     first = lambda rng: 1  # noqa: E731
     second = lambda rng: 2  # noqa: E731
     assert describe(sized(3)) == describe(sized(3)) != describe(sized(4))
+    assert describe(sized([3, 1])) != describe(sized([3, 2]))
+    assert describe(sized({"n": np.ones(2)})) != describe(sized({"n": np.zeros(2)}))
     assert describe(first) != describe(second)
     assert describe([miate.Matching(matches=1)]) != describe([miate.Matching(matches=2)])
 
@@ -201,3 +207,32 @@ def test_the_command_explains_bad_input(arguments, message):
     ran = CliRunner().invoke(main, ["study", *arguments, "--repeats", "2"])
     assert ran.exit_code != 0
     assert message in ran.stderr
+
+
+DESIGN = f"""
+import miate
+
+print("loading")
+analysis, truth = {ROLES | REGRESSION}, -1
+
+
+def generate(rng):
+    print("drawing")
+    return miate.datasets.simulate("a", 200, rng)
+"""
+
+
+def test_what_a_design_file_prints_stays_out_of_the_results(tmp_path):
+    (path := tmp_path / "design.py").write_text(DESIGN)
+    flags = ["--repeats", "2", "--m", "2", "--workers", "2", "--format", "json"]
+    command = [sys.executable, "-m", "miate", "study", path, *flags]
+    ran = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert json.loads(ran.stdout)[0]["repeats"] == 2
+    assert (ran.stderr.count("loading"), ran.stderr.count("drawing")) == (1, 2)
+
+
+def test_an_error_in_a_design_file_names_its_line(tmp_path):
+    (path := tmp_path / "design.py").write_text("truth = 1\ngenerate = undefined\n")
+    ran = CliRunner().invoke(main, ["study", str(path), "--repeats", "2"])
+    assert ran.exit_code == 1
+    assert "design.py, line 2: NameError" in ran.stderr
