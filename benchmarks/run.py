@@ -59,10 +59,9 @@ def miate_case(name, seeds, data, whole, environment=None):
     return row
 
 
-def peer(name, table, times=1):
-    runs = [measure("Rscript", HERE / "peers.R", name, table) for _ in range(times)]
-    seconds = [json.loads(line)["seconds"] for *_, line in runs]
-    return {"seconds": np.median(seconds), "peak GB": runs[0][1]}
+def peer(name, table):
+    _, peak, line = measure("Rscript", HERE / "peers.R", name, table)
+    return {"seconds": json.loads(line)["seconds"], "peak GB": peak}
 
 
 def first_run(data, scratch):
@@ -87,7 +86,6 @@ def main(only, data):
         table = Path(folder) / "a.csv"
         simulate("a", n=3000, random_seed=1).to_csv(table, index=False)
         cases = {
-            "mice": lambda: peer("mice", table, 3),
             "smcfcs": lambda: peer("smcfcs", table),
             "plain-pymc": lambda: miate_case("pymc", [1], data, False),
             "a-second": lambda: miate_case("a:3000:second", [1, 2, 3], data, False),
@@ -104,14 +102,18 @@ def main(only, data):
         if data.is_dir():
             cases["nhanes"] = lambda: miate_case("nhanes", [1, 2], data, True)
             cases["rhc"] = lambda: miate_case("rhc", [1, 2], data, True)
-        rows = {}
-        for name in dict.fromkeys(["mice", *(only or cases)]):
-            if name not in cases:
-                raise click.ClickException(f"No case {name!r}. Use any of {', '.join(cases)}.")
-            rows[name] = cases[name]()
+        if unknown := set(only) - set(cases):
+            raise click.ClickException(f"No case {unknown.pop()!r}. Use any of {', '.join(cases)}.")
+        # A shared machine's speed drifts, so each case is set against mice just before and after.
+        rows, mice = {}, [peer("mice", table)]
+        for name in only or cases:
+            row = cases[name]()
+            mice.append(peer("mice", table))
+            beside = (mice[-2]["seconds"] + mice[-1]["seconds"]) / 2
+            rows[name] = {"over mice": row["seconds"] / beside, "mice": beside, **row}
             click.echo(f"{name}: {rows[name]}", err=True)
+    rows["mice"] = dict(pd.DataFrame(mice).median())
     found = pd.DataFrame.from_dict(rows, orient="index")
-    found.insert(1, "over mice", found.seconds / found.seconds["mice"])
     click.echo(found.to_string(float_format="{:.3g}".format, na_rep=""))
 
 

@@ -11,6 +11,7 @@ from tables import QUIET, ROLES, assert_same_posterior, scenario_model, with_hol
 import miate
 from miate.imputation import integration
 from miate.imputation.graph import LATENT
+from miate.imputation.target import Target
 
 
 def steep(integrate):
@@ -99,3 +100,22 @@ def test_many_continuous_cells_are_drawn_from_the_normal_conditional():
     z = np.array([np.linalg.solve(root, [t[k][:60] for k in "pqrs"] - expected) for t in tables])
     assert stats.kstest(z.ravel(), "norm").pvalue > 1e-4
     assert abs(np.mean(z[1:] * z[:-1])) < 0.005 + 4 / np.sqrt(z[1:].size)
+
+
+@pytest.mark.parametrize("complete_treated", [0, 2, 1000])
+def test_sufficient_statistics_give_the_density_of_every_row(complete_treated):
+    frame = miate.datasets.simulate("a", 300, 1, complete=True)
+    frame["x2"] = np.sign(frame.x2).mask((frame.a == 1) & (frame.a.cumsum() > complete_treated))
+    frame.loc[::7, "x2"] = np.nan
+    conditionals = [
+        miate.Conditional("x2 ~ x1", priors={"x1": 0.2}),
+        miate.Conditional("a ~ x1 + x2"),
+        miate.Conditional("y ~ x1 * x2", by="a", priors={"x2": 1.5}),
+    ]
+    model = miate.JointModel(frame, conditionals)
+    mode, integration = model._mode, model._integration
+    density = Target(model.pymc_model, mode.raw, mode.root)
+    positions = np.random.default_rng(1).normal(size=(3, density.dimension))
+    raws = [density.parameters(position) for position in positions]
+    by_row = integration.cover.log_likelihood(raws) + np.array([*map(model._prior.logp, raws)])
+    np.testing.assert_allclose(np.diff([density(p)[0] for p in positions]), np.diff(by_row))
