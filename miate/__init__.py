@@ -85,7 +85,8 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("miate")
     if name in _MODULE_OF:
         with _imports.collector_paused():
-            return getattr(import_module(f"miate.{_MODULE_OF[name]}"), name)
+            globals()[name] = getattr(import_module(f"miate.{_MODULE_OF[name]}"), name)
+        return globals()[name]
     raise AttributeError(f"module 'miate' has no attribute {name!r}")
 
 

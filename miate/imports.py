@@ -18,6 +18,10 @@ def collector_paused() -> Iterator[None]:
         yield
     finally:
         if was_on:
+            if not gc.get_freeze_count():
+                # This takes them straight to the oldest generation, with no pass on the way.
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()
 
 

@@ -62,14 +62,16 @@ def weighted_scores(
     theta, total = joint.scaled(raw), np.zeros((len(weights), joint.size))
     for piece in pieces:
         factor, part = piece.factor, weights[:, piece.where]
-        design = np.column_stack([factor.scaling.rows.take(piece.rows, axis=0), _varying(piece)])
+        fixed, varying = factor.scaling.rows, _varying(piece)
         derivatives = factor.kernels.gradient(piece.y, *piece.arguments(theta))
-        for place, derivative in zip(_places(piece), derivatives, strict=True):
-            columns, slope = design[:, : place.stop - place.start], _finite(derivative)
-            if len(part) < columns.shape[1]:
-                total[:, place] += (part * slope) @ columns
-            else:
-                total[:, place] += part @ (columns.T * slope).T
+        for k, (place, derivative) in enumerate(zip(_places(piece), derivatives, strict=True)):
+            slopes = part * _finite(derivative)
+            if k >= factor.predictors:
+                total[:, place.start] += slopes.sum(axis=1)
+                continue
+            # The points of a row share its fixed columns, so they are added up first.
+            by_row = np.array([np.bincount(piece.rows, slope, len(fixed)) for slope in slopes])
+            total[:, place] += np.hstack([by_row @ fixed, slopes @ varying])
     return total * joint.unit
 
 

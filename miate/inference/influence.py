@@ -16,8 +16,8 @@ from miate.progress import Progress
 from miate.threads import available_cores, map_in_order, single_threaded_blas
 
 _BATCH_ROWS = 10_000
-# On short vectors the interpreter is the limit, and more threads only contend for it.
-_FEWEST_THREADED_ROWS, _MOST_THREADS = 20_000, 4
+# With few rows x coefficients the interpreter is the limit, and more threads only contend for it.
+_FEWEST_THREADED_CELLS, _MOST_THREADS = 250_000, 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +47,8 @@ def measure(fit: Fit, question: Question, m: int, progress: Progress) -> Influen
     terms = question.analysis.terms
     estimates, within = np.empty((m, len(terms))), np.empty((m, len(terms), len(terms)))
     notes = []
-    worth_threads = question.analysis.thread_safe and n >= _FEWEST_THREADED_ROWS
+    cells = n * max(10, *(term.coefficients for term in terms))
+    worth_threads = question.analysis.thread_safe and cells >= _FEWEST_THREADED_CELLS
     threads = min(fit._cores or available_cores(), _MOST_THREADS) if worth_threads else 1
     progress.stage("Estimating on completed tables", m + counts[0])
 
