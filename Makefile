@@ -29,6 +29,7 @@ benchmark: $(VENV)/.dev
 
 evidence: $(VENV)/.dev
 	$(BIN)/python evidence/run.py
+	$(BIN)/python evidence/tables.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "miate needs Python 3.11 or later: make PYTHON=python3.12 ...")'

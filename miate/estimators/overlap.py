@@ -113,7 +113,7 @@ class Overlap:
             chance = population.propensity if arm else 1 - population.propensity
             ordered = np.sort(chance)
             # Among these rows, less than one is expected in the arm.
-            rows = chance < ordered[min(ordered.cumsum().searchsorted(1.0), len(ordered) - 1)]
+            rows = chance < ordered[ordered[:-1].cumsum().searchsorted(1.0)]
             weight = population.inverse_probability[0] * (self._treated == arm)
             alone = population.target[0] @ rows
             if alone > _MOST_UNREPRESENTED * np.sqrt(weight @ weight):

@@ -123,7 +123,7 @@ class _Builder:
             # Sufficient statistics: the triangular factor keeps every sum of squared residuals.
             known = scaling.row_offset[piece.rows] + scaling.varying_pinned @ piece.varying
             columns = scaling.rows[piece.rows], piece.varying.T @ scaling.varying_loadings
-            triangle = np.linalg.qr(np.column_stack([*columns, piece.y - known]), mode="r")
+            triangle: Any = np.linalg.qr(np.column_stack([*columns, piece.y - known]), mode="r")
             end = piece.first + factor.width
             fitted = pt.dot(self._data(triangle[:, :-1]), self._theta[np.arange(piece.first, end)])
             squares, log_sigma = (

@@ -1,0 +1,129 @@
+"""Write the tables of docs/evidence.md from the summaries. Each follows a comment that names it."""
+
+import re
+from pathlib import Path
+
+import click
+import pandas as pd
+
+HERE = Path(__file__).parent
+PAGE = HERE.parent / "docs" / "evidence.md"
+BEYOND = ("scenario_e", "small_sample", "risk_ratio", "survey", "auxiliary", "poor_overlap")
+FURTHER = ("proportion", "att", "subgroups", "mixed_300", "mixed_2000")
+# Guan and Yang's Table 1, times 10,000.
+TABLE_1 = {
+    "regression": (24, 35, 11, 0),
+    "ipw_ht": (62, 66, 22, -9),
+    "aipw": (25, 36, 12, 0),
+    "matching": (30, 38, 15, -4),
+}
+
+
+def summary(name):
+    return pd.read_csv(HERE / "summaries" / f"{name}.csv")
+
+
+def cells(name):
+    """The rows of each estimator, term and m, by method."""
+    for _, rows in summary(name).groupby(["estimator", "term", "m"], sort=False):
+        yield {row.method: row for row in rows.itertuples()}
+
+
+def variance(value, like):
+    return f"{1e4 * value:.{2 if like < 1e-3 else 1 if like < 1e-2 else 0}f}"
+
+
+def with_error(row, name):
+    value, error = getattr(row, name), getattr(row, f"{name}_mcse")
+    return f"{variance(value, row.true_variance)} ± {variance(error, row.true_variance)}"
+
+
+def coverages(methods, *names):
+    return " / ".join(f"{100 * methods[name].coverage:.1f}" for name in names)
+
+
+def congeniality():
+    columns = {
+        "Full sample": "full_variance",
+        "Imputed": "true_variance",
+        "Difference": "difference_variance",
+        "Covariance": "covariance",
+    }
+    for row in summary("paper_a_congeniality").query("m == 10").itertuples():
+        pairs = zip(columns.items(), TABLE_1[row.estimator], strict=True)
+        yield {"Estimator": row.estimator} | {
+            title: f"{with_error(row, name)} [{theirs}]" for (title, name), theirs in pairs
+        }
+
+
+def scenario(letter, paper):
+    for methods in cells(f"paper_{letter}"):
+        ours = methods["wald"]
+        theirs = paper.loc[letter, ours.estimator, ours.m]
+        true = theirs.true_variance_x1e4 / 1e4
+        bias = {name: f"{100 * (row.variance / true - 1):+.1f}" for name, row in methods.items()}
+        bias_error = 100 * ours.variance_mcse / true
+        yield {
+            "Estimator": ours.estimator,
+            "m": ours.m,
+            "Estimate": f"{ours.estimate:.3f} [{theirs.estimate:.2f}]",
+            "True variance": f"{with_error(ours, 'true_variance')} [{theirs.true_variance_x1e4}]",
+            "Martingale, %": f"{bias['wald']} ± {bias_error:.1f} [{theirs.bias_pct_bootstrap:+}]",
+            "Rubin, %": f"{bias['rubin']} [{theirs.bias_pct_rubin:+}]",
+            **{
+                f"Covers: {title}": f"{coverages(methods, name)} [{theirs[f'coverage_{name}']}]"
+                for name, title in (("wald", "Wald"), ("quantile", "quantile"), ("rubin", "Rubin"))
+            },
+            "Width": f"{ours.width:.3f} / {methods['rubin'].width:.3f}",
+        }
+
+
+def designs(names, coverage):
+    for name in names:
+        shown = [methods for methods in cells(name) if "]" not in methods["wald"].term]
+        shown = shown or [methods for methods in cells(name) if " - " in methods["wald"].term]
+        for k, methods in enumerate(shown):
+            ours, formulas = methods["wald"], ("wald", "paper", "rubin")
+            digits = 4 if ours.true_variance < 1e-3 else 3
+            counts = f"{ours.repeats} / {ours.failed} / {ours.warned}"
+            row = {
+                "Design": "" if k else f"`{name}`",
+                "Repeats / failed / warned": "" if k else counts,
+                "Estimator": ours.estimator,
+                "Bias": f"{ours.bias:.{digits}f} ± {ours.bias_mcse:.{digits}f}",
+                "True variance": with_error(ours, "true_variance"),
+                "Variance: ours / paper's / Rubin's": " / ".join(
+                    variance(methods[formula].variance, ours.true_variance) for formula in formulas
+                ),
+            }
+            yield row | ({"Coverage, the same": coverages(methods, *formulas)} if coverage else {})
+
+
+def markdown(rows):
+    rows = list(rows)
+    lines = [f"| {' | '.join(map(str, line))} |" for line in (rows[0], *(r.values() for r in rows))]
+    return "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:]]) + "\n"
+
+
+@click.command(help=__doc__)
+@click.option(
+    "--paper",
+    type=click.Path(exists=True),
+    default=HERE.parents[1] / "shared" / "data" / "paper_tables.csv",
+    help="Guan and Yang's Tables 2-5.",
+)
+def main(paper):
+    paper = pd.read_csv(paper).set_index(["scenario", "estimator", "m"])
+    tables = {f"paper_{letter}": scenario(letter, paper) for letter in "abcd"}
+    tables |= {"congeniality": congeniality()}
+    tables |= {"beyond": designs(BEYOND, True), "further": designs(FURTHER, False)}
+    text = re.sub(
+        r"<!-- (\w+) -->\n(?:\n(?:\|.*\n)+)?",
+        lambda found: f"<!-- {found[1]} -->\n\n{markdown(tables[found[1]])}",
+        PAGE.read_text("utf-8"),
+    )
+    PAGE.write_text(text, "utf-8")
+
+
+if __name__ == "__main__":
+    main()
