@@ -54,7 +54,7 @@ def mixed_2000(rng):
 
 
 def mixed_binary(rng):
-    frame, linear = mixed_confounders(rng, 500)
+    frame, linear = mixed_confounders(rng, 800)
     return mixed_holes(frame.assign(y=1 * (rng.logistic(linear - 1.8 + 0.7 * frame.a) > 0)), rng)
 
 

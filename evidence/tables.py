@@ -8,8 +8,8 @@ import pandas as pd
 
 HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "evidence.md"
-BEYOND = ("scenario_e", "small_sample", "risk_ratio", "survey", "auxiliary", "poor_overlap")
-FURTHER = ("proportion", "att", "subgroups", "mixed_300", "mixed_2000")
+BEYOND = ("scenario_e", "small_sample", "survey", "auxiliary", "poor_overlap")
+FURTHER = ("proportion", "att", "subgroups", "risk_ratio", "mixed_300", "mixed_2000")
 # Guan and Yang's Table 1, times 10,000.
 TABLE_1 = {
     "regression": (24, 35, 11, 0),
