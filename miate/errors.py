@@ -53,3 +53,11 @@ def require_count(argument: str, value: object, least: int = 1) -> None:
     """Refuse a `value` of `argument` that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise MiateError(f"{argument}={value!r} must be a whole number of at least {least}.")
+
+
+def require_one_column(argument: str, value: object) -> None:
+    """Refuse several names where `argument` takes one. A tuple can be a single column's label."""
+    if isinstance(value, list | set | dict):
+        raise MiateError(
+            f"{argument}={value!r} must be one column. Give one name, or combine several first."
+        )

@@ -79,6 +79,15 @@ def _offer(
     return held + 1, reach
 
 
+@_inner
+def _write_pairs(pairs: np.ndarray, found: int, seeker: int, which: np.ndarray, held: int) -> int:
+    if found + held > pairs.shape[1]:
+        return -1
+    for k in range(held):
+        pairs[0, found + k], pairs[1, found + k] = seeker, which[k]
+    return found + held
+
+
 @_compiled
 def grow_tree(points: np.ndarray, labels: np.ndarray, nodes: np.ndarray, cuts: np.ndarray) -> None:
     """Arrange `points` and their `labels` as a k-d tree, halving the widest side of each box.
@@ -162,11 +171,9 @@ def search_tree(
                         held, reach = _offer(squared, labels[i], held, near, which, copies, count)
                 work[0] += nodes[node, 1] - nodes[node, 0]
                 top -= 1
-        if found + held > pairs.shape[1]:
+        found = _write_pairs(pairs, found, s, which, held)
+        if found < 0:
             return -1
-        for k in range(held):
-            pairs[0, found + k], pairs[1, found + k] = s, which[k]
-        found += held
     return found
 
 
@@ -200,9 +207,7 @@ def search_screened(
                         limit = np.float32(reach + slack[s])
         # Both sets are sorted along one line, so the next seeker has near donors here too.
         start = which[0] // _CHUNK
-        if found + held > pairs.shape[1]:
+        found = _write_pairs(pairs, found, s, which, held)
+        if found < 0:
             return -1
-        for k in range(held):
-            pairs[0, found + k], pairs[1, found + k] = s, which[k]
-        found += held
     return found

@@ -9,7 +9,7 @@ from miate.data.cells import NaValues
 from miate.data.encode import as_frame, try_encode
 from miate.data.roles import Roles, Terms
 from miate.data.table import Table
-from miate.errors import MiateError, raise_all, require_choice, suggest, warn
+from miate.errors import MiateError, raise_all, require_choice, require_one_column, suggest, warn
 from miate.imputation import checks
 from miate.imputation.conditionals import Conditional, Missingness, require_family
 from miate.imputation.families import Bernoulli, Family, Nominal
@@ -92,8 +92,7 @@ def read_roles(
 ) -> Roles:
     require_choice("link", link, ("logit", "probit"))
     for argument, name in {"outcome": outcome, "treatment": treatment, "by": by}.items():
-        if isinstance(name, list | set | dict):
-            raise MiateError(f"{argument}={name!r} must be the name of one column.")
+        require_one_column(argument, name)
     known = set(map(str, labels))
 
     def terms(given: Names) -> Terms:

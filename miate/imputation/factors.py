@@ -134,6 +134,8 @@ class Piece:
     """A factor for one level of `by`, at the points where it applies. Holds no parameter."""
 
     factor: Factor
+    #: The level's place in `factor.groups`.
+    group: int
     #: Where this level's run begins in the joint parameter vector.
     first: int
     where: np.ndarray | slice

@@ -116,9 +116,8 @@ class _Builder:
         for piece in self.joint.density(points).pieces if len(rows) else ():
             factor, scaling = piece.factor, piece.factor.scaling
             if type(factor.family) is not Normal:
-                group = (piece.first - self.joint.slices[factor].start) // factor.run
                 at = np.arange(len(rows))[piece.where]
-                yield self._logp(factor, group, _Block(points, {}, 0.0), at).sum()
+                yield self._logp(factor, piece.group, _Block(points, {}, 0.0), at).sum()
                 continue
             # Sufficient statistics: the triangular factor keeps every sum of squared residuals.
             known = scaling.row_offset[piece.rows] + scaling.varying_pinned @ piece.varying

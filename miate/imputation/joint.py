@@ -101,6 +101,7 @@ class Joint:
                 varying = np.array(factor.design.varying(values, rows)).reshape(-1, len(rows))
             yield Piece(
                 factor,
+                k,
                 self.slices[factor].start + k * factor.run,
                 where,
                 rows,

@@ -10,7 +10,7 @@ from miate.inference.martingale import Martingale
 
 def degrees_of_freedom(martingale: Martingale, se: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
     """Those of a t distribution, whose variance is about 1 + 2 / df, that allows for two things."""
-    between = martingale.m * np.diag(martingale.imputation + martingale.parameter).clip(0)
+    between = martingale.m * martingale.monte_carlo
     with np.errstate(divide="ignore", invalid="ignore"):
         # The variance is noisy where few rows carry it: Welch's rule, with one degree for each row.
         noise = ((martingale.row_terms / se[:, None]) ** 4).sum(axis=1)

@@ -30,6 +30,11 @@ class Martingale:
     def m(self) -> int:
         return len(self.by_table)
 
+    @property
+    def monte_carlo(self) -> np.ndarray:
+        """(term,): the variance that comes from drawing only m tables."""
+        return np.diag(self.imputation + self.parameter).clip(0)
+
     def mapped(self, estimate: np.ndarray, jacobian: np.ndarray) -> "Martingale":
         """The delta method: the same for a smooth function with this value and Jacobian."""
         covariances = {

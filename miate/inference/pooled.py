@@ -73,9 +73,7 @@ class Pooled:
             **self._interval("wald", self.level, means),
             p_value=2 * special.stdtr(self._freedom, -statistic),
             rubin_se=np.sqrt(rubin(self._martingale)[0]),
-            mc_se=np.sqrt(
-                np.diag(self._martingale.imputation + self._martingale.parameter).clip(0)
-            ),
+            mc_se=np.sqrt(self._martingale.monte_carlo),
             df=self._freedom,
         )
 
@@ -143,8 +141,7 @@ class Pooled:
 
     def _widened(self, probability: float) -> np.ndarray:
         """For each term, a quantile of its t distribution over the normal one."""
-        quantiles = special.stdtrit(self._freedom.clip(max=1e12), probability)
-        return quantiles / special.ndtri(probability)
+        return _t_quantile(self._freedom, probability) / special.ndtri(probability)
 
     @cached_property
     def _replicates(self) -> np.ndarray:
@@ -181,9 +178,13 @@ class Pooled:
                 raise MiateError(
                     "Rubin's rule needs m of 2 or more. Use method='wald', or raise m."
                 )
-            below = above = special.stdtrit(np.minimum(freedom, 1e12), upper) * np.sqrt(variance)
+            below = above = _t_quantile(freedom, upper) * np.sqrt(variance)
         else:
-            below = above = special.ndtri(upper) * self._widened(upper) * self._se
+            below = above = _t_quantile(self._freedom, upper) * self._se
         estimate = self._martingale.estimate
         low, high = reported(self._terms, np.array([estimate - below, estimate + above]))
         return {"ci_low": low, "ci_high": high}
+
+
+def _t_quantile(freedom: np.ndarray, probability: float) -> np.ndarray:
+    return special.stdtrit(np.minimum(freedom, 1e12), probability)

@@ -9,7 +9,7 @@ import numpy as np
 from miate.data.columns import as_treatment
 from miate.data.roles import Roles
 from miate.data.table import Table
-from miate.errors import MiateError, raise_all
+from miate.errors import raise_all, require_one_column
 from miate.estimators.analysis import Analysis
 from miate.estimators.estimates import Estimates
 from miate.imputation.causal import role_problems
@@ -38,8 +38,7 @@ class Question:
         trim: float | tuple[float, float] | None = None,
         outcome_model: str | None = None,
     ) -> None:
-        if isinstance(by, list | set | dict):
-            raise MiateError(f"by={by!r} must be one column. Combine several into one first.")
+        require_one_column("by", by)
         by = None if by is None else str(by)
         self.roles, self.estimators = roles, estimators
         self.options = {"treated": treated, "estimand": estimand, "scale": scale, "by": by}

@@ -19,8 +19,8 @@ NOT_DEFINITE = (
 def between_table_ratio(martingale: Martingale) -> tuple[np.ndarray, np.ndarray]:
     """The variance between tables over what the martingale predicts, and where that is off."""
     m, seen = martingale.m, between(martingale)
-    predicted = m * np.diag(martingale.imputation + martingale.parameter)
-    total = np.diag(martingale.data) + predicted / m
+    predicted = m * martingale.monte_carlo
+    total = np.diag(martingale.data) + martingale.monte_carlo
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.where(predicted > 1e-12 * total, seen / predicted, np.nan)
         # One table with an extreme weight makes the variance far noisier than a chi-square.
