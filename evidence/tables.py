@@ -3,20 +3,14 @@
 import re
 from pathlib import Path
 
-import click
 import pandas as pd
+from published import CONGENIALITY, SCENARIOS
 
 HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "evidence.md"
+INTERVALS = ("Wald", "quantile", "Rubin")
 BEYOND = ("scenario_e", "small_sample", "survey", "auxiliary", "poor_overlap")
 FURTHER = ("proportion", "att", "subgroups", "risk_ratio", "mixed_300", "mixed_2000")
-# Guan and Yang's Table 1, times 10,000.
-TABLE_1 = {
-    "regression": (24, 35, 11, 0),
-    "ipw_ht": (62, 66, 22, -9),
-    "aipw": (25, 36, 12, 0),
-    "matching": (30, 38, 15, -4),
-}
 
 
 def summary(name):
@@ -50,29 +44,29 @@ def congeniality():
         "Covariance": "covariance",
     }
     for row in summary("paper_a_congeniality").query("m == 10").itertuples():
-        pairs = zip(columns.items(), TABLE_1[row.estimator], strict=True)
+        pairs = zip(columns.items(), CONGENIALITY[row.estimator], strict=True)
         yield {"Estimator": row.estimator} | {
             title: f"{with_error(row, name)} [{theirs}]" for (title, name), theirs in pairs
         }
 
 
-def scenario(letter, paper):
+def scenario(letter):
     for methods in cells(f"paper_{letter}"):
         ours = methods["wald"]
-        theirs = paper.loc[letter, ours.estimator, ours.m]
-        true = theirs.true_variance_x1e4 / 1e4
+        theirs = SCENARIOS[letter, ours.estimator][ours.m]
+        true = theirs.true_variance / 1e4
         bias = {name: f"{100 * (row.variance / true - 1):+.1f}" for name, row in methods.items()}
         bias_error = 100 * ours.variance_mcse / true
         yield {
             "Estimator": ours.estimator,
             "m": ours.m,
             "Estimate": f"{ours.estimate:.3f} [{theirs.estimate:.2f}]",
-            "True variance": f"{with_error(ours, 'true_variance')} [{theirs.true_variance_x1e4}]",
-            "Martingale, %": f"{bias['wald']} ± {bias_error:.1f} [{theirs.bias_pct_bootstrap:+}]",
-            "Rubin, %": f"{bias['rubin']} [{theirs.bias_pct_rubin:+}]",
+            "True variance": f"{with_error(ours, 'true_variance')} [{theirs.true_variance}]",
+            "Martingale, %": f"{bias['wald']} ± {bias_error:.1f} [{theirs.excess[0]:+}]",
+            "Rubin, %": f"{bias['rubin']} [{theirs.excess[1]:+}]",
             **{
-                f"Covers: {title}": f"{coverages(methods, name)} [{theirs[f'coverage_{name}']}]"
-                for name, title in (("wald", "Wald"), ("quantile", "quantile"), ("rubin", "Rubin"))
+                f"Covers: {title}": f"{coverages(methods, title.lower())} [{published}]"
+                for title, published in zip(INTERVALS, theirs.coverage, strict=True)
             },
             "Width": f"{ours.width:.3f} / {methods['rubin'].width:.3f}",
         }
@@ -105,16 +99,8 @@ def markdown(rows):
     return "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:]]) + "\n"
 
 
-@click.command(help=__doc__)
-@click.option(
-    "--paper",
-    type=click.Path(exists=True),
-    default=HERE.parents[1] / "shared" / "data" / "paper_tables.csv",
-    help="Guan and Yang's Tables 2-5.",
-)
-def main(paper):
-    paper = pd.read_csv(paper).set_index(["scenario", "estimator", "m"])
-    tables = {f"paper_{letter}": scenario(letter, paper) for letter in "abcd"}
+def main():
+    tables = {f"paper_{letter}": scenario(letter) for letter in "abcd"}
     tables |= {"congeniality": congeniality()}
     tables |= {"beyond": designs(BEYOND, True), "further": designs(FURTHER, False)}
     text = re.sub(

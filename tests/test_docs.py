@@ -1,6 +1,9 @@
 """The examples in the manual run, and its links lead somewhere."""
 
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -32,8 +35,23 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_exist(page):
-    links = re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", EXAMPLE.sub("", page.read_text("utf-8")))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    text = EXAMPLE.sub("", page.read_text("utf-8"))
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_evidence_tables_are_those_of_the_summaries(tmp_path):
+    shutil.copytree(ROOT / "evidence", tmp_path / "evidence", ignore=lambda *_: ["repeats"])
+    expected = (ROOT / "docs" / "evidence.md").read_text("utf-8")
+    (page := tmp_path / "docs" / "evidence.md").parent.mkdir()
+    page.write_text(re.sub(r"(?<=-->\n)\n(\|.*\n)+", "", expected), "utf-8")
+    assert page.read_text("utf-8") != expected
+    subprocess.run([sys.executable, tmp_path / "evidence" / "tables.py"], check=True)
+    assert page.read_text("utf-8") == expected
 
 
 def test_the_reference_and_the_readme_are_complete():

@@ -1,7 +1,9 @@
 """The variance against Guan and Yang's Tables 2-5, and a quadrature study of scenario (e)."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
-import pandas as pd
 import pytest
 
 import miate
@@ -17,15 +19,13 @@ def assert_near(variances, published):
 
 
 @pytest.mark.parametrize("scenario", "abcd")
-def test_the_papers_scenarios(scenario, reference_data):
-    paper = pd.read_csv(reference_data / "paper_tables.csv").set_index(
-        ["scenario", "estimator", "m"]
-    )
+def test_the_papers_scenarios(scenario):
+    paper = runpy.run_path(Path(__file__).parents[1] / "evidence" / "published.py")["SCENARIOS"]
     records = miate.study(scenario, repeats=20, m=5, random_seed=1, progressbar=False).records
     for estimator, rows in records.groupby("estimator"):
-        published = paper.loc[scenario, estimator, 5]
+        published = paper[scenario, estimator][5]
         assert abs(rows.estimate.mean() - published.estimate) < 0.005 + 4 * rows.estimate.sem()
-        assert_near(rows.wald_variance, published.true_variance_x1e4 / 1e4)
+        assert_near(rows.wald_variance, published.true_variance / 1e4)
     matching = records[records.estimator == "matching"]
     assert matching.rubin_variance.mean() > matching.wald_variance.mean()
 
