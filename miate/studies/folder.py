@@ -1,26 +1,17 @@
 """A study's settings and finished repeats, kept as JSON files."""
 
-import dataclasses
-import hashlib
-import inspect
 import json
 import os
-import re
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
-from types import CodeType, FunctionType
 from typing import Any
-
-import numpy as np
-import pandas as pd
 
 from miate.atomic import replacing
 from miate.errors import MiateError, warn
 from miate.studies.engines import Outcome
+from miate.studies.fingerprint import describe
 
 _FORMAT = 1
-_PLAIN = (bool, int, float, str, type(None))
 
 
 class Folder:
@@ -79,56 +70,3 @@ class Folder:
 
 def _name(repeat: int) -> str:
     return f"repeat-{repeat:06d}.json"
-
-
-def describe(value: Any) -> str:
-    """Text that is the same in every process, and changes when the value does."""
-    if isinstance(value, FunctionType):
-        return f"{value.__qualname__} (fingerprint {_digest(_definition(value))})"
-    if isinstance(value, partial):
-        return f"partial{describe([value.func, value.args, value.keywords])}"
-    if inspect.ismethod(value):
-        return f"{describe(value.__func__)} of {describe(value.__self__)}"
-    if isinstance(value, Mapping):
-        pairs = sorted(f"{describe(k)}: {describe(v)}" for k, v in value.items())
-        return f"{{{', '.join(pairs)}}}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(describe, value))}]"
-    if isinstance(value, set | frozenset):
-        return describe(sorted(map(describe, value)))
-    if isinstance(value, pd.DataFrame | pd.Series):
-        return f"table {_digest(value.to_csv())}"
-    if isinstance(value, np.ndarray | np.generic):
-        return describe(value.tolist())
-    if isinstance(value, CodeType):
-        return describe([value.co_code, value.co_consts, value.co_names])
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return f"{type(value).__qualname__}{describe(fields)}"
-    if callable(value) and isinstance(call := type(value).__call__, FunctionType):
-        return f"{describe(call)} of {describe(getattr(value, '__dict__', {}))}"
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
-
-
-def _definition(function: FunctionType) -> str:
-    """A function's own source, with the plain constants that it reads from outside."""
-    try:
-        source = inspect.getsource(function)
-    except OSError:  # typed at a prompt
-        source = describe(function.__code__)
-    outside = inspect.getclosurevars(function)
-    read = {**outside.globals, **outside.nonlocals, **(function.__kwdefaults__ or {})}
-    read |= dict(enumerate(function.__defaults__ or ()))  # type: ignore[arg-type]
-    return source + describe({name: v for name, v in read.items() if _is_plain(v)})
-
-
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, dict):
-        value = list(value.items())
-    if isinstance(value, tuple | list):
-        return all(map(_is_plain, value))
-    return isinstance(value, (*_PLAIN, np.ndarray, np.generic))
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:12]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from miate.display import Displayed, decimals
-from miate.errors import MiateError, suggest
+from miate.errors import MiateError, suggest, warn
 from miate.studies.engines import Outcome
 
 if TYPE_CHECKING:
@@ -49,6 +49,8 @@ class Study(Displayed):
         ]
         records = pd.DataFrame(rows)
         records.insert(5, "truth", true_values(truth, rows))
+        for doubt in _unused_truths(truth, rows):
+            warn(doubt)
         last = ["converged", "rhat", "ess", "divergences", "warnings"]
         records = records[[*records.columns.drop(last), *last]]
         failed = [(outcome.task, outcome.error) for outcome in outcomes if outcome.error]
@@ -84,7 +86,7 @@ class Study(Displayed):
         if self.records["full_estimate"].isna().all():
             raise MiateError(
                 "This study has no full-sample estimates. Let generate return the pair "
-                "(incomplete, complete)."
+                "(incomplete, complete), with the same rows in the same order."
             )
         rows = []
         for labels, cell in self._cells():
@@ -156,7 +158,10 @@ class Study(Displayed):
 
 def true_values(truth: Truth, records: Sequence[Mapping[str, Any]]) -> list[float]:
     """Each record's true value on the pooling scale; NaN where none is given."""
-    values = []
+    values, terms = [], list(dict.fromkeys(record["term"] for record in records))
+    by_term = f"Give truth= for the terms {', '.join(map(repr, terms))}, as a dict."
+    if len(terms) > 1 and not isinstance(truth, Mapping | None):
+        raise MiateError(f"One truth cannot serve several terms. {by_term}")
     for record in records:
         value = truth
         if isinstance(truth, Mapping):
@@ -166,12 +171,18 @@ def true_values(truth: Truth, records: Sequence[Mapping[str, Any]]) -> list[floa
             raise MiateError(f"{record['term']!r} is a ratio, so its truth cannot be {value:g}.")
         values.append(float(np.log(value)) if record["log"] else value)
     if isinstance(truth, Mapping) and truth and np.isnan(values).all():
-        terms, key = list(dict.fromkeys(r["term"] for r in records)), next(iter(truth))
-        raise MiateError(
-            f"truth names {key!r}, which is not estimated.{suggest(key, terms)} "
-            f"Give truth= for the terms {', '.join(map(repr, terms))}."
-        )
+        raise MiateError(f"{_unused_truths(truth, records)[0]} {by_term}")
     return values
+
+
+def _unused_truths(truth: Truth, records: Sequence[Mapping[str, Any]]) -> list[str]:
+    pairs = dict.fromkeys((record["estimator"], record["term"]) for record in records)
+    terms = [term for _, term in pairs]
+    return [
+        f"truth names {key!r}, which is not a term of the analysis.{suggest(key, terms)}"
+        for key in (truth if isinstance(truth, Mapping) else ())
+        if key not in pairs and key not in terms
+    ]
 
 
 def _performance(cell: pd.DataFrame, method: str) -> dict[str, float]:

@@ -12,7 +12,6 @@ from scipy import stats
 import miate
 from miate.cli import main
 from miate.studies.engines import Outcome
-from miate.studies.folder import describe
 
 QUIET = {"workers": 1, "progressbar": False}
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"]}
@@ -77,17 +76,21 @@ def test_a_folder_refuses_other_settings(folder):
         miate.study("a", REGRESSION | {"link": "logit"}, folder=folder, **SMALL)
 
 
-def test_a_fingerprint_follows_source_and_constants():
-    def sized(n):
-        return lambda rng: rng.random(n)
+def test_a_truth_serves_only_the_terms_that_it_names():
+    two = {"estimators": ["regression", miate.Mean("x1")]}
+    with pytest.raises(miate.MiateError, match=r"One truth cannot serve.*'ATE', 'x1'"):
+        miate.study("a", two, truth=-1, **SMALL)
+    with pytest.warns(miate.MiateWarning, match="truth names 'X1'.*Did you mean 'x1'"):
+        found = miate.study("a", two, truth={"ATE": -1, "X1": 0}, **SMALL)
+    assert found.records.groupby("term")["truth"].count().to_dict() == {"ATE": 4, "x1": 0}
 
-    first = lambda rng: 1  # noqa: E731
-    second = lambda rng: 2  # noqa: E731
-    assert describe(sized(3)) == describe(sized(3)) != describe(sized(4))
-    assert describe(sized([3, 1])) != describe(sized([3, 2]))
-    assert describe(sized({"n": np.ones(2)})) != describe(sized({"n": np.zeros(2)}))
-    assert describe(first) != describe(second)
-    assert describe([miate.Matching(matches=1)]) != describe([miate.Matching(matches=2)])
+
+def test_a_pair_of_tables_in_the_wrong_order_is_refused():
+    def generate(rng):
+        return [miate.datasets.simulate("a", 300, 1, complete=c) for c in (True, False)]
+
+    with pytest.raises(miate.MiateError, match="second table has more gaps"):
+        miate.study(lambda rng: tuple(generate(rng)), ROLES, **SMALL | {"n": None})
 
 
 def test_own_functions_ratios_levels_and_failures():

@@ -1,0 +1,103 @@
+"""A study's settings as text, to tell whether kept repeats belong to it.
+
+Folders hold this text, so any change to it needs a new folder format.
+"""
+
+import dataclasses
+import dis
+import hashlib
+import inspect
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from types import CodeType, FunctionType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_PLAIN = (bool, int, float, str, type(None), range, np.ndarray, np.generic, pd.DataFrame, pd.Series)
+
+
+def describe(value: Any) -> str:
+    """Text that is the same in every process, and changes when the value does."""
+    if isinstance(value, FunctionType):
+        return f"{value.__qualname__} (fingerprint {_digest(_definition(value))})"
+    if isinstance(value, partial):
+        return f"partial{describe([value.func, value.args, value.keywords])}"
+    if inspect.ismethod(value):
+        return f"{describe(value.__func__)} of {describe(value.__self__)}"
+    if isinstance(value, Mapping):
+        pairs = sorted(f"{describe(k)}: {describe(v)}" for k, v in value.items())
+        return f"{{{', '.join(pairs)}}}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(describe, value))}]"
+    if isinstance(value, set | frozenset):
+        return describe(sorted(map(describe, value)))
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return f"table {_digest(value.to_csv())}"
+    if isinstance(value, np.ndarray | np.generic):
+        return describe(value.tolist())
+    if isinstance(value, CodeType):
+        return describe([value.co_code, value.co_consts, value.co_names])
+    if (fields := _fields(value)) is not None:
+        return f"{type(value).__qualname__}{describe(fields)}"
+    if callable(value) and isinstance(call := type(value).__call__, FunctionType):
+        return f"{describe(call)} of {describe(getattr(value, '__dict__', {}))}"
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
+
+
+def _definition(function: FunctionType) -> str:
+    """The source of a function and of those it calls in its module, with the data they read."""
+    reached, text = [function], ""
+    for current in reached:
+        try:
+            text += inspect.getsource(current)
+        except OSError:  # typed at a prompt
+            text += describe(current.__code__)
+        read = _read_by(current)
+        text += describe({name: value for name, value in read.items() if _is_data(value)})
+        for value in read.values():
+            is_own = isinstance(value, FunctionType) and value.__module__ == function.__module__
+            if is_own and value not in reached:
+                reached.append(value)
+    return text
+
+
+def _read_by(function: FunctionType) -> dict[Any, Any]:
+    """The globals, enclosing variables and defaults of a function."""
+    code, scope = function.__code__, function.__globals__
+    read: dict[Any, Any] = {name: scope[name] for name in sorted(_globals(code)) if name in scope}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # not yet assigned
+            read[name] = cell.cell_contents
+    return read | (function.__kwdefaults__ or {}) | dict(enumerate(function.__defaults__ or ()))
+
+
+def _globals(code: CodeType) -> Iterator[str]:
+    """Also those of its lambdas and generator expressions, which `getclosurevars` misses."""
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _globals(constant)
+
+
+def _fields(value: Any) -> dict[str, Any] | None:
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return vars(value) if isinstance(value, SimpleNamespace) else None
+
+
+def _is_data(value: Any) -> bool:
+    if (fields := _fields(value)) is not None:
+        value = fields
+    if isinstance(value, dict):
+        value = list(value.items())
+    if isinstance(value, tuple | list | set | frozenset):
+        return all(map(_is_data, value))
+    return isinstance(value, _PLAIN)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
