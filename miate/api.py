@@ -12,7 +12,7 @@ from miate.imputation.causal import Names, causal_model, read_roles
 from miate.imputation.families import Family
 from miate.imputation.fit import Fit
 from miate.imputation.model import JointModel
-from miate.inference import identification, soundness
+from miate.inference import compatibility, identification, soundness
 from miate.inference.influence import Influence, measure
 from miate.inference.martingale import decompose
 from miate.inference.pooled import Pooling, require_level
@@ -97,7 +97,7 @@ def estimate(
         na_values=na_values,
     )
     # Asked before sampling, so that a question that cannot be answered costs no time.
-    question = ask(
+    model, question = prepare(
         model, estimators, estimand=estimand, scale=scale, trim=trim, outcome_model=outcome_model
     )
     fit = model.fit(random_seed=random_seed, progressbar=progressbar)
@@ -153,6 +153,13 @@ def analyze(
         return measure(fit, question, m, progress)
 
 
+def prepare(model: JointModel, estimators: Any, **options: Any) -> tuple[JointModel, Question]:
+    """A model from `causal_model` with the terms of the estimators' own formulas, and `ask`."""
+    question = ask(model, estimators, **options)
+    suited = compatibility.with_terms_of(model, question.analysis)
+    return suited, question if suited is model else ask(suited, estimators, **options)
+
+
 def ask(
     model: JointModel,
     estimators: Any,
@@ -190,7 +197,7 @@ def pool(
     *,
     level: float = 0.95,
     variance: Literal["martingale", "paper"] = "martingale",
-    weights: str = "mammen",
+    bootstrap_weights: str = "mammen",
     replicates: int = 2000,
     random_seed: RandomSeed = None,
 ) -> Result:
@@ -201,8 +208,8 @@ def pool(
         level: The confidence level.
         variance: "martingale" has three parts. "paper" leaves out the one for drawing the
             parameters, as Guan and Yang do, and is too small when m is small.
-        weights: For the wild bootstrap: "mammen", "rademacher", "normal", "poisson" or
-            "multinomial". The standard error is in closed form and does not depend on them.
+        bootstrap_weights: "mammen", "rademacher", "normal", "poisson" or "multinomial". The
+            standard error is in closed form and does not depend on them.
         replicates: The number of bootstrap replicates.
         random_seed: For the bootstrap; by default the fit's.
     """
@@ -210,7 +217,7 @@ def pool(
         raise MiateError(f"pool needs what analyze returns, not a {type(influence).__name__}.")
     fit, question = influence.fit, influence._question
     seed = fit.random_seed if random_seed is None else as_seed(random_seed)
-    pooling = Pooling(level, variance, weights, replicates, seed)
+    pooling = Pooling(level, variance, bootstrap_weights, replicates, seed)
     with single_threaded_blas():
         martingale, definite = decompose(influence)
         doubts = [*question.notes, *influence._notes, *identification.doubts(fit)]

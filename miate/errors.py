@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
@@ -44,7 +44,7 @@ def suggest(name: object, known: Iterable[object]) -> str:
 def require_choice(argument: str, value: object, choices: Iterable[object]) -> None:
     """Refuse a `value` of `argument` that is not among `choices`."""
     choices = list(choices)
-    if value not in choices:
+    if not isinstance(value, Hashable) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise MiateError(f"{argument}={value!r} is not known. Use one of {listed}.")
 

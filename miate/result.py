@@ -111,6 +111,8 @@ class Result(Pooled, Displayed):
         text = f"{100 * self.level:g}% {self._interval_name} from the {formula} variance."
         if any(term.log for term in self._terms):
             text += " The errors of a ratio are those of its logarithm."
+        elif all(term.estimator == "contrast" for term in self._terms):
+            text += " The p-value tests a contrast of 0. For a ratio, log=True tests 1."
         return [text, *(f"Warning: {warning}" for warning in self.warnings)]
 
     def _display(self) -> pd.DataFrame:

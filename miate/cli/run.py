@@ -48,7 +48,10 @@ def estimate(
     # Whatever can be refused is refused before sampling.
     require_level(flags["level"])
     require_count("m", m := analysis.pop("m", 100))
-    question = api.ask(model, estimators, **analysis)
+    if "model" in flags:
+        question = api.ask(model, estimators, **analysis)
+    else:
+        model, question = api.prepare(model, estimators, **analysis)
     if "export" in flags:
         check_export(flags["export"], model._table, m)
 

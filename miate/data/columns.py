@@ -169,7 +169,7 @@ def _refuse_stray_words(
 
 def _level_order(keys: list[float | str], declared: bool) -> Sequence[float | str]:
     # Surveys often declare Yes before No, which would turn the sign of an effect on that outcome.
-    for pair in _OFF_ON[1:]:
+    for pair in _OFF_ON:
         if set(pair) == set(keys):
             return pair
     return keys if declared else sorted(keys, key=lambda key: (isinstance(key, str), key))

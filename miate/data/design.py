@@ -66,6 +66,7 @@ class Design:
         used = {name for sources in self.sources for name in sources}
         self.variables = tuple(name for name in variables(terms) if name in used)
         self.inputs = tuple(name for name in self.variables if name in later)
+        self._main = _transforms([column for column in products if len(column.parts) == 1])
         self._products = [column for column in products if not later.isdisjoint(column.sources)]
         self.reference = reference[:, keep] if causes else reference
         self.fixed = self.reference[:, : len(products) - len(self._products)]
@@ -131,6 +132,16 @@ class Design:
                 "values where the term is defined, or change the term."
             )
         return matrix
+
+    def reference_levels(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The indicator that each factor of three or more levels leaves out, given `variables`."""
+        return {
+            name: transform.columns(values, np)[i]
+            for transform in self._main
+            if transform.contrasts is not None and len(transform.names) > 2
+            for i, name in enumerate(transform.names)
+            if i not in transform.contrasts
+        }
 
 
 def _require_levels(transform: Transform, column: Column, values: np.ndarray) -> None:

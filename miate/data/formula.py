@@ -67,6 +67,22 @@ def restrict(terms: Terms, allowed: Collection[str]) -> Terms:
     )
 
 
+def within_levels(terms: Terms, name: str | None) -> Terms:
+    """What `terms` come to in a model that is fitted apart at each level of the column `name`."""
+    left = (tuple(f for f in term if f.variables != (name,)) for term in parse(terms))
+    return _write(_distinct(filter(None, left)))
+
+
+def each(terms: Terms) -> list[Terms]:
+    """The terms one by one: a tuple for a plain column, and text for any other."""
+    return [_write([term]) for term in parse(terms)]
+
+
+def written(response: str, terms: Terms) -> str:
+    """The formula that `split` takes apart."""
+    return f"{describe((response,))} ~ {describe(terms)}"
+
+
 def describe(terms: Terms) -> str:
     """The right-hand side as text that reads back as the same terms."""
     return terms.strip() if isinstance(terms, str) and parse(terms) else _text(parse(terms))

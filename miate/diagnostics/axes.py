@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from miate.errors import MiateError
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -16,6 +18,19 @@ BLUE, ORANGE, GREEN, RED, PINK, GREY = (
 )
 COLOURS, MARKERS = (BLUE, ORANGE, GREEN, PINK, RED), "osD^v"
 _LINE = 36
+
+
+def given_or_new(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(figsize=size, layout="constrained")[1]
+    if not hasattr(ax, "figure"):
+        raise MiateError(
+            f"ax={ax!r} must be Matplotlib axes. Give other arguments by name, and save a plot "
+            "with .plot().figure.savefig(path)."
+        )
+    return ax
 
 
 def label(text: object, width: int = _LINE, lines: int = 2) -> str:

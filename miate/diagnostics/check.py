@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from miate import html
+from miate.diagnostics import axes
 from miate.errors import MiateError, require_choice
 from miate.imputation.fit import Fit
 from miate.result import Result
@@ -38,10 +39,7 @@ class Drawing:
         return 8.0, self.height
 
     def on(self, ax: "Axes | None") -> "Axes":
-        if ax is None:
-            from matplotlib import pyplot
-
-            ax = pyplot.subplots(figsize=self.size, layout="constrained")[1]
+        ax = axes.given_or_new(ax, self.size)
         self.draw(ax)
         return ax
 

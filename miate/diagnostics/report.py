@@ -15,6 +15,8 @@ from miate import html
 from miate.diagnostics.check import Check, Drawing
 from miate.diagnostics.diagnosis import diagnose
 from miate.diagnostics.intervals import forest
+from miate.estimators.analysis import Analysis
+from miate.estimators.causal import Causal
 from miate.imputation.compat import groups_of
 from miate.result import Result
 
@@ -56,11 +58,9 @@ def methods(result: Result) -> str:
     table = model._table
     estimators = ", ".join(dict.fromkeys(term.estimator for term in result._terms))
     sentences = [f"From {len(table):,} rows we estimated {result.description} ({estimators})."]
-    question = result._question
-    if question is not None and (effects := question.analysis._effects) is not None:
-        confounders = ", ".join(effects.designs().covariates.variables) or "no confounder"
+    if result._question is not None and (adjusted := _adjustment(result._question.analysis)):
         sentences.append(
-            f"We adjusted for {confounders}, and assumed positivity and no other confounding."
+            f"We adjusted {adjusted}, and assumed positivity and no other confounding."
         )
     level = f"{100 * result.level:g}% {result._interval_name}"
     if not table.incomplete:
@@ -82,6 +82,19 @@ def methods(result: Result) -> str:
             "Rubin's rule, it does not need the estimator and imputation model to be congenial.",
         ]
     return " ".join([*sentences, f"We used miate {metadata.version('miate')}."])
+
+
+def _adjustment(analysis: Analysis) -> str:
+    """The columns adjusted for, by estimator where their formulas differ."""
+    same: dict[frozenset[str], tuple[str, list[str]]] = {}
+    for label, spec in analysis._specs.items():
+        if isinstance(spec, Causal):
+            names = analysis._question().adjusted_for(spec)
+            text = f"for {', '.join(names) or 'no confounder'}"
+            same.setdefault(frozenset(names), (text, []))[1].append(label)
+    return "; ".join(
+        text + f" ({', '.join(labels)})" * (len(same) > 1) for text, labels in same.values()
+    )
 
 
 def _section(check: Check) -> str:

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from miate.data.formula import variables
-from miate.data.roles import Roles
+from miate.data.formula import split, variables
+from miate.data.roles import Roles, Terms
 from miate.data.table import Table
 from miate.errors import MiateError, raise_all, require_choice
 from miate.estimators.causal import Causal, Regression
 from miate.estimators.choices import Estimator, read_estimators
 from miate.estimators.custom import EstimatingEquation, plan_equation, plan_function
-from miate.estimators.descriptive import Descriptive
-from miate.estimators.effects import SCALES, Effects, formulas, read_estimand
+from miate.estimators.descriptive import GLM, Descriptive
+from miate.estimators.effects import SCALES, Effects, formulas, read_estimand, working_models
 from miate.estimators.estimates import Estimates, Values
 from miate.estimators.sample import Sample, Setting
 from miate.estimators.subgroups import Subgroups
@@ -30,6 +30,7 @@ class Analysis:
     Attributes:
         terms: What each call estimates.
         columns: The table columns that the built-in estimators read.
+        models: The response and the terms of each of their working models.
         description: A phrase that says what is estimated.
     """
 
@@ -63,6 +64,7 @@ class Analysis:
         # A user's function is not known to be safe in threads.
         self.thread_safe = all(isinstance(s, Causal | Descriptive) for s in self._specs.values())
         self.columns = _columns(self._specs, roles, by)
+        self.models = _models(self._specs, roles)
         self._imputed = frozenset(table.incomplete)
         self._table = table.including(self.columns)
         raise_all(
@@ -133,9 +135,11 @@ class Analysis:
         return result
 
     def covariates(self, values: Values) -> tuple[tuple[str, ...], np.ndarray]:
-        """The names of the confounders' design columns, and those columns without an intercept."""
-        design = self._question().designs().covariates
-        return design.names, design.matrix(self._checked(values))[:, 1:]
+        """The names and values of the confounders' design columns, then of reference levels."""
+        design, values = self._question().designs().covariates, self._checked(values)
+        references = design.reference_levels(values)
+        columns = np.column_stack([design.matrix(values)[:, 1:], *references.values()])
+        return (*design.names, *references), columns
 
     def _question(self) -> Effects:
         if self._effects is None:
@@ -214,6 +218,16 @@ def _columns(specs: dict[str, Estimator], roles: Roles | None, by: str | None) -
             terms = (*formulas(spec, roles), *formulas(None, roles))
             names += [roles.outcome, roles.treatment, *(n for t in terms for n in variables(t))]
     return tuple(dict.fromkeys(names if by is None else [*names, by]))
+
+
+def _models(specs: dict[str, Estimator], roles: Roles | None) -> list[tuple[str, Terms]]:
+    models: list[tuple[str, Terms]] = []
+    for spec in specs.values():
+        if isinstance(spec, GLM):
+            models.append(split(spec.formula))
+        elif isinstance(spec, Causal) and roles:
+            models += working_models(spec, roles)
+    return models
 
 
 def _require_same_terms(result: Estimates, expected: tuple[Any, ...]) -> None:

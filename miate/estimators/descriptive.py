@@ -58,10 +58,10 @@ class Proportion:
     """
 
     column: str
+    _: KW_ONLY
     below: Hashable = None
     above: Hashable = None
     category: Hashable = None
-    _: KW_ONLY
     name: str | None = None
 
     def __post_init__(self) -> None:
@@ -243,7 +243,8 @@ class GLM:
             influence = basis.original(fit.inverse_hessian) @ (fit.design * (len(y) * fit.score))
             return Estimates(terms, basis.original(fit.coefficients), influence)
 
-        return Plan(run, self._columns(), f"the coefficients of {what}")
+        coded = f" (for {scoring.label})" * (scoring.label != response)
+        return Plan(run, self._columns(), f"the coefficients of {what}{coded}")
 
 
 def _refuse_separation(

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import compress
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from miate.data.design import Design
-from miate.data.formula import split, variables
+from miate.data.formula import join, split, variables
 from miate.data.roles import Roles, Terms
 from miate.data.table import Table
 from miate.errors import MiateError, require_choice
@@ -82,6 +83,16 @@ def formulas(spec: Causal | None, roles: Roles) -> tuple[Terms, Terms, Terms]:
         choose("propensity formula", roles.treatment, propensity, roles.propensity_formula),
         choose("confounders", roles.treatment),
     )
+
+
+def working_models(spec: Causal, roles: Roles) -> list[tuple[str, Terms]]:
+    """The response and the terms of each model on which an estimator's adjustment rests."""
+    outcome, propensity, _ = formulas(spec, roles)
+    if isinstance(spec, Matching):
+        uses = spec.bias_correction, spec.distance == "propensity"
+    else:
+        uses = not isinstance(spec, IPW), not isinstance(spec, Regression)
+    return list(compress([(roles.outcome, outcome), (roles.treatment, propensity)], uses))
 
 
 def design_notes(designs: Sequence[Design]) -> tuple[str, ...]:
@@ -186,6 +197,13 @@ class Effects:
         outcome = models * (1 + len(designs.outcome.names))
         propensity = 1 + len(designs.propensity.names)
         return outcome * (not isinstance(spec, IPW)) + propensity * isinstance(spec, IPW | AIPW)
+
+    def adjusted_for(self, spec: Causal) -> tuple[str, ...]:
+        """The columns that `spec` adjusts for."""
+        terms = [terms for _, terms in working_models(spec, self.roles)]
+        if isinstance(spec, Matching) and spec.distance != "propensity":
+            terms.insert(0, self.roles.confounders)
+        return tuple(name for name in variables(join(*terms)) if name != self.roles.treatment)
 
     def weights(self, sample: Sample, spec: Causal) -> np.ndarray:
         """The weight that `spec` gives each row within its own arm."""

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from miate.data import formula as formulas
 from miate.data.cells import NaValues
 from miate.data.encode import as_frame, try_encode
+from miate.data.formula import written
 from miate.data.roles import Roles, Terms
 from miate.data.table import Table
 from miate.errors import MiateError, raise_all, require_choice, require_one_column, suggest, warn
@@ -52,7 +53,11 @@ def causal_model(
         outcome_formula,
         propensity_formula,
     )
-    auxiliary = tuple(map(str, [auxiliary] if isinstance(auxiliary, str) else auxiliary))
+    if isinstance(auxiliary, str) or not isinstance(auxiliary, Iterable):
+        auxiliary = () if auxiliary is None else (auxiliary,)
+    auxiliary = tuple(map(str, auxiliary))
+    if not isinstance(families, Mapping | None):
+        raise MiateError("families must be a dict by column, such as {'income': miate.Gamma()}.")
     chosen = {str(name): family for name, family in (families or {}).items()}
     for name, family in chosen.items():
         require_family(family, f"families[{name!r}]")
@@ -155,15 +160,22 @@ def _not_at_random(
         for name, mechanism in missingness.items():
             require_choice(f"missingness[{name!r}]", mechanism, ("MAR", "MNAR"))
         names = [str(name) for name, mechanism in missingness.items() if mechanism == "MNAR"]
+        for name in names:
+            if name not in table.incomplete:
+                warn(
+                    f"Column {name!r} has no missing cell, so its MNAR has no effect. If it has a "
+                    "code for missing, list that in na_values=."
+                )
     else:
         require_choice("missingness", missingness, ("MAR", "MNAR"))
         names = [name for name in table.columns if missingness == "MNAR" and name not in auxiliary]
     names = [name for name in names if name in table.incomplete]
-    if names == [roles.outcome] and set(table.incomplete) <= {roles.outcome, *auxiliary}:
+    if names == [roles.outcome]:
+        is_idle = set(table.incomplete) <= {roles.outcome, *auxiliary}
+        same = f", so with only {roles.outcome!r} incomplete it is the same as MAR" * is_idle
         warn(
-            f"MNAR lets missingness depend on unseen confounders, never on the outcome, so with "
-            f"only {roles.outcome!r} incomplete it is the same as MAR. To let it depend on the "
-            "outcome, use miate.sensitivity."
+            f"MNAR lets missingness depend on unseen confounders, never on the outcome{same}. To "
+            f"let it depend on {roles.outcome!r} itself, use miate.sensitivity."
         )
     return names
 
@@ -178,7 +190,8 @@ def _chain(
     before = covariates(roles)
     base = _completed(roles.confounders, before, table, roles)
     propensity = _completed(roles.propensity_formula or (), before, table, roles, base)
-    outcome = _completed(roles.outcome_formula or (), before, table, roles, base)
+    in_each_arm = formulas.within_levels(roles.outcome_formula or (), roles.treatment)
+    outcome = _completed(in_each_arm, before, table, roles, base)
     as_levels = formulas.categorical_variables(formulas.join(base, propensity, outcome))
 
     def family(name: str) -> Family:
@@ -192,9 +205,6 @@ def _chain(
 
     def is_hidden(name: str) -> bool:
         return name in table.incomplete or getattr(chosen.get(name), "latent", False)
-
-    def written(name: str, terms: Terms) -> str:
-        return f"{formulas.describe((name,))} ~ {formulas.describe(terms)}"
 
     def order(name: str) -> tuple[bool, int]:
         # Discrete columns first: their costlier densities then meet fewer points.

@@ -225,8 +225,13 @@ class JointModel:
         not_at_random = self._not_at_random
         if not not_at_random:
             return "missing at random (MAR)" if incomplete else "complete"
-        others = ", and the others at random" if len(not_at_random) < len(incomplete) else ""
-        return f"missing not at random (MNAR) in {', '.join(not_at_random)}{others}"
+        text = f"missing not at random (MNAR) in {', '.join(not_at_random)}"
+        unseen = dict.fromkeys(
+            p for f in self._joint.factors if f.is_missingness for p in f.parents
+        )
+        if set(unseen) != set(not_at_random):
+            text += f" through unseen values of {', '.join(unseen)}"
+        return text + ", and the others at random" * (len(not_at_random) < len(incomplete))
 
     def _rows(self) -> list[tuple[str, str, str]]:
         """For each conditional: its formula, its family and how much of its column is missing."""

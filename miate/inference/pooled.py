@@ -32,7 +32,7 @@ class Pooling:
     def __post_init__(self) -> None:
         require_level(self.level)
         require_choice("variance", self.variance, ("martingale", "paper"))
-        require_choice("weights", self.weights, WEIGHTS)
+        require_choice("bootstrap_weights", self.weights, WEIGHTS)
         require_count("replicates", self.replicates, 100)
 
 
@@ -112,8 +112,10 @@ class Pooled:
 
         For example `result.contrast(lambda t: t["aipw"] - t["ipw"])`. `t` takes an estimator, a
         term, or both as in `t["aipw", "mean[treated]"]`. A dict gives several terms. With `log`, a
-        positive function gets its interval on the log scale.
+        positive function gets its interval on the log scale, and a p-value against 1 and not 0.
         """
+        if not callable(function):
+            raise MiateError("contrast needs a function, such as lambda t: t['aipw'] - t['ipw'].")
         old = self._martingale
         terms, value, jacobian = linearise(function, name, log, self._terms, old.estimate, self._se)
         return replace(self, _terms=terms, _martingale=old.mapped(value, jacobian))

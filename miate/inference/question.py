@@ -17,6 +17,7 @@ from miate.imputation.conditionals import Missingness
 from miate.imputation.families import Bernoulli, Poisson
 from miate.imputation.families.inference import infer_family
 from miate.imputation.model import JointModel
+from miate.inference import compatibility
 
 
 class Question:
@@ -59,7 +60,7 @@ class Question:
             outcome_model=outcome_model or "linear",
         )
         self.description = self.analysis.description
-        self.notes = tuple(_left_out(model, self.analysis.columns))
+        self.notes = tuple(compatibility.doubts(model, self.analysis))
 
     def _with_treatment(self, table: Table, treated: object) -> Table:
         """`table` with its treatment as 0 and 1, which a hand-built model need not have."""
@@ -91,14 +92,3 @@ def _working_model(model: JointModel, table: Table, outcome: str) -> str:
     if isinstance(family, Bernoulli) or len(table[outcome].distinct) == 2:
         return "logistic"
     return "poisson" if isinstance(family, Poisson) else "linear"
-
-
-def _left_out(model: JointModel, columns: tuple[str, ...]) -> list[str]:
-    if set(columns).isdisjoint(model._table.incomplete):
-        return []
-    return [
-        f"The analysis uses {name!r}, which the imputation model does not, so imputing weakens its "
-        "ties to the incomplete columns. Add it to the model and fit again."
-        for name in columns
-        if name not in model._table.columns
-    ]

@@ -81,7 +81,7 @@ class Selection:
             own = f"{formulas.describe(own)} * {formulas.describe((arm.treatment,))}"
         terms = formulas.join(_always_seen(model), own)
         missingness = Missingness(
-            f"{formulas.describe((column,))} ~ {formulas.describe(terms)}",
+            formulas.written(column, terms),
             Bernoulli(link),  # type: ignore[arg-type]
             priors=_coefficients(model, column, own, arm, values, scores),
         )

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -34,7 +33,7 @@ def plot_study(summary: pd.DataFrame, measure: str, level: float, ax: Axes | Non
         summary = summary[summary["method"] == "wald"]
     labels = _labels(summary) + ", m = " + summary["m"].astype(str)
     position, names = pd.factorize(labels)
-    ax = _axes(ax, height=1.3 + 0.42 * len(names))
+    ax = axes.given_or_new(ax, (7, 1.3 + 0.42 * len(names)))
     methods = [method for method in _METHODS if (summary["method"] == method).any()]
     for slot, method in enumerate(methods):
         chosen, k = (summary["method"] == method).to_numpy(), list(_METHODS).index(method)
@@ -87,7 +86,7 @@ def plot_sensitivity(
         )
         if estimator in (None, tips.estimator)
     ]
-    ax = _axes(ax, height=4.2 + 0.11 * len(shown))
+    ax = axes.given_or_new(ax, (7, 4.2 + 0.11 * len(shown)))
     for k, (label, tips, curve, _) in enumerate(shown):
         at, colour = curve.iloc[:, 0], axes.series(k)["color"]
         crossings = [x for x in (tips.downwards, tips.upwards) if not np.isnan(x)]
@@ -114,7 +113,3 @@ def plot_sensitivity(
 def _labels(summary: pd.DataFrame) -> pd.Series:
     several = summary["term"].nunique() > 1
     return summary["estimator"] + ": " + summary["term"] if several else summary["estimator"]
-
-
-def _axes(ax: Axes | None, height: float) -> Axes:
-    return plt.subplots(figsize=(7, height), layout="constrained")[1] if ax is None else ax

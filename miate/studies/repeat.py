@@ -55,6 +55,11 @@ class Repeat:
             return drawn, None
         if len(drawn) != 2:
             raise MiateError("generate must return a DataFrame, or (incomplete, complete).")
+        first, second = (as_frame(table).isna().to_numpy().sum() for table in drawn)
+        if second > first:
+            raise MiateError(
+                "generate's second table has more gaps. Return (incomplete, complete)."
+            )
         return drawn
 
     def _analyse(self, data: Any, rng: np.random.Generator) -> Influence:
@@ -64,7 +69,7 @@ class Repeat:
             estimators = given.pop("estimators", api.DEFAULT_ESTIMATORS)
             options = {name: given.pop(name) for name in _OF_THE_QUESTION if name in given}
             model = causal_model(data, **given)
-            question = api.ask(model, estimators, **options)
+            model, question = api.prepare(model, estimators, **options)
             fit = model.fit(cores=1, random_seed=rng, progressbar=False)
             return measure(fit, question, m, Progress(False))
         influence = self.analysis(data, rng, m)

@@ -41,6 +41,8 @@ def sensitivity(
 ) -> Sensitivity:
     """Ask `result`'s question again, with `column` missing not at random by known amounts.
 
+    A grid of two or more values also gets the point 0, from which tipping points are measured.
+
     Args:
         result: What `estimate` or `pool` returned. Its estimators, m, level and seed are used.
         column: An incomplete column of the imputation model.
@@ -169,6 +171,8 @@ def _grid(argument: str, given: Any) -> tuple[float, ...]:
         values = np.empty(0)
     if not len(values):
         raise MiateError(f"{argument}={given!r} must be a finite number, or a list of them.")
+    if len(values) > 1:  # or the conclusion could tip before the grid begins
+        values = np.append(values, 0)
     return tuple((np.unique(values) + 0.0).tolist())
 
 

@@ -77,7 +77,7 @@ class Sensitivity(Displayed):
     def tipping_point(self, null: float | None = None) -> pd.DataFrame:
         """Where each interval first changes its verdict on `null`: by default 0, or 1 for a ratio.
 
-        The search goes both ways from the grid point nearest to zero, where the interval is
+        The search goes both ways from zero (or from a lone point), where the interval is
         "above" or "below" the null or "includes" it: that is `verdict`. `downwards` and `upwards`
         are interpolated between grid points, and `tipping_point` is the nearer. They are NaN, and
         `tips` is False, where the verdict holds to the end of the grid.
@@ -85,8 +85,10 @@ class Sensitivity(Displayed):
         rows = []
         for labels, curve, is_ratio in self._curves():
             mark = float(is_ratio) if null is None else null
-            if not np.isfinite(mark) or (is_ratio and mark <= 0):
-                raise MiateError(f"null={null!r} must be finite, and positive for a ratio.")
+            if isinstance(mark, str) or not np.isfinite(mark) or (is_ratio and mark <= 0):
+                raise MiateError(
+                    f"null={null!r} must be a finite number, and positive for a ratio."
+                )
             at, ends = curve[self.parameter].to_numpy(), curve[["ci_low", "ci_high"]].to_numpy()
             ends = np.log(ends / mark) if is_ratio else ends - mark
             start = int(np.abs(at).argmin())

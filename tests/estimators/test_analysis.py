@@ -156,3 +156,10 @@ def test_columns_that_are_not_imputed_are_refused():
         analysis(d)({})
     with pytest.raises(MiateError, match="needs an outcome, a treatment and confounders"):
         Analysis(encode(d, ["y"]), None, "ipw")
+
+
+def test_the_covariates_of_a_balance_check_have_every_level():
+    d = curved(300).assign(site=["east", "north", "west"] * 100, sex=["f", "m"] * 150)
+    names, matrix = analysis(d, "ipw", confounders=("site", "sex")).covariates({})
+    assert names == ("site[T.north]", "site[T.west]", "sex[T.m]", "site[east]")
+    np.testing.assert_array_equal(matrix[:, -1], d.site == "east")

@@ -104,7 +104,7 @@ def test_rare_levels_that_separate_the_outcome_model_are_harmless(reference_data
     names = ("cat1", "cat2", "ca", "ortho", "trauma", "ninsclas", "age", "aps1", "meanbp1")
     d = data[list(names)].assign(a=(data.swang1 == "RHC") * 1, y=(data.dth30 == "Yes") * 1)
     study = analysis(d, ["regression", "aipw"], confounders=names, outcome_model="logistic")
-    x = sm.add_constant(study.covariates({})[1])
+    x = sm.add_constant(pd.get_dummies(d[list(names)], drop_first=True).to_numpy(float))
     fits = [sm.GLM(d.y[d.a == k], x[d.a == k], sm.families.Binomial()).fit() for k in (0, 1)]
     assert max(fit.params.abs().max() for fit in fits) > 15
     control, treated = (fit.predict(x) for fit in fits)

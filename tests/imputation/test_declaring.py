@@ -17,7 +17,8 @@ def data():
 def test_the_printed_model_shows_each_formula_and_family():
     text = repr(miate.causal_model(mixed(300), **MIXED_ROLES, missingness={"lab": "MNAR"}))
     for expected in (
-        "missing not at random (MNAR) in lab, and the others at random",
+        "missing not at random (MNAR) in lab through unseen values of smoker, region, grade, lab",
+        "and the others at random",
         "y ~ age + smoker + region + grade + lab, by a",
         "observed(lab) ~ age + smoker + region + grade + lab + a",
         "Bernoulli(link='logit')",
@@ -177,3 +178,13 @@ def test_a_fit_from_the_users_own_sampler(sampler):
     assert theirs.convergence.ok
     assert_same_posterior(theirs, model.fit(**QUIET))
     assert not theirs.completed(1)[0].isna().any(axis=None)
+
+
+def test_mnar_says_what_it_does_not_model():
+    data = miate.datasets.simulate("d", n=200, random_seed=1)
+    roles = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"]}
+    with pytest.warns(miate.MiateWarning, match="never on the outcome. To let it depend on 'y'"):
+        model = miate.causal_model(data, **roles, missingness={"y": "MNAR"})
+    assert "(MNAR) in y through unseen values of x2" in repr(model)
+    with pytest.warns(miate.MiateWarning, match="'x1' has no missing cell"):
+        miate.causal_model(data, **roles, missingness={"x1": "MNAR"})

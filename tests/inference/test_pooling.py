@@ -73,7 +73,7 @@ def test_the_papers_formula_leaves_out_the_parameter_part(influence, result):
 
 @pytest.mark.parametrize("weights", WEIGHTS)
 def test_the_bootstrap_has_the_closed_form_covariance(influence, weights):
-    result = miate.pool(influence, weights=weights, replicates=3000)
+    result = miate.pool(influence, bootstrap_weights=weights, replicates=3000)
     draws, covariance = result.bootstrap(), result.covariance().to_numpy()
     se = np.sqrt(np.diag(covariance))
     assert np.abs(draws.mean() / se).max() < 4 / np.sqrt(3000)
@@ -183,3 +183,44 @@ def test_fitted_coefficients_cost_degrees_of_freedom():
     np.testing.assert_allclose(1 / result.summary().df, welch + np.array([6, 3, 9]) / 1000)
     twice = result.contrast(lambda t: 2 * t["ipw"])
     assert twice.summary().df[0] == pytest.approx(result.summary().df[1])
+
+
+def test_a_contrast_says_what_its_p_value_tests(result):
+    ratio = result.contrast(lambda t: t["aipw"] / t["regression"])
+    assert "tests a contrast of 0" in " ".join(repr(ratio).split())
+    assert "tests a contrast" not in " ".join(repr(result).split())
+
+
+def test_zero_and_one_keep_their_meaning_in_any_declared_order():
+    frame = miate.datasets.simulate("a", n=200, random_seed=1, complete=True)
+    frame["y"] = 1 * (frame.y > frame.y.median())
+    asked = {"estimators": ["regression", miate.GLM("y ~ a", "binomial")], "m": 1}
+    plain, backwards, words = (
+        miate.estimate(frame.assign(y=y), **ROLES, **asked, **QUIET)
+        for y in (frame.y, pd.Categorical(frame.y, [1, 0]), frame.y.map({0: "ill", 1: "well"}))
+    )
+    pd.testing.assert_frame_equal(plain.summary(), backwards.summary())
+    assert words.description.count("y = well") == 2
+
+
+def test_the_methods_name_what_each_estimator_adjusted_for(fit):
+    from miate.diagnostics.report import methods
+
+    def text(*estimators):
+        return methods(miate.pool(miate.analyze(fit, estimators, m=M, progressbar=False)))
+
+    assert "We adjusted for x1, x2, and assumed" in text("regression", "matching")
+    assert "for x1 (regression); for x1, x2 (aipw)," in text(miate.Regression("x1"), "aipw")
+
+
+def test_arguments_of_the_wrong_kind_are_explained(influence, result):
+    data = miate.datasets.simulate("a", n=200, random_seed=1)
+    for call, message in [
+        (lambda: result.contrast("aipw - regression"), "needs a function"),
+        (lambda: result.plot("forest.png"), "savefig"),
+        (lambda: miate.pool(influence, bootstrap_weights=data.x1), "Use one of 'mammen'"),
+        (lambda: miate.causal_model(data, **ROLES, families=miate.Normal()), "a dict by column"),
+    ]:
+        with pytest.raises(miate.MiateError, match=message):
+            call()
+    assert len(miate.causal_model(data, **ROLES, auxiliary=None).conditionals) == 3

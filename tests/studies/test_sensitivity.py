@@ -82,6 +82,12 @@ def test_the_interval_touches_the_null_at_the_tipping_point(trial, shifted):
     assert [[tips["tipping_point"], 0]] in [line.get_xydata().tolist() for line in ax.lines]
 
 
+def test_a_conclusion_that_tips_before_the_grid_is_found(trial):
+    found = _vary(trial[1], "y", delta=[-5, -4], arm="treated")
+    assert found.summary()["delta"].tolist() == [-5, -4, 0]
+    assert -4 < found.tipping_point()["tipping_point"].item() < 0
+
+
 def test_no_tipping_point_is_said_plainly(trial):
     found = _vary(trial[1], "y", delta=[0, 1], arm="treated")
     assert not found.tipping_point()["tips"].item()
@@ -120,11 +126,11 @@ def test_slope_zero_is_mar_and_the_true_slope_recovers_the_effect():
     assert "probit of x2 being observed" in found.description
 
 
-def test_a_slope_on_the_outcome_has_the_stated_sign_and_compiles_once(trial, monkeypatch):
+def test_a_slope_on_the_outcome_has_the_stated_sign_and_reuses_its_program(trial, monkeypatch):
     monkeypatch.setattr(target, "_PROGRAMS", {})
-    summary = _vary(trial[1], "y", slope=[-1, 0.5, 1], arm="treated").summary()
+    summary = _vary(trial[1], "y", slope=[-1, 0, 0.5, 1], arm="treated").summary()
     assert summary["estimate"].is_monotonic_decreasing
-    assert len(target._PROGRAMS) == 1
+    assert len(target._PROGRAMS) == 2  # a slope of zero has no term, and so its own program
 
 
 def test_slope_zero_is_mar_beside_other_incomplete_columns(levels):
