@@ -10,6 +10,7 @@ import pandas as pd
 
 from miate.atomic import replacing
 from miate.display import Displayed, decimals
+from miate.endings import require_true_ending
 from miate.imputation.fit import Fit
 from miate.inference.pooled import Pooled
 from miate.inference.question import Question
@@ -63,6 +64,7 @@ class Result(Pooled, Displayed):
         """Write one self-contained HTML page: result, checks, model and a methods paragraph."""
         from miate.diagnostics.report import page
 
+        require_true_ending("report", path)
         with replacing(path) as draft:
             draft.write_text(page(self), "utf-8", "xmlcharrefreplace")
 
@@ -70,6 +72,7 @@ class Result(Pooled, Displayed):
         """Write the result, with its data, model and draws, as one NetCDF file for `miate.load`."""
         from miate.storage.results import save
 
+        require_true_ending("save", path)
         save(self, path)
 
     def export(

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from miate.cli.console import check_outputs, plain_speech, say
+from miate.endings import require_true_ending
 from miate.imports import collector_paused
 
 _SECTIONS: dict[str | None, str] = {}
@@ -154,6 +155,8 @@ def estimate(**options: Any) -> None:
             {f"--{name}": flags.get(name) for name in ("save", "export", "report")},
             {"the data file": Path(flags["file"]), "--model": flags.get("model")},
         )
+        for action in filter(flags.__contains__, ("save", "report")):
+            require_true_ending(action, flags[action])
         # Whatever a library or a declaration file prints must not mix with the results.
         with redirect_stdout(sys.stderr):
             tell(f"Reading {flags['file']}...")

@@ -25,7 +25,8 @@ _CODES = np.array(
     ]
 )
 _NEGATIVE_CODES = np.concatenate([-_CODES, [-7, -8]])
-_DOUBTFUL_LEVELS = {"?", "??", "--", "..", "n.a.", "#value!", "#div/0!", "#ref!", "#null!", "#num!"}
+_SPREADSHEET_ERRORS = {"#value!", "#div/0!", "#ref!", "#null!", "#num!"}
+_DOUBTFUL_LEVELS = {"?", "??", "--", "..", "n.a.", "missing", *_SPREADSHEET_ERRORS}
 
 
 def check_observed(column: Column) -> None:

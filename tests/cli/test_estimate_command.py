@@ -139,6 +139,8 @@ def refusal(monkeypatch, tmp_path):
         ("--na-values x3=1", "not a column"),
         ("--sheet 0", "does not apply"),
         ("--save absent/out.nc", "no folder absent"),
+        ("--save out.csv", "use export"),
+        ("--report out.pdf", "writes HTML"),
         ("--report .", "not a regular file"),
         ("--export ./data.csv", "also the data file"),
         ("--save out --report out", "also --save"),

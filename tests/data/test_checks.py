@@ -47,7 +47,13 @@ def test_refusals_name_the_column(values, message):
 
 @pytest.mark.parametrize(
     ("values", "mark"),
-    [([*AGES, -99], -99), ([*AGES, 9999], 9999), ([0, 1, 0, 9], 9), (["u", "v", "?"], "?")],
+    [
+        ([*AGES, -99], -99),
+        ([*AGES, 9999], 9999),
+        ([0, 1, 0, 9], 9),
+        (["u", "v", "?"], "?"),
+        (["u", "v", "Missing"], "Missing"),
+    ],
 )
 def test_likely_codes_warn_until_they_are_declared(values, mark):
     frame = pd.DataFrame({"x": values})

@@ -213,10 +213,12 @@ def test_the_methods_name_what_each_estimator_adjusted_for(fit):
     assert "for x1 (regression); for x1, x2 (aipw)," in text(miate.Regression("x1"), "aipw")
 
 
-def test_arguments_of_the_wrong_kind_are_explained(influence, result):
+def test_arguments_of_the_wrong_kind_are_explained(influence, result, tmp_path):
     data = miate.datasets.simulate("a", n=200, random_seed=1)
     for call, message in [
         (lambda: result.contrast("aipw - regression"), "needs a function"),
+        (lambda: result.save(tmp_path / "result.CSV"), "use export"),
+        (lambda: result.report(tmp_path / "report.pdf"), "writes HTML"),
         (lambda: result.plot("forest.png"), "savefig"),
         (lambda: miate.pool(influence, bootstrap_weights=data.x1), "Use one of 'mammen'"),
         (lambda: miate.causal_model(data, **ROLES, families=miate.Normal()), "a dict by column"),
