@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_PLAIN = (bool, int, float, str, type(None), range, np.ndarray, np.generic, pd.DataFrame, pd.Series)
+_DATA = (int, float, str, range, set, frozenset, np.ndarray, np.generic, pd.DataFrame, pd.Series)
 
 
 def describe(value: Any) -> str:
@@ -49,19 +49,33 @@ def describe(value: Any) -> str:
 
 
 def _definition(function: FunctionType) -> str:
-    """The source of a function and of those it calls in its module, with the data they read."""
+    """The source of a function and of those it uses in its module, with the data they read."""
     reached, text = [function], ""
+
+    def outline(value: Any) -> Any:
+        """`value` with a name in place of whatever is not data."""
+        if isinstance(value, partial):
+            value = [value.func, value.args, value.keywords]
+        if (fields := _fields(value)) is not None:
+            return [type(value).__qualname__, outline(fields)]
+        if isinstance(value, dict):
+            return {key: outline(member) for key, member in value.items()}
+        if isinstance(value, tuple | list):
+            return list(map(outline, value))
+        if not callable(value):
+            return value if isinstance(value, _DATA) else None
+        value = inspect.unwrap(value)
+        is_own = isinstance(value, FunctionType) and value.__module__ == function.__module__
+        if is_own and value not in reached:
+            reached.append(value)
+        return getattr(value, "__name__", None)
+
     for current in reached:
         try:
             text += inspect.getsource(current)
         except OSError:  # typed at a prompt
             text += describe(current.__code__)
-        read = _read_by(current)
-        text += describe({name: value for name, value in read.items() if _is_data(value)})
-        for value in read.values():
-            is_own = isinstance(value, FunctionType) and value.__module__ == function.__module__
-            if is_own and value not in reached:
-                reached.append(value)
+        text += describe(outline(_read_by(current)))
     return text
 
 
@@ -87,16 +101,6 @@ def _fields(value: Any) -> dict[str, Any] | None:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return vars(value) if isinstance(value, SimpleNamespace) else None
-
-
-def _is_data(value: Any) -> bool:
-    if (fields := _fields(value)) is not None:
-        value = fields
-    if isinstance(value, dict):
-        value = list(value.items())
-    if isinstance(value, tuple | list | set | frozenset):
-        return all(map(_is_data, value))
-    return isinstance(value, _PLAIN)
 
 
 def _digest(text: str) -> str:

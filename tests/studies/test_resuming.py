@@ -1,5 +1,6 @@
 import runpy
 import shutil
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -42,6 +43,8 @@ def test_a_fingerprint_follows_source_and_constants():
         "def generate(rng): return sum(setting for _ in range(2))",
         "def generate(rng): return lambda: lambda: setting",
         "def helper(): return setting, generate\ndef generate(rng): return helper()",
+        "from functools import cache\nsteps = {'first': cache(lambda: setting)}\n"
+        "def generate(rng): return steps['first']()",
     ],
 )
 @pytest.mark.parametrize(
@@ -50,6 +53,8 @@ def test_a_fingerprint_follows_source_and_constants():
         float,
         lambda k: SimpleNamespace(effect=k),
         lambda k: [miate.Matching(matches=k)],
+        lambda k: {"effect": k, "link": np.tanh},
+        lambda k: partial(round, ndigits=k),
         lambda k: pd.DataFrame({"x": [k]}),
     ],
 )
