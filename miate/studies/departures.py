@@ -39,7 +39,8 @@ class Shift:
     @classmethod
     def of(cls, model: JointModel, column: str, arm: Arm | None) -> "Shift":
         factor = _factor(model, column)
-        if factor.predictors > 1:
+        is_discrete = model._joint.hidden[column].support.interval is None
+        if is_discrete and factor.predictors > 1:
             raise MiateError(
                 f"The levels of {column!r} have no order, so delta has no direction to move them "
                 "in. Use slope= with category=."
@@ -50,7 +51,7 @@ class Shift:
             moved = f"the {scale} that a missing {column} is {second}"
         elif isinstance(factor.family, Ordinal):
             moved = f"the log odds that a missing {column} is at a higher level"
-        elif model._joint.hidden[column].support.interval is None:
+        elif is_discrete:
             moved = f"the linear predictor of a missing {column}"
         else:
             moved = f"each imputed {column}"

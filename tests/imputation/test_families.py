@@ -184,6 +184,8 @@ RNG = np.random.default_rng(4)
         (RNG.gamma(1.2, 5, 500), miate.Gamma()),
         (RNG.beta(2, 3, 500), miate.Beta()),
         (RNG.gamma(1.2, 5, 500) * (RNG.random(500) < 0.6), miate.TwoPart()),
+        (RNG.lognormal(2, 1, 500) * (RNG.random(500) < 0.98), miate.TwoPart(miate.LogNormal())),
+        (RNG.normal(2, 1, 500).clip(0), miate.Censored(0)),
     ],
 )
 def test_inferred_family(values, expected):

@@ -45,7 +45,11 @@ def infer_family(column: Column, *, categorical: bool = False, outcome: bool = F
     if y.min() == 0:
         if np.mean(y == 0) >= _PILE_SHARE:
             return TwoPart(_positive_family(y[y > 0], symmetric=False))
-        return Censored(0, 1 if y.max() == 1 else None)
+        if y.max() == 1:
+            return Censored(0, 1)
+        # A few zeros do not make a long tail normal.
+        amount = _positive_family(y[y > 0], symmetric=True)
+        return Censored(0) if isinstance(amount, TruncatedNormal) else TwoPart(amount)
     return Beta() if y.max() < 1 else _positive_family(y, symmetric=True)
 
 
