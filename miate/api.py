@@ -7,12 +7,15 @@ from typing import Any, Literal
 import numpy as np
 
 from miate.data.cells import NaValues
+from miate.data.formula import join
+from miate.data.roles import Terms
 from miate.errors import MiateError, require_count, warn
 from miate.imputation.causal import Names, causal_model, read_roles
+from miate.imputation.extending import extended
 from miate.imputation.families import Family
 from miate.imputation.fit import Fit
 from miate.imputation.model import JointModel
-from miate.inference import compatibility, identification, soundness
+from miate.inference import identification, soundness
 from miate.inference.influence import Influence, measure
 from miate.inference.martingale import decompose
 from miate.inference.pooled import Pooling, require_level
@@ -156,7 +159,11 @@ def analyze(
 def prepare(model: JointModel, estimators: Any, **options: Any) -> tuple[JointModel, Question]:
     """A model from `causal_model` with the terms of the estimators' own formulas, and `ask`."""
     question = ask(model, estimators, **options)
-    suited = compatibility.with_terms_of(model, question.analysis)
+    wanted: dict[str, Terms] = {}
+    for working in question.analysis.models:
+        if working.has_form:
+            wanted[working.response] = join(wanted.get(working.response, ()), working.terms)
+    suited = extended(model, wanted)
     return suited, question if suited is model else ask(suited, estimators, **options)
 
 

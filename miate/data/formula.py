@@ -67,6 +67,12 @@ def restrict(terms: Terms, allowed: Collection[str]) -> Terms:
     )
 
 
+def beyond(terms: Terms, others: Terms) -> Terms:
+    """The terms that are not among `others`."""
+    known = set(map(frozenset, parse(others)))
+    return _write([term for term in parse(terms) if frozenset(term) not in known])
+
+
 def within_levels(terms: Terms, name: str | None) -> Terms:
     """What `terms` come to in a model that is fitted apart at each level of the column `name`."""
     left = (tuple(f for f in term if f.variables != (name,)) for term in parse(terms))

@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from miate.data.formula import split, variables
-from miate.data.roles import Roles, Terms
+from miate.data.formula import variables
+from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import MiateError, raise_all, require_choice
 from miate.estimators.causal import Causal, Regression
 from miate.estimators.choices import Estimator, read_estimators
 from miate.estimators.custom import EstimatingEquation, plan_equation, plan_function
-from miate.estimators.descriptive import GLM, Descriptive
-from miate.estimators.effects import SCALES, Effects, formulas, read_estimand, working_models
+from miate.estimators.descriptive import Descriptive
+from miate.estimators.effects import SCALES, Effects, formulas, read_estimand
 from miate.estimators.estimates import Estimates, Values
 from miate.estimators.sample import Sample, Setting
 from miate.estimators.subgroups import Subgroups
 from miate.estimators.view import Plan, View
+from miate.estimators.working import working_models
 
 
 class Analysis:
@@ -30,7 +31,7 @@ class Analysis:
     Attributes:
         terms: What each call estimates.
         columns: The table columns that the built-in estimators read.
-        models: The response and the terms of each of their working models.
+        models: The ties between columns on which they rely.
         description: A phrase that says what is estimated.
     """
 
@@ -64,13 +65,14 @@ class Analysis:
         # A user's function is not known to be safe in threads.
         self.thread_safe = all(isinstance(s, Causal | Descriptive) for s in self._specs.values())
         self.columns = _columns(self._specs, roles, by)
-        self.models = _models(self._specs, roles)
+        models = (m for spec in self._specs.values() for m in working_models(spec, roles, by))
+        self.models = tuple(dict.fromkeys(models))
         self._imputed = frozenset(table.incomplete)
         self._table = table.including(self.columns)
         raise_all(
             [
                 f"Column {name!r} has missing cells and is not in the imputation model. Add it, "
-                "for instance as an auxiliary column, and fit again."
+                "as a confounder or an auxiliary column, and fit again."
                 for name in self._table.incomplete
                 if name not in self._imputed
             ]
@@ -218,16 +220,6 @@ def _columns(specs: dict[str, Estimator], roles: Roles | None, by: str | None) -
             terms = (*formulas(spec, roles), *formulas(None, roles))
             names += [roles.outcome, roles.treatment, *(n for t in terms for n in variables(t))]
     return tuple(dict.fromkeys(names if by is None else [*names, by]))
-
-
-def _models(specs: dict[str, Estimator], roles: Roles | None) -> list[tuple[str, Terms]]:
-    models: list[tuple[str, Terms]] = []
-    for spec in specs.values():
-        if isinstance(spec, GLM):
-            models.append(split(spec.formula))
-        elif isinstance(spec, Causal) and roles:
-            models += working_models(spec, roles)
-    return models
 
 
 def _require_same_terms(result: Estimates, expected: tuple[Any, ...]) -> None:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import compress
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from miate.data.design import Design
+from miate.data.factors import hide
 from miate.data.formula import join, split, variables
 from miate.data.roles import Roles, Terms
 from miate.data.table import Table
@@ -68,7 +68,7 @@ def formulas(spec: Causal | None, roles: Roles) -> tuple[Terms, Terms, Terms]:
         terms = next(terms for terms in (*candidates, roles.confounders) if terms is not None)
         if not isinstance(terms, str | tuple | list):
             raise MiateError(f"The {what} must be a formula or column names, not {terms!r}.")
-        if isinstance(terms, str) and "~" in terms.split("`")[0]:
+        if isinstance(terms, str) and "~" in hide(terms):
             left, terms = split(terms)
             if left != response:
                 raise MiateError(f"The {what} must describe {response!r}, not {left!r}.")
@@ -85,14 +85,14 @@ def formulas(spec: Causal | None, roles: Roles) -> tuple[Terms, Terms, Terms]:
     )
 
 
-def working_models(spec: Causal, roles: Roles) -> list[tuple[str, Terms]]:
-    """The response and the terms of each model on which an estimator's adjustment rests."""
-    outcome, propensity, _ = formulas(spec, roles)
-    if isinstance(spec, Matching):
-        uses = spec.bias_correction, spec.distance == "propensity"
-    else:
-        uses = not isinstance(spec, IPW), not isinstance(spec, Regression)
-    return list(compress([(roles.outcome, outcome), (roles.treatment, propensity)], uses))
+def adjustment(spec: Causal, roles: Roles) -> tuple[Terms, Terms, Terms]:
+    """`formulas`, with none of the terms on which this estimator's estimate does not rest."""
+    outcome, propensity, matched = formulas(spec, roles)
+    if not isinstance(spec, Matching):
+        outcome = () if isinstance(spec, IPW) else outcome
+        return outcome, () if isinstance(spec, Regression) else propensity, ()
+    outcome = outcome if spec.bias_correction else ()
+    return (outcome, propensity, ()) if spec.distance == "propensity" else (outcome, (), matched)
 
 
 def design_notes(designs: Sequence[Design]) -> tuple[str, ...]:
@@ -200,10 +200,8 @@ class Effects:
 
     def adjusted_for(self, spec: Causal) -> tuple[str, ...]:
         """The columns that `spec` adjusts for."""
-        terms = [terms for _, terms in working_models(spec, self.roles)]
-        if isinstance(spec, Matching) and spec.distance != "propensity":
-            terms.insert(0, self.roles.confounders)
-        return tuple(name for name in variables(join(*terms)) if name != self.roles.treatment)
+        names = variables(join(*adjustment(spec, self.roles)))
+        return tuple(name for name in names if name != self.roles.treatment)
 
     def weights(self, sample: Sample, spec: Causal) -> np.ndarray:
         """The weight that `spec` gives each row within its own arm."""

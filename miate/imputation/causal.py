@@ -13,6 +13,7 @@ from miate.data.table import Table
 from miate.errors import MiateError, raise_all, require_choice, require_one_column, suggest, warn
 from miate.imputation import checks
 from miate.imputation.conditionals import Conditional, Missingness, require_family
+from miate.imputation.extending import as_levels, extended
 from miate.imputation.families import Bernoulli, Family, Nominal
 from miate.imputation.families.inference import infer_family
 from miate.imputation.model import JointModel
@@ -82,7 +83,10 @@ def causal_model(
     chain = _chain(table, roles, auxiliary, chosen, not_at_random)
     model = JointModel._of(table, list(chain), roles, integrate)
     model._warn_of_doubts()
-    return model
+    terms = {c.column: c.terms for c in model.conditionals if not isinstance(c, Missingness)}
+    # Weighting or matching on a term is of use only if the imputed outcomes depend on it too.
+    every = formulas.join(terms[roles.outcome], terms[roles.treatment], roles.confounders)
+    return extended(model, {roles.outcome: every, roles.treatment: terms[roles.treatment]})
 
 
 def read_roles(
@@ -192,7 +196,7 @@ def _chain(
     propensity = _completed(roles.propensity_formula or (), before, table, roles, base)
     in_each_arm = formulas.within_levels(roles.outcome_formula or (), roles.treatment)
     outcome = _completed(in_each_arm, before, table, roles, base)
-    as_levels = formulas.categorical_variables(formulas.join(base, propensity, outcome))
+    categorical = formulas.categorical_variables(formulas.join(base, propensity, outcome))
 
     def family(name: str) -> Family:
         if name in chosen:
@@ -200,7 +204,7 @@ def _chain(
         if name == roles.treatment:
             return Bernoulli(roles.link)
         return infer_family(
-            table[name], categorical=name in as_levels, outcome=name == roles.outcome
+            table[name], categorical=name in categorical, outcome=name == roles.outcome
         )
 
     def is_hidden(name: str) -> bool:
@@ -236,11 +240,10 @@ def _completed(
     terms = formulas.restrict(terms, names)
     lacking = [name for name in names if name not in formulas.variables(terms)]
     terms = formulas.join(terms, formulas.restrict(spare, lacking))
-    for name in names:
-        if name not in formulas.variables(terms):
-            column = table[name]
-            has_levels = name == roles.by and not column.levels and len(column.distinct) > 2
-            terms = formulas.join(
-                terms, f"C({formulas.describe((name,))})" if has_levels else (name,)
-            )
+    terms = formulas.join(terms, tuple(n for n in names if n not in formulas.variables(terms)))
+    if roles.by in set(names) - set(formulas.categorical_variables(terms)):
+        # Subgroups that are coded as numbers need not lie on a line.
+        assert roles.by is not None
+        if formulas.categorical_variables(levels := as_levels(table[roles.by])):
+            terms = formulas.join(formulas.beyond(terms, (roles.by,)), levels)
     return terms

@@ -1,69 +1,61 @@
-"""What an analysis uses and the imputation model lacks. Imputing pulls such ties towards zero."""
+"""Warn of what an analysis uses and the imputation model lacks."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from itertools import islice
 
 from miate.data import formula as formulas
-from miate.data.design import Design
-from miate.data.roles import Terms
+from miate.data.table import Table
 from miate.estimators.analysis import Analysis
-from miate.imputation.conditionals import Conditional, Missingness
+from miate.estimators.working import WorkingModel
+from miate.imputation.conditionals import Conditional
+from miate.imputation.extending import crossed, imputing, unspanned
 from miate.imputation.model import JointModel
+
+_MOST_NAMED = 3
 
 
 def doubts(model: JointModel, analysis: Analysis) -> Iterator[str]:
-    if set(analysis.columns).isdisjoint(model._table.incomplete):
+    table, chain = model._table, imputing(model)
+    if set(analysis.columns).isdisjoint(table.incomplete):
         return
     for name in analysis.columns:
-        if name not in model._table.columns:
+        if name not in table.columns:
             yield (
                 f"The analysis uses {name!r}, which the imputation model does not, so imputing "
                 "weakens its ties to the incomplete columns. Add it to the model and fit again."
             )
-    for conditional in model.conditionals:
-        # A straight line through what the model knows to be a curve claims nothing new.
-        if lacking := [t for t in _lacking(model, conditional, analysis) if isinstance(t, str)]:
+    lacking: dict[str, dict[str, None]] = {}
+    for working in analysis.models:
+        if working.response in table.columns:
+            found = islice(_lacking(table, chain, working), _MOST_NAMED)
+            lacking.setdefault(working.response, {}).update(dict.fromkeys(found))
+    for response, terms in lacking.items():
+        if terms:
             yield (
-                f"The analysis models {conditional.column!r} with {' + '.join(lacking)}, which the "
-                "imputation model does not. Imputing weakens such a term, and so biases the "
-                f"estimate. Add it to the model of {conditional.column!r} and fit again."
+                f"The analysis relates {response!r} to {', '.join(list(terms)[:_MOST_NAMED])}, and "
+                "the imputation model does not. Imputing weakens such a tie, and so biases the "
+                f"estimate. Fit again with the analysis's terms in the model of {response!r}, also "
+                "those of each arm and subgroup; miate.estimate does so for its outcome."
             )
 
 
-def with_terms_of(model: JointModel, analysis: Analysis) -> JointModel:
-    """`model` with the terms of the analysis's working models; the same object if it has them."""
-    if set(analysis.columns).isdisjoint(model._table.incomplete):
-        return model
-    chain = tuple(_extended(c, _lacking(model, c, analysis)) for c in model.conditionals)
-    if chain == model.conditionals:
-        return model
-    return JointModel._of(model._table, chain, model._roles, model._integrate)
+def _lacking(
+    table: Table, chain: Mapping[str, Conditional], working: WorkingModel
+) -> Iterator[str]:
+    response, terms = working.response, formulas.restrict(working.terms, table.columns)
+    within = [name for name in working.within if name in table.columns and name != response]
+    parents = chain[response].parents if response in chain else ()
 
-
-def _extended(conditional: Conditional, terms: list[Terms]) -> Conditional:
-    if not terms:
-        return conditional
-    joined = formulas.join(conditional.terms, *terms)
-    return replace(conditional, formula=formulas.written(conditional.column, joined))
-
-
-def _lacking(model: JointModel, conditional: Conditional, analysis: Analysis) -> list[Terms]:
-    """The terms in `conditional`'s own parents that its design does not span."""
-    if isinstance(conditional, Missingness):
-        return []
-    wanted = formulas.join(*(t for name, t in analysis.models if name == conditional.column))
-    wanted = formulas.within_levels(formulas.restrict(wanted, conditional.parents), conditional.by)
-
-    own, lacking = formulas.join(conditional.terms), list[Terms]()
-    spanned = [own]
-    if conditional.by is not None:
-        levels = f"C({formulas.describe((conditional.by,))})"
-        spanned += [levels, *(f"{levels}:{formulas.describe(t)}" for t in formulas.each(own))]
-
-    def width(terms: Iterable[Terms]) -> int:
-        return len(Design(formulas.join(*spanned, *terms), model._table).names)
-
-    for term in formulas.each(wanted):
-        if formulas.join(own, term) != own and width([*lacking, term]) > width(lacking):
-            lacking.append(term)
-    return lacking
+    for term in formulas.each(formulas.join(terms, tuple(within))):
+        names = formulas.variables(term)
+        if set(names) <= set(parents) or chain.keys().isdisjoint([response, *names]):
+            continue
+        # A later column's model can carry a plain tie backwards, but no curve or interaction.
+        is_plain = isinstance(term, tuple) or formulas.categorical_variables(term) == names[:1]
+        backwards = len(names) == 1 and names[0] in chain and response in chain[names[0]].parents
+        if not (is_plain and backwards):
+            yield formulas.describe(term)
+    if response in chain:
+        for name in within:
+            terms = crossed(terms, table[name])
+        yield from unspanned(table, chain[response], terms)

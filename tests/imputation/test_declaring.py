@@ -37,12 +37,17 @@ def test_the_imputation_model_has_the_terms_of_the_analysis(data):
         auxiliary=["later"],
         by="group",
     )
-    assert [c.formula for c in model.conditionals] == [
-        "x2 ~ x1 + C(group)",
-        "a ~ x1 + x2 + x1:x2 + C(group)",
-        "y ~ bs(x2, df=4) + x1 + C(group)",
-        "later ~ bs(x2, df=4) + x1 + C(group) + a + y",
-    ]
+
+    def by_group(*terms):
+        return {"C(group)", *terms, *(f"C(group):{term}" for term in terms)}
+
+    outcome = by_group("bs(x2, df=4)", "x1", "x1:x2") | {"C(group):x2"}
+    assert {c.column: set(c.terms.split(" + ")) for c in model.conditionals} == {
+        "x2": {"x1", "C(group)"},
+        "a": by_group("x1", "x2", "x1:x2"),
+        "y": outcome,
+        "later": outcome | {"a", "y"},
+    }
 
 
 @pytest.mark.parametrize(

@@ -33,24 +33,82 @@ def test_an_estimators_own_formula_reaches_the_imputation_model(data):
     assert abs(own.estimate - shared.estimate) < 4 * np.hypot(own.mc_se, shared.mc_se)
 
 
+def _terms(model):
+    return {c.column: c.terms.replace(" ** ", "**") for c in model.conditionals}
+
+
 @pytest.mark.parametrize(
     ("estimator", "treatment", "outcome"),
     [
         ("aipw", "x + z", "x + z"),
-        (miate.IPW(CURVE), CURVE, "x + z"),
-        (miate.AIPW("x * z", CURVE), CURVE, "x + z + x:z"),
+        (miate.IPW(CURVE), CURVE, CURVE),
+        (miate.AIPW("x * z", CURVE), CURVE, "x + z + x:z + I(x**2)"),
         (miate.Regression("a * x + z"), "x + z", "x + z"),
         (miate.Regression("a + x + z + I(a*x)"), "x + z", "x + z"),
         (miate.Regression("a + x + z + a:I(x**2)"), "x + z", CURVE),
         (miate.Regression("center(x) + z"), "x + z", "x + z"),
         (miate.GLM("y ~ a + I(x**2)"), "x + z", CURVE),
-        (miate.GLM("x ~ y + I(y**2)"), "x + z", "x + z"),
+        (miate.GLM("x ~ y + a"), "x + z", "x + z"),
     ],
 )
 def test_only_terms_that_the_chain_does_not_span_are_added(data, estimator, treatment, outcome):
     model, question = api.prepare(miate.causal_model(data, **ROLES), estimator)
-    assert [c.terms.replace(" ** ", "**") for c in model.conditionals] == ["z", treatment, outcome]
+    assert _terms(model) == {"x": "z", "a": treatment, "y": outcome}
     assert question.notes == ()
+
+
+def test_the_outcome_and_an_auxiliary_column_get_the_propensity_terms(data):
+    data = data.assign(w=data.y + np.arange(len(data)) % 3)
+    model = miate.causal_model(data, **ROLES, propensity_formula=CURVE, auxiliary="w")
+    assert _terms(model) == {"x": "z", "a": CURVE, "y": CURVE, "w": "x + z + a + y + I(x**2)"}
+    assert api.prepare(model, api.DEFAULT_ESTIMATORS)[0] is model
+
+
+@pytest.mark.parametrize("confounders", ["x + z", "poly(x, 2) + C(k)", "exp(x) * k + C(g)"])
+@pytest.mark.parametrize("by", [None, "g"])
+def test_the_usual_estimators_need_no_more_than_the_usual_chain(data, confounders, by):
+    data = data.assign(g=data.index % 3, k=data.index % 4)
+    model = miate.causal_model(data, **ROLES | {"confounders": confounders}, by=by)
+    same, question = api.prepare(model, api.DEFAULT_ESTIMATORS)
+    assert same is model
+    assert question.notes == ()
+
+
+@pytest.mark.parametrize("listed", [[], ["g"]])
+def test_each_subgroup_is_imputed_with_its_own_effect_and_slopes(listed):
+    rng, n = np.random.default_rng(0), 2000
+    x, g = rng.normal(size=n), rng.integers(3, size=n)
+    a = 1 * (rng.random(n) < expit(0.6 * x))
+    y = rng.normal(2 * a * (g == 1) + 3 * x * (g == 2))
+    frame = with_holes(pd.DataFrame({"x": x, "g": g, "a": a, "y": y}), rng, 0.4, ["y"])
+    roles = ROLES | {"confounders": ["x", *listed], "by": "g"}
+    found = miate.estimate(frame, **roles, estimators="regression", m=10, **QUIET).summary()[:3]
+    assert (abs(found.estimate - [0, 2, 0]) < 3.5 * found.se).all()
+
+
+@pytest.mark.parametrize(
+    ("chain", "options", "message"),
+    [
+        (["x ~ z", "a ~ x + z", "y ~ x + z"], {}, "'y' to a"),
+        (["x ~ z", "a ~ x + z", "y ~ a * z"], {}, "'y' to x"),
+        (["x ~ z", "y ~ a * (x + z)"], {}, "'a' to x"),
+        (["x ~ z", "a ~ x + z", "y ~ a + x + z"], {}, "'y' to a:x, a:z"),
+        (["x ~ z + g", "a ~ x + z + g", "y ~ a * (x + z) + g"], {"by": "g"}, "'y' to g:x"),
+        (["x ~ z + a + y"], {"confounders": CURVE}, "'y' to I(x ** 2)"),
+        (["x ~ z + a + y"], {}, None),
+        (["x ~ z", "a ~ x + z", "y ~ a * (x + z)"], {}, None),
+    ],
+)
+def test_a_chain_of_ones_own_is_checked_for_each_tie(data, chain, options, message):
+    model = miate.JointModel(data.assign(g=data.index % 2), map(miate.Conditional, chain))
+    notes = api.ask(model, "regression", **ROLES | options).notes
+    assert [message in note for note in notes] == [True] * (message is not None)
+
+
+def test_a_model_that_imputes_nothing_may_lack_a_term(data):
+    data = data.dropna().pipe(lambda d: d.assign(y=d.y.mask(d.z > 1)))
+    model = miate.causal_model(data, **ROLES, outcome_formula=CURVE)
+    assert api.ask(model, "aipw", confounders=CURVE).notes == ()
 
 
 def test_a_term_of_one_arm_is_in_the_chain(data):
@@ -63,7 +121,7 @@ def test_a_later_analysis_warns_of_a_term_that_the_fit_lacks(data):
     influence = miate.analyze(fit, "regression", confounders=CURVE, m=2, progressbar=False)
     with pytest.warns(miate.MiateWarning) as caught:
         miate.pool(influence)
-    assert "models 'y' with I(x ** 2), which the imputation" in str(caught[0].message)
+    assert "relates 'y' to I(x ** 2), and the imputation" in str(caught[0].message)
 
 
 def test_a_richer_model_or_a_complete_table_gives_no_doubt(data):
