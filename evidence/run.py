@@ -1,4 +1,4 @@
-"""Run simulation designs and write their summaries: python evidence/run.py att --repeats 500
+"""Run simulation designs and write their summaries: python evidence/run.py att
 
 Finished repeats are kept, so the same command resumes, and a larger --repeats adds to them.
 """
@@ -12,11 +12,12 @@ from designs import DESIGNS
 import miate
 
 HERE = Path(__file__).parent
+REPEATS = {"small_sample": 2000}
 
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(DESIGNS)))
-@click.option("--repeats", default=500, show_default=True)
+@click.option("--repeats", type=int, help="By default, as many as the evidence page has.")
 @click.option("--workers", type=int, help="Processes; by default one for each core.")
 @click.option(
     "--kept", type=Path, default=HERE / "repeats", help="The folder for finished repeats."
@@ -25,7 +26,7 @@ def main(names, repeats, workers, kept):
     for name in names or DESIGNS:
         study = miate.study(
             **{"m": 10} | DESIGNS[name](),
-            repeats=repeats,
+            repeats=repeats or REPEATS.get(name, 500),
             random_seed=zlib.crc32(name.encode()),
             workers=workers,
             folder=kept / name,

@@ -9,8 +9,8 @@ from published import CONGENIALITY, SCENARIOS
 HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "evidence.md"
 INTERVALS = ("Wald", "quantile", "Rubin")
-BEYOND = ("scenario_e", "small_sample", "survey", "auxiliary", "poor_overlap")
-FURTHER = ("proportion", "att", "subgroups", "risk_ratio", "mixed_300", "mixed_2000")
+BEYOND = ("scenario_e", "small_sample", "risk_ratio", "survey", "auxiliary", "poor_overlap")
+BEYOND += ("proportion", "att", "subgroups", "mixed_300", "mixed_2000")
 
 
 def summary(name):
@@ -72,15 +72,15 @@ def scenario(letter):
         }
 
 
-def designs(names, coverage):
-    for name in names:
+def beyond():
+    for name in BEYOND:
         shown = [methods for methods in cells(name) if "]" not in methods["wald"].term]
         shown = shown or [methods for methods in cells(name) if " - " in methods["wald"].term]
         for k, methods in enumerate(shown):
             ours, formulas = methods["wald"], ("wald", "paper", "rubin")
             digits = 4 if ours.true_variance < 1e-3 else 3
             counts = f"{ours.repeats} / {ours.failed} / {ours.warned}"
-            row = {
+            yield {
                 "Design": "" if k else f"`{name}`",
                 "Repeats / failed / warned": "" if k else counts,
                 "Estimator": ours.estimator,
@@ -89,8 +89,8 @@ def designs(names, coverage):
                 "Variance: ours / paper's / Rubin's": " / ".join(
                     variance(methods[formula].variance, ours.true_variance) for formula in formulas
                 ),
+                "Coverage, the same": coverages(methods, *formulas),
             }
-            yield row | ({"Coverage, the same": coverages(methods, *formulas)} if coverage else {})
 
 
 def markdown(rows):
@@ -101,8 +101,7 @@ def markdown(rows):
 
 def main():
     tables = {f"paper_{letter}": scenario(letter) for letter in "abcd"}
-    tables |= {"congeniality": congeniality()}
-    tables |= {"beyond": designs(BEYOND, True), "further": designs(FURTHER, False)}
+    tables |= {"congeniality": congeniality(), "beyond": beyond()}
     text = re.sub(
         r"<!-- (\w+) -->\n(?:\n(?:\|.*\n)+)?",
         lambda found: f"<!-- {found[1]} -->\n\n{markdown(tables[found[1]])}",
