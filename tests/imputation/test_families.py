@@ -186,6 +186,9 @@ RNG = np.random.default_rng(4)
         (RNG.gamma(1.2, 5, 500) * (RNG.random(500) < 0.6), miate.TwoPart()),
         (RNG.lognormal(2, 1, 500) * (RNG.random(500) < 0.98), miate.TwoPart(miate.LogNormal())),
         (RNG.normal(2, 1, 500).clip(0), miate.Censored(0)),
+        (RNG.normal(1, 1, 2000).clip(0), miate.Censored(0)),
+        (RNG.normal(5, 4, 2000).round().clip(0), miate.Censored(0)),
+        (RNG.poisson(8, 2000) * (RNG.random(2000) < 0.7), miate.TwoPart()),
     ],
 )
 def test_inferred_family(values, expected):

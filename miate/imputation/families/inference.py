@@ -1,9 +1,9 @@
 """The family that a column gets when the user names none."""
 
 import numpy as np
-from scipy import special
 
 from miate.data.table import Column
+from miate.imputation.families import shapes
 from miate.imputation.families.base import Family
 from miate.imputation.families.continuous import (
     Beta,
@@ -20,6 +20,8 @@ MOST_ORDINAL_LEVELS = 10
 _LARGEST_SUMMED_COUNT = 40
 _PILE_SHARE = 0.05
 _RARE_SHARE = 0.02
+# A shape outscores the true one by this much log-likelihood in about 2% of samples at most.
+_CLEAR_LEAD = 2.0
 
 
 def infer_family(column: Column, *, categorical: bool = False, outcome: bool = False) -> Family:
@@ -35,7 +37,8 @@ def infer_family(column: Column, *, categorical: bool = False, outcome: bool = F
     if column.kind == "nominal" or categorical:
         return Nominal()
     few_levels = distinct <= MOST_ORDINAL_LEVELS and len(y) >= 3 * distinct
-    if _looks_like_count(column, outcome) and (outcome or not few_levels):
+    is_count = _looks_like_count(column, outcome) and (outcome or not few_levels)
+    if is_count and not _has_floor(column, rival=shapes.negative_binomial(y)):
         return NegativeBinomial()
     if few_levels:
         return Ordinal()
@@ -43,14 +46,26 @@ def infer_family(column: Column, *, categorical: bool = False, outcome: bool = F
     if y.min() < 0 or (outcome and not column.missing.any()):
         return Normal()
     if y.min() == 0:
-        if np.mean(y == 0) >= _PILE_SHARE:
-            return TwoPart(_positive_family(y[y > 0], symmetric=False))
-        if y.max() == 1:
-            return Censored(0, 1)
-        # A few zeros do not make a long tail normal.
-        amount = _positive_family(y[y > 0], symmetric=True)
-        return Censored(0) if isinstance(amount, TruncatedNormal) else TwoPart(amount)
+        return _family_from_zero(column)
     return Beta() if y.max() < 1 else _positive_family(y, symmetric=True)
+
+
+def _family_from_zero(column: Column) -> Family:
+    y = column.observed
+    clipped = Censored(0, 1 if y.max() == 1 else None)
+    if np.mean(y == 0) >= _PILE_SHARE:
+        if _has_floor(column, rival=shapes.two_part(y)):
+            return clipped
+        return TwoPart(_positive_family(y[y > 0], symmetric=False))
+    # A few zeros do not make a long tail normal.
+    amount = _positive_family(y[y > 0], symmetric=True)
+    return clipped if y.max() == 1 or isinstance(amount, TruncatedNormal) else TwoPart(amount)
+
+
+def _has_floor(column: Column, rival: float) -> bool:
+    """Whether it is clearly a normal cut off at zero, whose linear mean a log link would bend."""
+    y = column.observed
+    return len(y) * (shapes.clipped_normal(y, column.whole) - rival) > _CLEAR_LEAD
 
 
 def _looks_like_count(column: Column, outcome: bool) -> bool:
@@ -66,15 +81,8 @@ def _positive_family(y: np.ndarray, *, symmetric: bool) -> Family:
     """The best of three shapes, by the mean log-likelihood of the observed values."""
     if y.min() == y.max():
         return Gamma()
-    logs = np.log(y)
-    gap = np.log(y.mean()) - logs.mean()
-    shape = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)  # Minka's approximation
-    entropy = 0.5 * (1 + np.log(2 * np.pi))
-    fits: dict[Family, float] = {
-        LogNormal(): -entropy - np.log(logs.std()) - logs.mean(),
-        Gamma(): shape * (np.log(shape) - gap - 1) - special.gammaln(shape) - logs.mean(),
-    }
+    fits: dict[Family, float] = {LogNormal(): shapes.log_normal(y), Gamma(): shapes.gamma(y)}
     if symmetric:
         # The linear mean of a normal suits the analysis, so it wins all but clear losses.
-        fits[TruncatedNormal(0)] = -entropy - np.log(y.std()) + 0.01
+        fits[TruncatedNormal(0)] = shapes.normal(y) + 0.01
     return max(fits, key=fits.__getitem__)
