@@ -103,7 +103,8 @@ def congeniality(result: Result) -> Check:
     """Guan and Yang's cov(MI estimate - full-sample estimate, full-sample estimate).
 
     Rubin's rule takes it to be zero, and so is off by minus twice as much. Below zero is usual for
-    weighting and matching. Well above zero fails, as a sign of a wrong imputation model.
+    weighting and matching. Well above zero fails, as a sign of a wrong imputation model. So does
+    a term of the analysis that the imputation model lacks.
     """
     require_result(result)
     require_incomplete(result.fit)
@@ -123,6 +124,9 @@ def congeniality(result: Result) -> Check:
     table["ok"] = ratio >= _SHORTEST_RUBIN
 
     findings = []
+    for doubt in result._question.notes if result._question else ():
+        problem, _, advice = doubt.rpartition(". ")
+        findings.append((f"{problem}.", advice))
     if not table["ok"].all():
         problem = (
             f"Rubin's standard error falls {1 - ratio.min():.0%} short of the martingale's "

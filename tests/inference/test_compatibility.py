@@ -120,8 +120,12 @@ def test_a_later_analysis_warns_of_a_term_that_the_fit_lacks(data):
     fit = miate.causal_model(data, **ROLES).fit(**QUIET)
     influence = miate.analyze(fit, "regression", confounders=CURVE, m=2, progressbar=False)
     with pytest.warns(miate.MiateWarning) as caught:
-        miate.pool(influence)
+        result = miate.pool(influence)
     assert "relates 'y' to I(x ** 2), and the imputation" in str(caught[0].message)
+    check = miate.diagnostics.congeniality(result)
+    assert not check.ok
+    assert "I(x ** 2)" in check.verdict
+    assert check.advice.startswith("Fit again")
 
 
 def test_a_richer_model_or_a_complete_table_gives_no_doubt(data):
