@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import miate
@@ -11,21 +12,26 @@ import miate
 pytestmark = pytest.mark.slow
 # The published variances carry about 2% Monte Carlo error of their own.
 PUBLISHED_ERROR = 0.02
+EVIDENCE = Path(__file__).parents[1] / "evidence"
 
 
-def assert_near(variances, published):
-    error = np.hypot(variances.sem(), PUBLISHED_ERROR * published)
+def assert_near(variances, published, spread=None):
+    spread = variances.std() if spread is None else spread
+    error = np.hypot(spread / np.sqrt(len(variances)), PUBLISHED_ERROR * published)
     assert abs(variances.mean() - published) < 4 * error
 
 
 @pytest.mark.parametrize("scenario", "abcd")
 def test_the_papers_scenarios(scenario):
-    paper = runpy.run_path(Path(__file__).parents[1] / "evidence" / "published.py")["SCENARIOS"]
+    paper = runpy.run_path(EVIDENCE / "published.py")["SCENARIOS"]
+    # Twenty repeats often lack ipw_ht's rare huge variances, and then understate their own error.
+    long = pd.read_csv(EVIDENCE / "summaries" / f"paper_{scenario}.csv", index_col="estimator")
+    spreads = long.query("m == 5 and method == 'wald'").eval("variance_mcse * sqrt(repeats)")
     records = miate.study(scenario, repeats=20, m=5, random_seed=1, progressbar=False).records
     for estimator, rows in records.groupby("estimator"):
         published = paper[scenario, estimator][5]
         assert abs(rows.estimate.mean() - published.estimate) < 0.005 + 4 * rows.estimate.sem()
-        assert_near(rows.wald_variance, published.true_variance / 1e4)
+        assert_near(rows.wald_variance, published.true_variance / 1e4, spreads[estimator])
     matching = records[records.estimator == "matching"]
     assert matching.rubin_variance.mean() > matching.wald_variance.mean()
 
