@@ -33,7 +33,8 @@ def rhc(folder):
     data = miate.read(folder / "rhc.csv").fillna({"cat2": "none"})
     others = ["X", "ptid", "sadmdte", "dschdte", "dthdte", "lstctdte", "death", "t3d30"]
     names = data.columns.drop([*others, "dth30", "swang1"])
-    return data, {"outcome": "dth30", "treatment": "swang1", "treated": "RHC", "confounders": names}
+    roles = {"outcome": "dth30", "treatment": "swang1", "treated": "RHC", "confounders": names}
+    return data, roles | {"families": {"urin1": miate.Censored(0)}}
 
 
 def timed(data, options, seed):

@@ -81,7 +81,7 @@ def test_nhefs_with_eight_incomplete_confounders():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:No overlap:miate.MiateWarning")
+@pytest.mark.filterwarnings("ignore:(No|Poor) overlap:miate.MiateWarning")
 def test_rhc_with_all_its_confounders(reference_data):
     data = pd.read_csv(reference_data / "rhc.csv").fillna({"cat2": "none"})
     others = ["X", "ptid", "sadmdte", "dschdte", "dthdte", "lstctdte", "death", "t3d30"]

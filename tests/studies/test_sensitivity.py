@@ -73,8 +73,8 @@ def test_delta_moves_the_estimate_as_least_squares_says(trial, shifted):
 
 def test_delta_is_added_to_a_two_part_outcome(trial):
     data = trial[0].assign(y=trial[0]["y"].clip(0))
-    result = _estimate(data, confounders=["x"], estimators=miate.Mean("y"), m=3)
-    assert isinstance(result.fit.model.conditionals[-1].family, miate.TwoPart)
+    families = {"y": miate.TwoPart()}
+    result = _estimate(data, confounders=["x"], families=families, estimators=miate.Mean("y"), m=3)
     moved = np.diff(_vary(result, "y", delta=[0, 2]).summary()["estimate"])
     assert moved == pytest.approx(2 * data["y"].isna().mean())
 

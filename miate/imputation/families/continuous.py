@@ -1,7 +1,7 @@
 """Families that range over an interval, some with a pile of values on its ends."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -200,9 +200,11 @@ class Censored(_BoundedNormal):
 @dataclass(frozen=True)
 class TwoPart(Family):
     """Zero or a positive amount, such as earnings: a logistic model for which, `amount` for how
-    much."""
+    much. With `constant_chance`, every row is as likely to be zero: for zeros too few to model."""
 
     amount: Family = Gamma()
+    _: KW_ONLY
+    constant_chance: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.amount, Family) or self.amount.bounds[0] != 0:
@@ -213,7 +215,7 @@ class TwoPart(Family):
 
     @property
     def parameters(self) -> Mapping[str, str]:
-        return self.amount.parameters
+        return {**self.amount.parameters, **({"log_odds": "real"} if self.constant_chance else {})}
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -221,22 +223,32 @@ class TwoPart(Family):
 
     @property
     def _predictors(self) -> tuple[str, ...]:
-        return "positive", "amount"
+        return ("",) if self.constant_chance else ("positive", "amount")
 
     def logp(self, y: Tensor, eta: Tensor, *parameters: Tensor) -> Tensor:
-        positive = y > 0
+        positive, (log_odds, arguments) = y > 0, self._parts(eta, parameters)
         # Any value inside the range keeps the branch that is not taken finite.
-        amount = self.amount.logp(pt.switch(positive, y, 0.5), eta[1], *parameters)
-        return log_sigmoid(pt.switch(positive, 1.0, -1.0) * eta[0]) + pt.switch(positive, amount, 0)
+        amount = self.amount.logp(pt.switch(positive, y, 0.5), *arguments)
+        sign = pt.switch(positive, 1.0, -1.0)
+        return log_sigmoid(sign * log_odds) + pt.switch(positive, amount, 0)
 
     def draw(self, rng: np.random.Generator, eta: Any, *parameters: float) -> np.ndarray:
-        positive = rng.logistic(eta[0]) > 0
-        return positive * self.amount.draw(rng, eta[1], *parameters)
+        log_odds, arguments = self._parts(eta, parameters)
+        positive = rng.logistic(log_odds, size=np.shape(arguments[0])) > 0
+        return positive * self.amount.draw(rng, *arguments)
+
+    def _parts(self, eta: Any, parameters: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
+        """The log odds of being positive, and the arguments of `amount`."""
+        if self.constant_chance:
+            return parameters[-1], (eta, *parameters[:-1])
+        return eta[0], (eta[1], *parameters)
 
     def _support(self, observed: np.ndarray) -> Support:
         return Support((0.0,), self.bounds)
 
     def _start(self, y: np.ndarray) -> Start:
         amount = self.amount._start(y[y > 0])
-        odds = (np.sum(y > 0) + 0.5) / (np.sum(y == 0) + 0.5)
-        return Start((np.log(odds), *amount.centres), (1.0, *amount.units), amount.parameters)
+        log_odds = np.log((np.sum(y > 0) + 0.5) / (np.sum(y == 0) + 0.5))
+        if self.constant_chance:
+            return Start(amount.centres, amount.units, {**amount.parameters, "log_odds": log_odds})
+        return Start((log_odds, *amount.centres), (1.0, *amount.units), amount.parameters)

@@ -59,7 +59,9 @@ def _family_from_zero(column: Column) -> Family:
         return TwoPart(_positive_family(y[y > 0], symmetric=False))
     # A few zeros do not make a long tail normal.
     amount = _positive_family(y[y > 0], symmetric=True)
-    return clipped if y.max() == 1 or isinstance(amount, TruncatedNormal) else TwoPart(amount)
+    if y.max() == 1 or isinstance(amount, TruncatedNormal):
+        return clipped
+    return TwoPart(amount, constant_chance=True)
 
 
 def _has_floor(column: Column, rival: float) -> bool:
