@@ -35,6 +35,12 @@ def _between(result: Result) -> np.ndarray:
     return np.diag(m * parts.imputation + parts.parameter / (uses @ uses))
 
 
+def _as_finding(warning: str) -> tuple[str, str]:
+    """A warning's problem, and the advice in its last sentence."""
+    problem, _, advice = warning.rpartition(". ")
+    return f"{problem}.", advice
+
+
 def variance(result: Result) -> Check:
     """The variance by part, the fraction of missing information, and the between-table check.
 
@@ -63,8 +69,7 @@ def variance(result: Result) -> Check:
 
     findings = []
     if soundness.NOT_DEFINITE in result.warnings:
-        problem, _, advice = soundness.NOT_DEFINITE.partition(". ")
-        findings.append((f"{problem}.", advice))
+        findings.append(_as_finding(soundness.NOT_DEFINITE))
     if off.any():
         flagged = [label for label, flag in zip(labels, off, strict=True) if flag]
         problem = soundness.between_table_warning(flagged, table["between_ratio"].to_numpy()[off])
@@ -123,10 +128,7 @@ def congeniality(result: Result) -> Check:
     labels, ratio = _names(table), table["rubin_ratio"].fillna(1).to_numpy()
     table["ok"] = ratio >= _SHORTEST_RUBIN
 
-    findings = []
-    for doubt in result._question.notes if result._question else ():
-        problem, _, advice = doubt.rpartition(". ")
-        findings.append((f"{problem}.", advice))
+    findings = list(map(_as_finding, result._question.notes if result._question else ()))
     if not table["ok"].all():
         problem = (
             f"Rubin's standard error falls {1 - ratio.min():.0%} short of the martingale's "

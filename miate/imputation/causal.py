@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping
+from functools import cache
 from typing import Any, Literal
 
 from miate.data import formula as formulas
@@ -198,6 +199,7 @@ def _chain(
     outcome = _completed(in_each_arm, before, table, roles, base)
     categorical = formulas.categorical_variables(formulas.join(base, propensity, outcome))
 
+    @cache
     def family(name: str) -> Family:
         if name in chosen:
             return chosen[name]

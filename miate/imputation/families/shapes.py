@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 
 def normal(y: np.ndarray) -> float:
@@ -58,6 +58,8 @@ def clipped_normal(y: np.ndarray, rounded: bool) -> float:
 
 
 def _largest(logp: Callable[..., np.ndarray], y: np.ndarray, start: Sequence[float]) -> float:
+    from scipy import optimize  # slow to import
+
     values, counts = np.unique(y, return_counts=True)
     with np.errstate(all="ignore"):
         best = optimize.minimize(lambda p: -counts @ logp(values, *p), start, method="Nelder-Mead")
