@@ -11,13 +11,12 @@ from miate import imports as _imports
 if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getattr__`
     from miate import datasets, diagnostics
     from miate.api import analyze, estimate, pool
-    from miate.data.files import read
     from miate.errors import MiateError, MiateWarning
     from miate.estimators.causal import AIPW, IPW, Matching, Regression
     from miate.estimators.custom import EstimatingEquation
     from miate.estimators.descriptive import GLM, Mean, Proportion, Quantile
-    from miate.imputation.causal import causal_model
-    from miate.imputation.conditionals import Conditional, Missingness
+    from miate.imputation.causal_model import causal_model
+    from miate.imputation.declaring.conditionals import Conditional, Missingness
     from miate.imputation.families import (
         Bernoulli,
         Beta,
@@ -37,9 +36,10 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getat
     )
     from miate.imputation.fit import Fit
     from miate.imputation.model import JointModel
-    from miate.inference.influence import Influence
+    from miate.inference.influence_values import Influence
+    from miate.reading.files import read
     from miate.result import Result
-    from miate.storage.results import load
+    from miate.storage.saved_results import load
     from miate.studies.performance import Study
     from miate.studies.sensitivity import sensitivity
     from miate.studies.simulation import study
@@ -47,13 +47,13 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getat
 
 _HOMES = {
     "api": ("analyze", "estimate", "pool"),
-    "data.files": ("read",),
+    "reading.files": ("read",),
     "errors": ("MiateError", "MiateWarning"),
     "estimators.causal": ("AIPW", "IPW", "Matching", "Regression"),
     "estimators.custom": ("EstimatingEquation",),
     "estimators.descriptive": ("GLM", "Mean", "Proportion", "Quantile"),
-    "imputation.causal": ("causal_model",),
-    "imputation.conditionals": ("Conditional", "Missingness"),
+    "imputation.causal_model": ("causal_model",),
+    "imputation.declaring.conditionals": ("Conditional", "Missingness"),
     "imputation.families": (
         *("Bernoulli", "Beta", "Censored", "Family", "Gamma", "LogNormal", "NegativeBinomial"),
         *("Nominal", "Normal", "Ordinal", "Poisson", "Rounded", "StudentT", "TruncatedNormal"),
@@ -61,9 +61,9 @@ _HOMES = {
     ),
     "imputation.fit": ("Fit",),
     "imputation.model": ("JointModel",),
-    "inference.influence": ("Influence",),
+    "inference.influence_values": ("Influence",),
     "result": ("Result",),
-    "storage.results": ("load",),
+    "storage.saved_results": ("load",),
     "studies.performance": ("Study",),
     "studies.sensitivity": ("sensitivity",),
     "studies.simulation": ("study",),

@@ -6,21 +6,22 @@ from typing import Any, Literal
 
 import numpy as np
 
-from miate.data.cells import NaValues
-from miate.data.formula import join
 from miate.data.roles import Terms
 from miate.errors import MiateError, require_count, warn
-from miate.imputation.causal import Names, causal_model, read_roles
-from miate.imputation.extending import extended
+from miate.formulas.algebra import join
+from miate.imputation.causal_model import Names, causal_model, read_roles
+from miate.imputation.completing import identification
+from miate.imputation.declaring.congeniality import extended
 from miate.imputation.families import Family
 from miate.imputation.fit import Fit
 from miate.imputation.model import JointModel
-from miate.inference import identification, soundness
-from miate.inference.influence import Influence, measure
+from miate.inference import soundness
+from miate.inference.influence_values import Influence, measure
 from miate.inference.martingale import decompose
 from miate.inference.pooled import Pooling, require_level
-from miate.inference.question import Question
 from miate.progress import Progress
+from miate.questions.question import Question
+from miate.reading.entries import NaValues
 from miate.result import Result
 from miate.seeds import RandomSeed, as_seed
 from miate.threads import single_threaded_blas

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from miate.data.extras import require
-from miate.data.files import read
 from miate.errors import MiateError, require_choice, require_count
+from miate.extras import require
+from miate.reading.files import read
 
 __all__ = ["nhanes", "nhefs", "simulate"]
 

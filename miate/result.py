@@ -13,7 +13,7 @@ from miate.display import Displayed, decimals
 from miate.endings import require_true_ending
 from miate.imputation.fit import Fit
 from miate.inference.pooled import Pooled
-from miate.inference.question import Question
+from miate.questions.question import Question
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,7 +62,7 @@ class Result(Pooled, Displayed):
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: result, checks, model and a methods paragraph."""
-        from miate.diagnostics.report import page
+        from miate.reporting.page import page
 
         require_true_ending("report", path)
         with replacing(path) as draft:
@@ -70,7 +70,7 @@ class Result(Pooled, Displayed):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its data, model and draws, as one NetCDF file for `miate.load`."""
-        from miate.storage.results import save
+        from miate.storage.saved_results import save
 
         require_true_ending("save", path)
         save(self, path)

@@ -8,12 +8,14 @@ import miate
 PACKAGE = Path(miate.__file__).parent
 # Modules that are not listed are small helpers, below all of these.
 LAYERS = [
+    {"reading"},
     {"data"},
+    {"formulas"},
     {"imputation", "estimators", "datasets"},
-    {"inference"},
+    {"inference", "questions"},
     {"result"},
     {"diagnostics", "api"},
-    {"studies", "storage"},
+    {"studies", "storage", "reporting"},
     {"cli", "__main__"},
 ]
 
@@ -35,7 +37,7 @@ def test_imports_run_one_way(part):
     }
     parts = {name.split(".")[1] for name in imported if name.startswith("miate.")}
     assert [other for other in parts if height(other) > height(part)] == []
-    assert not {"imputation", "estimators"} <= {part, *parts} or height(part) > 1
+    assert not {"imputation", "estimators"} <= {part, *parts} or height(part) > 3
     if part in ("data", "estimators"):
         assert not {name.split(".")[0] for name in imported} & {"pymc", "pytensor"}
 

@@ -161,7 +161,7 @@ def estimate(**options: Any) -> None:
         with redirect_stdout(sys.stderr):
             tell(f"Reading {flags['file']}...")
             with collector_paused():
-                from miate.cli.reading import read_data
+                from miate.cli.data_file import read_data
 
             data, na_values = read_data(flags)
             tell("Loading PyMC...")

@@ -10,18 +10,18 @@ import pandas as pd
 from miate import api
 from miate.cli import syntax
 from miate.cli.declaration import declared
-from miate.data.cells import NaValues
 from miate.errors import MiateError, require_count
 from miate.estimators.causal import BY_NAME
-from miate.imputation.causal import causal_model
+from miate.imputation.causal_model import causal_model
 from miate.imputation.model import JointModel
-from miate.inference.influence import measure
+from miate.inference.influence_values import measure
 from miate.inference.pooled import require_level
 from miate.progress import Progress
+from miate.reading.entries import NaValues
 from miate.result import Result
 from miate.storage.export import check_export
-from miate.storage.families import BUILT_IN
-from miate.storage.models import ESTIMATORS
+from miate.storage.saved_families import BUILT_IN
+from miate.storage.saved_models import ESTIMATORS
 
 Flags = Mapping[str, Any]
 

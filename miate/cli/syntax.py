@@ -38,8 +38,8 @@ def names(texts: Iterable[str], columns: Collection[str]) -> list[str]:
 
 def terms(texts: Iterable[str], columns: Collection[str]) -> list[str] | str:
     """Column names, or one formula if any item is neither a column nor a plain name."""
-    from miate.data.cells import fold
-    from miate.data.formula import describe
+    from miate.formulas.algebra import describe
+    from miate.reading.entries import fold
 
     known, items = set(map(fold, columns)), names(texts, columns)
     is_name = [

@@ -1,1 +1,1 @@
-"""Files and DataFrames in, checked and encoded once."""
+"""The encoded table: its columns, checked once, and their roles."""

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from miate.data.cells import Marks, as_number, fold, identity, listing, plain, tidy
 from miate.data.table import Column
 from miate.errors import MiateError, suggest, warn
+from miate.reading.entries import Marks, as_number, fold, identity, listing, plain, tidy
 
 _OFF_ON = ((0.0, 1.0), ("no", "yes"), ("false", "true"))
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from miate.data.cells import Marks, NaValues, fold, listing
-from miate.data.checks import check_observed, check_variable
 from miate.data.columns import as_treatment, encode_column
-from miate.data.doubts import report_doubts
-from miate.data.extras import require
-from miate.data.files import read
-from miate.data.limits import MAX_ROWS
+from miate.data.screening import check_observed, check_variable
 from miate.data.table import Column, Encoding, Table
 from miate.errors import MiateError, suggest, warn
+from miate.extras import require
+from miate.limits import MAX_ROWS
+from miate.reading.doubts import report_doubts
+from miate.reading.entries import Marks, NaValues, fold, listing
+from miate.reading.files import read
 
 
 def as_frame(data: Any, *, na_values: NaValues = None) -> pd.DataFrame:

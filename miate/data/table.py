@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from miate.data.cells import NaValues
-from miate.data.fill import fill_numbers, level_rows
+from miate.data.decode import fill_numbers, level_rows
 from miate.errors import MiateError, raise_all
+from miate.reading.entries import NaValues
 
 # From pandas 3 on, a shallow copy is copied when either side is written to.
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3

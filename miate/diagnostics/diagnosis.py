@@ -7,9 +7,9 @@ import pandas as pd
 
 from miate import html
 from miate.diagnostics.arms import balance, overlap
-from miate.diagnostics.cells import imputations, missingness
 from miate.diagnostics.check import WIDTH, Check, NotApplicable
 from miate.diagnostics.intervals import congeniality, variance
+from miate.diagnostics.missing_data import imputations, missingness
 from miate.diagnostics.posterior import convergence, identification
 from miate.diagnostics.ranks import predictive
 from miate.errors import suggest

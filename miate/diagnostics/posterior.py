@@ -7,9 +7,9 @@ import pandas as pd
 
 from miate.diagnostics import axes
 from miate.diagnostics.check import Check, Drawing, NotApplicable, fit_of, judged
-from miate.imputation.convergence import _LEAST_ESS, assess
+from miate.imputation.completing.identification import ADVICE, slope_problems, slopes
 from miate.imputation.fit import Fit
-from miate.inference.identification import ADVICE, slope_problems, slopes
+from miate.imputation.sampling.convergence import _LEAST_ESS, assess
 from miate.result import Result
 
 if TYPE_CHECKING:

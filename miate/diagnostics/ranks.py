@@ -17,9 +17,9 @@ from scipy import special
 from miate.diagnostics import axes
 from miate.diagnostics.check import TABLES, Check, Drawing, fit_of, judged
 from miate.errors import require_count
-from miate.imputation.factors import Factor
+from miate.imputation.completing.predictive import replicates
+from miate.imputation.density.factors import Factor
 from miate.imputation.fit import Fit
-from miate.imputation.groups import replicates
 from miate.result import Result
 from miate.seeds import stream
 from miate.threads import single_threaded_blas

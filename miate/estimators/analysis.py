@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from miate.data.formula import variables
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import MiateError, raise_all, require_choice
@@ -18,7 +17,8 @@ from miate.estimators.estimates import Estimates, Values
 from miate.estimators.sample import Sample, Setting
 from miate.estimators.subgroups import Subgroups
 from miate.estimators.view import Plan, View
-from miate.estimators.working import working_models
+from miate.estimators.working_models import working_models
+from miate.formulas.algebra import variables
 
 
 class Analysis:

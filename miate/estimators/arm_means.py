@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from miate.data.design import Design
 from miate.estimators.sample import Sample
+from miate.formulas.design_matrix import Design
 
 
 @dataclass(frozen=True, eq=False)

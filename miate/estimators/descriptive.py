@@ -8,14 +8,14 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from miate.data.design import Design
-from miate.data.formula import split, variables
 from miate.data.table import Column, Table
 from miate.errors import MiateError, require_choice, suggest
-from miate.estimators.basis import Basis
 from miate.estimators.estimates import Estimates, Term
 from miate.estimators.glm import fit_glm
+from miate.estimators.orthonormal import Basis
 from miate.estimators.view import Plan, Scoring, View
+from miate.formulas.algebra import split, variables
+from miate.formulas.design_matrix import Design
 
 _MODELS = {"gaussian": "linear", "binomial": "logistic", "poisson": "poisson"}
 _FEWEST_IN_TAIL = 5

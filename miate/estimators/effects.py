@@ -7,9 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from miate.data.design import Design
-from miate.data.factors import hide
-from miate.data.formula import join, split, variables
 from miate.data.roles import Roles, Terms
 from miate.data.table import Table
 from miate.errors import MiateError, require_choice
@@ -21,6 +18,9 @@ from miate.estimators.overlap import ARMS
 from miate.estimators.population import POWERS, Estimand
 from miate.estimators.sample import Sample, Setting
 from miate.estimators.view import Plan, Scoring, View
+from miate.formulas.algebra import join, split, variables
+from miate.formulas.design_matrix import Design
+from miate.formulas.expressions import hide
 
 SCALES = {
     "difference": "a difference in means",

@@ -3,9 +3,9 @@
 import numpy as np
 
 from miate.estimators.arm_means import ArmMean, Designs, target_weights
-from miate.estimators.basis import Basis
 from miate.estimators.causal import Matching
 from miate.estimators.neighbours import Cloud, Matches, match
+from miate.estimators.orthonormal import Basis
 from miate.estimators.overlap import ARMS
 from miate.estimators.sample import Sample
 

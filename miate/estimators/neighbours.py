@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from miate.estimators import search
+from miate.estimators import neighbour_search
 
 # With many measured columns a tree visits so many points that matrix products are faster. Between
 # these dimensions, a few seekers try the tree, and may visit up to this share.
@@ -25,7 +25,7 @@ class Cloud:
         rows = np.ascontiguousarray(rows)
         order = (rows @ np.pi ** (np.arange(rows.shape[1]) * (-3 / rows.shape[1]))).argsort()
         kept, self.place = np.empty_like(rows), np.empty_like(order)
-        self.points = kept[: search.drop_repeats(rows, order, kept, self.place)]
+        self.points = kept[: neighbour_search.drop_repeats(rows, order, kept, self.place)]
         self.copies = np.bincount(self.place)
 
 
@@ -63,13 +63,13 @@ def _by_tree(seekers: np.ndarray, donors: Cloud, count: int) -> np.ndarray | Non
     """The pairs, or None if a tree does not pay."""
     points, (n, size) = donors.points.copy(), donors.points.shape
     tree = points, np.arange(n), np.zeros((2 * n, 4), dtype=np.intp), np.empty((2 * n, 2))
-    search.grow_tree(*tree)
+    neighbour_search.grow_tree(*tree)
     stack = np.empty(n + 1, dtype=np.intp), np.empty((n + 1, size + 1))
     work = np.zeros(1, dtype=np.intp)
 
     def pairs_of(some: np.ndarray) -> np.ndarray:
         arguments = (some, *tree, donors.copies, count, *_shortlist(n), *stack, work)
-        return _pairs(partial(search.search_tree, *arguments), len(some) * (count + 1))
+        return _pairs(partial(neighbour_search.search_tree, *arguments), len(some) * (count + 1))
 
     if size > _ALWAYS_TREE:
         pairs_of(trials := seekers[:: 1 + len(seekers) // _TRIALS].copy())
@@ -90,7 +90,7 @@ def _by_products(seekers: np.ndarray, donors: Cloud, count: int) -> np.ndarray:
     for start in range(0, len(seekers), block):
         rows = slice(start, start + block)
         screen = seekers[rows], points, left[rows] @ right, slack[rows]
-        find = partial(search.search_screened, *screen, *rest, *_shortlist(len(points)))
+        find = partial(neighbour_search.search_screened, *screen, *rest, *_shortlist(len(points)))
         found.append(_pairs(find, block * (count + 1)) + np.array([[start], [0]]))
     return np.hstack(found)
 

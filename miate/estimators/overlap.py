@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from miate.data.design import Design
 from miate.errors import MiateError
-from miate.estimators.basis import Basis
 from miate.estimators.glm import GLMFit
+from miate.estimators.orthonormal import Basis
 from miate.estimators.population import Estimand, Population
+from miate.formulas.design_matrix import Design
 
 ARMS = ("control", "treated")
 # A row with less chance than this of being in the other arm has no counterpart there.

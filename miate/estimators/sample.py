@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from miate.data.design import Design
 from miate.errors import MiateError
-from miate.estimators.basis import Basis
 from miate.estimators.estimates import Values
 from miate.estimators.glm import GLMFit, fit_glm, mean_and_slope
+from miate.estimators.orthonormal import Basis
 from miate.estimators.overlap import ARMS, Overlap, collinear_notes, overfit_notes, unseen_notes
 from miate.estimators.population import Estimand, Population
+from miate.formulas.design_matrix import Design
 
 T = TypeVar("T")
 

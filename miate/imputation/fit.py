@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from miate import html
+from miate.compat import container, groups_of
 from miate.errors import MiateError, require_count, warn
-from miate.imputation.compat import container, groups_of
-from miate.imputation.convergence import Convergence, assess
-from miate.imputation.imputer import Imputer
-from miate.imputation.integration import is_accurate
-from miate.imputation.variables import from_posterior
+from miate.imputation.completing.imputer import Imputer
+from miate.imputation.density.parameters import from_posterior
+from miate.imputation.sampling.convergence import Convergence, assess
+from miate.imputation.sampling.integration import is_accurate
 from miate.seeds import RandomSeed, as_seed
 from miate.threads import single_threaded_blas
 
@@ -112,14 +112,16 @@ class Fit:
             log_likelihood: For LOO: each row's likelihood, its missing cells integrated out.
             posterior_predictive: Replicates of the observed cells, and `observed_data` with them.
         """
-        from miate.imputation import groups  # SciPy's statistics are slow to import
+        from miate.imputation.completing import predictive  # SciPy's statistics are slow to import
 
         found = {name: group.copy() for name, group in groups_of(self.idata).items()}
         with single_threaded_blas():
             if log_likelihood:
-                found["log_likelihood"] = groups.log_likelihood(self._imputer, found["posterior"])
+                found["log_likelihood"] = predictive.log_likelihood(
+                    self._imputer, found["posterior"]
+                )
             if posterior_predictive:
-                found |= groups.predictive(self._imputer, found["posterior"])
+                found |= predictive.predictive(self._imputer, found["posterior"])
         return container(found)
 
     def _repr_html_(self) -> str:

@@ -13,22 +13,24 @@ import pymc as pm
 import xarray as xr
 
 from miate import html
-from miate.data import formula as formulas
-from miate.data.cells import NaValues
+from miate.compat import container
 from miate.data.encode import try_encode
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import MiateError, raise_all, require_count, warn
-from miate.imputation import checks
-from miate.imputation.compat import container
-from miate.imputation.conditionals import Conditional, Missingness, in_chain_order
-from miate.imputation.factors import Factor
+from miate.formulas import algebra as formulas
+from miate.imputation.declaring import validation
+from miate.imputation.declaring.conditionals import Conditional, Missingness, in_chain_order
+from miate.imputation.density.factors import Factor
+from miate.imputation.density.hidden import Hidden
+from miate.imputation.density.joint import Joint
+from miate.imputation.density.parameters import require_distinct_names, to_posterior
+from miate.imputation.density.priors import Prior
 from miate.imputation.families import Nominal
-from miate.imputation.families.inference import infer_family
+from miate.imputation.families.defaults import infer_family
 from miate.imputation.fit import Fit
-from miate.imputation.graph import build_model
-from miate.imputation.hidden import Hidden
-from miate.imputation.integration import (
+from miate.imputation.sampling.graph import build_model
+from miate.imputation.sampling.integration import (
     Integration,
     Resolution,
     all_latent,
@@ -36,12 +38,10 @@ from miate.imputation.integration import (
     is_accurate,
     resolve,
 )
-from miate.imputation.joint import Joint
-from miate.imputation.mode import Mode, find_mode
-from miate.imputation.priors import Prior
-from miate.imputation.sampling import Request, sample
-from miate.imputation.variables import require_distinct_names, to_posterior
+from miate.imputation.sampling.mode import Mode, find_mode
+from miate.imputation.sampling.sampler import Request, sample
 from miate.progress import Progress
+from miate.reading.entries import NaValues
 from miate.seeds import RandomSeed, as_seed, stream
 from miate.threads import single_threaded_blas
 
@@ -98,7 +98,7 @@ class JointModel:
         problems: list[str],
     ) -> None:
         self._table, self._roles, self._integrate = table, roles, integrate
-        problems += checks.structure_problems(table, conditionals)
+        problems += validation.structure_problems(table, conditionals)
         terms = [c.terms for c in conditionals]
         as_levels = {name for t in terms for name in formulas.categorical_variables(t)}
         as_levels.update(str(c.by) for c in conditionals if c.by is not None)
@@ -107,10 +107,10 @@ class JointModel:
             if c.column in table.columns and not isinstance(c, Missingness):
                 column = table[c.column]
                 family = c.family or infer_family(column, categorical=c.column in as_levels)
-                problems += checks.family_problems(column, family, terms)
+                problems += validation.family_problems(column, family, terms)
                 c = replace(c, family=family)
             resolved.append(c)
-        problems += checks.by_problems(table, resolved)
+        problems += validation.by_problems(table, resolved)
         raise_all(problems)
         self.conditionals = tuple(in_chain_order(resolved))
         self._joint = _bind(table, self.conditionals)
@@ -281,6 +281,6 @@ def _bind(table: Table, conditionals: Sequence[Conditional]) -> Joint:
                 family = hidden[c.column].family
         families.append(family)
     factors = [Factor(c, f, table, hidden) for c, f in zip(conditionals, families, strict=True)]
-    raise_all([problem for factor in factors for problem in checks.size_problems(factor)])
+    raise_all([problem for factor in factors for problem in validation.size_problems(factor)])
     require_distinct_names(factors)
     return Joint(table, factors, hidden)

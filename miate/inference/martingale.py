@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from miate.inference.influence import Influence
+from miate.inference.influence_values import Influence
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from miate.errors import MiateError, require_choice, require_count
 from miate.estimators.estimates import Term
 from miate.inference.bootstrap import WEIGHTS, replicate
 from miate.inference.contrasts import linearise, reported
-from miate.inference.freedom import degrees_of_freedom
+from miate.inference.degrees_of_freedom import degrees_of_freedom
 from miate.inference.martingale import Martingale
 from miate.inference.rubin import rubin
 from miate.seeds import stream

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from miate.atomic import replacing
-from miate.data.cells import listing
-from miate.data.extras import require
 from miate.data.table import Column, Table
 from miate.errors import MiateError, require_count, warn
+from miate.extras import require
 from miate.imputation.fit import Fit
+from miate.reading.entries import listing
 from miate.storage.spreadsheets import as_text, write_workbook
 from miate.storage.stata import LONGEST_NAME, stata_name, write_stata
 

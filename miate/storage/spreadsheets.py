@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from miate.data.cells import as_number, listing
-from miate.data.extras import require
 from miate.errors import MiateError
+from miate.extras import require
+from miate.reading.entries import as_number, listing
 
 # Text that already has apostrophes before its sign gets one more, so that no two texts merge.
 _FORMULA = re.compile(r"['\s]*[-=+@]")

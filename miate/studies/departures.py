@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from miate.data import formula as formulas
-from miate.data.cells import identity, listing
-from miate.data.design import Design
 from miate.data.roles import Terms
 from miate.data.table import Column
 from miate.errors import MiateError, suggest
-from miate.imputation.conditionals import Conditional, Missingness
-from miate.imputation.factors import Factor
+from miate.formulas import algebra as formulas
+from miate.formulas.design_matrix import Design
+from miate.imputation.declaring.conditionals import Conditional, Missingness
+from miate.imputation.density.factors import Factor
 from miate.imputation.families import Bernoulli, Nominal, Ordinal
 from miate.imputation.fit import Fit
 from miate.imputation.model import JointModel
+from miate.reading.entries import identity, listing
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,8 @@ from typing import Any
 import cloudpickle
 import loky
 
-from miate.data.extras import require
 from miate.errors import MiateError, require_count
+from miate.extras import require
 from miate.threads import single_threaded_blas
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")

@@ -12,8 +12,8 @@ from miate import api
 from miate.data.encode import as_frame
 from miate.datasets import simulate
 from miate.errors import MiateError, MiateWarning, warn
-from miate.imputation.causal import causal_model
-from miate.inference.influence import Influence, measure
+from miate.imputation.causal_model import causal_model
+from miate.inference.influence_values import Influence, measure
 from miate.inference.rubin import between
 from miate.progress import Progress
 from miate.result import Result

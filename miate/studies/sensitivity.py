@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from miate import api
-from miate.data.cells import listing
+from miate.compat import container, groups_of
 from miate.errors import MiateError, require_choice, suggest, warn
-from miate.imputation.compat import container, groups_of
 from miate.imputation.fit import Fit
 from miate.imputation.model import JointModel
-from miate.inference.influence import measure
+from miate.inference.influence_values import measure
 from miate.inference.pooled import Pooling
-from miate.inference.question import Question
 from miate.progress import Progress
+from miate.questions.question import Question
+from miate.reading.entries import listing
 from miate.result import Result
 from miate.studies import engines
 from miate.studies.departures import Arm, Selection, Shift, is_missingness_of

@@ -13,7 +13,7 @@ from tables import QUIET, ROLES
 
 import miate
 from miate.cli import main, syntax
-from miate.storage.families import BUILT_IN
+from miate.storage.saved_families import BUILT_IN
 
 QUESTION = "--outcome y --treatment a --confounders x1,x2"
 QUICK = "--m 2 --seed 1 --estimators regression"

@@ -11,10 +11,10 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 from tables import encode
 
-from miate.data import numerals
 from miate.data.encode import try_encode
-from miate.data.files import read
 from miate.errors import MiateError, MiateWarning
+from miate.reading import numerals
+from miate.reading.files import read
 
 WORDS = ["None", "é", "a b", 'say "x"', "u,v", "p;q"]
 ODD_CELLS = [

@@ -9,7 +9,8 @@ from tables import QUIET, ROLES, scenario_model
 import miate
 from miate import diagnostics
 from miate.data.table import Column
-from miate.inference import identification, soundness
+from miate.imputation.completing import identification
+from miate.inference import soundness
 
 
 @pytest.mark.parametrize("scenario", ["b", "d"])

@@ -204,7 +204,7 @@ def test_zero_and_one_keep_their_meaning_in_any_declared_order():
 
 
 def test_the_methods_name_what_each_estimator_adjusted_for(fit):
-    from miate.diagnostics.report import methods
+    from miate.reporting.page import methods
 
     def text(*estimators):
         return methods(miate.pool(miate.analyze(fit, estimators, m=M, progressbar=False)))

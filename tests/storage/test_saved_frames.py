@@ -12,10 +12,10 @@ import pytest
 import xarray as xr
 
 from miate import MiateWarning
-from miate.imputation.compat import container, groups_of
+from miate.compat import container, groups_of
 from miate.storage.archive import reading, writing
-from miate.storage.draws import read_idata, write_idata
-from miate.storage.frames import read_frame, write_frame
+from miate.storage.saved_draws import read_idata, write_idata
+from miate.storage.saved_frames import read_frame, write_frame
 
 DAYS = pd.to_datetime(["2021-10-31 00:30", None, "1969-01-01 12:00"])
 COLUMNS = {

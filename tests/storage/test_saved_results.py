@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from tables import MIXED_ROLES, QUIET, mixed
 
 import miate
-from miate.imputation.compat import groups_of
-from miate.storage import archive, families, priors
+from miate.compat import groups_of
+from miate.storage import archive, saved_families, saved_priors
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -131,7 +131,7 @@ def test_own_families_and_priors(tmp_path, monkeypatch):
     result.save(path)
     assert_same_numbers(analysed(miate.load(path).fit, miate.Mean("x2")), result)
 
-    monkeypatch.setattr(families, "_descendants", lambda _: ())  # as in a new process
+    monkeypatch.setattr(saved_families, "_descendants", lambda _: ())  # as in a new process
     bare = miate.load(path)
     assert (repr(bare), repr(bare.fit)) == (repr(result), repr(result.fit))
     with pytest.raises(miate.MiateError, match=r"families=\[Logistic\]"):
@@ -144,20 +144,22 @@ def test_a_setting_that_is_code_needs_an_instance():
     family = own_family()(1)
     family.link = np.exp
     with pytest.warns(miate.MiateWarning, match=r"\(link\).*families=\[Logistic\(\.\.\.\)\]"):
-        spec = families.describe_family(family)
-    assert isinstance(families.build_family(spec, [type(family)]), families.AbsentFamily)
-    assert families.build_family(spec, [family]) is family
+        spec = saved_families.describe_family(family)
+    assert isinstance(
+        saved_families.build_family(spec, [type(family)]), saved_families.AbsentFamily
+    )
+    assert saved_families.build_family(spec, [family]) is family
 
 
-@pytest.mark.parametrize("name", priors.DISTRIBUTIONS)
+@pytest.mark.parametrize("name", saved_priors.DISTRIBUTIONS)
 def test_a_prior_keeps_its_parameters(name):
-    arguments = [a.removeprefix("1/") for a in priors.DISTRIBUTIONS[name].split() if a != "-"]
+    arguments = [a.removeprefix("1/") for a in saved_priors.DISTRIBUTIONS[name].split() if a != "-"]
     given = dict(
         zip(arguments, (1.3, 2.7, 0.6, np.inf if "upper" in arguments else 4.1), strict=False)
     )
-    spec = priors.describe_prior(getattr(pm, name).dist(**given))
+    spec = saved_priors.describe_prior(getattr(pm, name).dist(**given))
     assert spec["distribution"] == name
-    assert priors.unpack_named(spec["parameters"]) == pytest.approx(given, rel=1e-14)
+    assert saved_priors.unpack_named(spec["parameters"]) == pytest.approx(given, rel=1e-14)
 
 
 def test_a_prior_that_cannot_be_kept_is_reported(result, tmp_path):

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import miate
-from miate.imputation import target
+from miate.imputation.sampling import target
 from miate.studies.departures import Arm, Selection
 
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"]}

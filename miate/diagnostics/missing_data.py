@@ -1,0 +1,149 @@
+"""What is missing, and what was put in its place."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from miate.data.table import Column
+from miate.diagnostics import axes
+from miate.diagnostics.check import TABLES, Check, Drawing, fit_of, judged, require_incomplete
+from miate.imputation.completing.identification import (
+    implausibility,
+    imputed_cells,
+    mean_rank,
+    share_outside,
+)
+from miate.imputation.fit import Fit
+from miate.imputation.model import JointModel
+from miate.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_MISSING, _PATTERNS_DRAWN, _MOST_BARS = 0.7, 14, 12
+
+
+def missingness(subject: JointModel | Fit | Result) -> Check:
+    """The patterns of missing cells. Fails when over 70% of a column, or of one arm, is missing."""
+    model = subject if isinstance(subject, JointModel) else fit_of(subject).model
+    table, n = model._table, len(model._table)
+    names = sorted(table.incomplete, key=lambda name: -table[name].missing.sum())
+    gaps = np.array([table[name].missing for name in names], dtype=bool).reshape(-1, n).T
+    patterns, counts = np.unique(gaps, axis=0, return_counts=True)
+    order = np.argsort(-counts, kind="stable")
+    patterns, counts = patterns[order], counts[order]
+    listed = [", ".join(np.array(names, dtype=object)[p]) or "(nothing)" for p in patterns]
+    frame = pd.DataFrame({"missing": listed, "rows": counts, "share": counts / n})
+
+    groups = {"": np.ones(n, dtype=bool)}
+    if model._roles is not None:
+        arm = table[model._roles.treatment].values
+        groups |= {" among the controls": arm == 0, " among the treated": arm == 1}
+    findings = []
+    for name in names:
+        shares = {where: table[name].missing[rows].mean() for where, rows in groups.items()}
+        where = next((where for where in shares if shares[where] > _MOST_MISSING), None)
+        if where is not None:
+            advice = (
+                "Such a column rests mostly on its model. See how far the effect moves under "
+                "miate.sensitivity, and add auxiliary columns that predict it."
+            )
+            findings.append((f"{name!r} is {shares[where]:.0%} missing{where}.", advice))
+    fine = "No cell is missing."
+    if names:
+        fine = (
+            f"{gaps.any(axis=1).mean():.0%} of the rows are incomplete. The most is missing from "
+            f"{names[0]!r}: {gaps[:, 0].mean():.0%}."
+        )
+    draw = partial(_draw_patterns, names, patterns, counts)
+    return judged("missingness", frame, Drawing(draw, axes.height_of(names, 0.3)), fine, findings)
+
+
+def _draw_patterns(names: list[str], patterns: np.ndarray, counts: np.ndarray, ax: "Axes") -> None:
+    shown, n = patterns[:_PATTERNS_DRAWN], counts.sum()
+    axes.name_rows(ax, names or ["(nothing is missing)"])
+    for missing, colour, text in ((False, "#d5dbe3", "observed"), (True, axes.RED, "missing")):
+        x, y = np.nonzero(shown == missing)
+        if len(x):
+            ax.barh(y, 0.92, 0.84, x - 0.46, color=colour, label=text)
+    ax.set_xticks(range(len(shown)), [f"{count:,}" for count in counts[: len(shown)]])
+    ax.set_xlim(-0.5, len(shown) - 0.5)
+    totals = ax.secondary_yaxis("right")
+    totals.set_yticks(range(len(names)), [f"{share:.1%}" for share in counts @ patterns / n])
+    totals.tick_params(length=0, labelsize=8.5)
+    totals.spines["right"].set_visible(False)
+    rest = len(patterns) - len(shown)
+    more = f" ({counts[len(shown) :].sum():,} more in {rest:,} rarer ones)" if rest else ""
+    axes.finish(ax, f"rows with each pattern{more}")
+    ax.tick_params(axis="x", length=0, labelrotation=45 * (len(shown) > 8 and counts[1] > 999))
+    ax.spines[["left", "bottom"]].set_visible(False)
+
+
+def imputations(subject: Fit | Result, *, m: int = TABLES) -> Check:
+    """Imputed against observed values, over `m` completed tables.
+
+    They should differ when the missing rows do. Only a gap too wide to believe fails.
+    """
+    fit = fit_of(subject)
+    require_incomplete(fit)
+    rows, findings, drawings = [], [], []
+    for name, imputed in imputed_cells(fit, m).items():
+        column = fit.model._table[name]
+        rank, problem = mean_rank(column, imputed), implausibility(column, imputed)
+        row = {"column": name, "missing": imputed.shape[1]}
+        for kind, values in {"observed": column.observed, "imputed": imputed}.items():
+            row[f"{kind}_mean"] = np.nan if column.levels else values.mean()
+            row[f"{kind}_sd"] = np.nan if column.levels else values.std()
+        rows.append(
+            row | {"rank": rank, "outside_share": share_outside(column, imputed), "ok": not problem}
+        )
+        if problem:
+            advice = (
+                "Unless the missing rows are known to be that different, choose another family, "
+                "and under MNAR fix the slope with miate.sensitivity."
+            )
+            findings.append((problem, advice))
+        if column.levels or len(np.union1d(column.distinct, imputed)) <= _MOST_BARS:
+            levels = np.union1d(column.distinct, imputed)
+            height = axes.height_of([column.show(level) for level in levels], 0.3)
+            drawing = Drawing(partial(_draw_levels, column, imputed, levels), height)
+        else:
+            drawing = Drawing(partial(_draw_histograms, column, imputed), 2.8)
+        drawings.append(((not problem, -np.nan_to_num(abs(rank - 0.5))), name, drawing))
+    drawings.sort(key=lambda entry: entry[0])
+    fine = "The imputed values are within reach of the observed ones."
+    return judged("imputations", pd.DataFrame(rows), {n: d for _, n, d in drawings}, fine, findings)
+
+
+def _draw_levels(column: Column, imputed: np.ndarray, levels: np.ndarray, ax: "Axes") -> None:
+    y = axes.name_rows(ax, map(column.show, levels))
+    observed = [np.mean(column.observed == level) for level in levels]
+    by_table = np.array([np.mean(imputed == level, axis=1) for level in levels])
+    ax.barh(y - 0.2, observed, 0.38, color=axes.BLUE, label="observed")
+    ax.barh(y + 0.2, by_table.mean(axis=1), 0.38, color=axes.ORANGE, label="imputed")
+    spread = by_table.min(axis=1), by_table.max(axis=1)
+    ax.hlines(y + 0.2, *spread, color="#333333", linewidth=0.8, label="range over tables")
+    axes.finish(ax, f"share of {column.name}")
+
+
+def _draw_histograms(column: Column, imputed: np.ndarray, ax: "Axes") -> None:
+    low = min(np.quantile(values, 0.002) for values in (column.observed, imputed))
+    high = max(np.quantile(values, 0.998) for values in (column.observed, imputed))
+    edges = np.linspace(low, high, int(np.clip(np.sqrt(2 * imputed.shape[1]), 12, 30)) + 1)
+    if column.whole and high > low:
+        step = np.ceil(edges[1] - edges[0])
+        edges = np.arange(np.floor(low) - 0.5, high + step, step)
+
+    def shares(values: np.ndarray) -> np.ndarray:
+        return np.histogram(values.clip(low, high), edges)[0] / values.size
+
+    ax.stairs(
+        shares(column.observed), edges, fill=True, color=axes.BLUE, alpha=0.35, label="observed"
+    )
+    for k, values in enumerate(imputed[:10]):
+        text = None if k else "single tables"
+        ax.stairs(shares(values), edges, color=axes.ORANGE, alpha=0.3, linewidth=0.7, label=text)
+    ax.stairs(shares(imputed), edges, color=axes.RED, linewidth=1.8, label="imputed")
+    axes.finish(ax, column.name, "share of cells")

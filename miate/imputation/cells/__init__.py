@@ -1,0 +1,1 @@
+"""A row's missing cells: laid out, integrated and drawn."""

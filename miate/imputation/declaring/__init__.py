@@ -1,0 +1,1 @@
+"""Conditionals, and the chains that miate declares from them. Nothing here is bound to data."""

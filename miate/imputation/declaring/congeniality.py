@@ -1,0 +1,79 @@
+"""Give a chain the terms that an analysis needs. Imputing pulls any that it lacks towards zero."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from miate.data.roles import Terms
+from miate.data.table import Column, Table
+from miate.formulas import algebra as formulas
+from miate.formulas.design_matrix import Design
+from miate.imputation.declaring.conditionals import Conditional, Missingness
+from miate.imputation.model import JointModel
+
+
+def as_levels(column: Column) -> str:
+    """The term that gives each level of `column` its own mean."""
+    name = formulas.describe((column.name,))
+    return name if column.levels or len(column.distinct) <= 2 else f"C({name})"
+
+
+def crossed(terms: Terms, column: Column) -> Terms:
+    """`terms` with their own coefficients at each level of `column`."""
+    inner, levels = formulas.within_levels(terms, column.name), as_levels(column)
+    products = (f"{levels}:{formulas.describe(term)}" for term in formulas.each(inner))
+    return formulas.join(inner, levels, *products)
+
+
+def imputing(model: JointModel) -> dict[str, Conditional]:
+    """By column, the conditionals that bear on an imputation."""
+    incomplete = set(model._table.incomplete)
+    return {
+        c.column: c
+        for c in model.conditionals
+        if not isinstance(c, Missingness) and incomplete & {c.column, *c.parents}
+    }
+
+
+def unspanned(table: Table, conditional: Conditional, terms: Terms) -> Iterator[str]:
+    """The curves and interactions of `conditional`'s parents in `terms` that it cannot express.
+
+    A plain column is never one: a straight line through a known curve claims nothing new.
+    """
+    held, by = conditional.terms, conditional.by
+    for term in formulas.each(formulas.beyond(_fitting(conditional, terms), held)):
+        if isinstance(term, str):
+            base = crossed(held, table[by]) if by in formulas.variables(term) else held
+            before, after = (len(Design(t, table).names) for t in (base, formulas.join(base, term)))
+            if after > before:
+                held = formulas.describe(formulas.join(held, term))
+                yield term
+
+
+def extended(model: JointModel, wanted: Mapping[str, Terms]) -> JointModel:
+    """A model from `causal_model` with these terms for each column, in each subgroup.
+
+    It is the same object if it has them. A design column that they make redundant is left out with
+    no warning, since the user did not write it.
+    """
+    table, roles, imputed = model._table, model._roles, imputing(model)
+    assert roles is not None
+
+    def extend(c: Conditional) -> Conditional:
+        # An auxiliary column follows the outcome, and shares its terms.
+        shared = wanted.get(roles.outcome, ()) if roles.outcome in c.parents else ()
+        terms = _fitting(c, formulas.join(shared, wanted.get(c.column, ())))
+        more = formulas.join(*unspanned(table, c, terms))
+        if roles.by in c.parents and c.column in imputed:
+            more = formulas.join(more, formulas.beyond(crossed(terms, table[roles.by]), terms))
+        if not formulas.beyond(more, c.terms):
+            return c
+        return replace(c, formula=formulas.written(c.column, formulas.join(c.terms, more)))
+
+    old = model.conditionals
+    new = tuple(extend(c) if imputed and not isinstance(c, Missingness) else c for c in old)
+    return model if new == old else JointModel._of(table, new, roles, model._integrate)
+
+
+def _fitting(conditional: Conditional, terms: Terms) -> Terms:
+    """Those of `terms` that could stand in `conditional`'s formula."""
+    return formulas.within_levels(formulas.restrict(terms, conditional.parents), conditional.by)

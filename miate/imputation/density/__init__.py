@@ -1,0 +1,1 @@
+"""A chain bound to data: its scaling, priors, density and scores."""

@@ -1,0 +1,172 @@
+"""One conditional bound to the data: its design, its parameters and its share of the density."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from miate.data.table import Table
+from miate.errors import MiateError, suggest
+from miate.formulas import algebra as formulas
+from miate.formulas.design_matrix import Design
+from miate.imputation.declaring.conditionals import Conditional, Missingness
+from miate.imputation.density.kernels import Kernels, constrain, parameter_origins, unconstrain
+from miate.imputation.density.scaling import Scaling
+from miate.imputation.families import Family
+
+INTERCEPT = "Intercept"
+# Standard deviations of the default priors, in the units of `Start`.
+_INTERCEPT_SD, _SLOPE_SD, _PARAMETER_SD = 5.0, 2.5, 2.0
+
+
+class Factor:
+    """A conditional's density as a function of its standardised parameters, `raw`.
+
+    `raw` has one run for each level of `by`. A run holds each predictor's coefficients (intercept,
+    fixed columns, varying columns) and then the family's parameters.
+    """
+
+    def __init__(
+        self, conditional: Conditional, family: Family, table: Table, hidden: Collection[str]
+    ) -> None:
+        self.conditional, self.family, self.table = conditional, family, table
+        self.column = table[conditional.column]
+        self.is_missingness = isinstance(conditional, Missingness)
+        self.name = f"{self.column.name}_observed" if self.is_missingness else self.column.name
+        self.by = None if conditional.by is None else table[str(conditional.by)]
+        self.groups: Sequence[float] = [0.0] if self.by is None else list(self.by.distinct)
+
+        others = [p for p in conditional.parents if self.by is None or p != self.by.name]
+        self.design = Design(formulas.restrict(conditional.terms, others), table, hidden)
+        by_name = [self.by.name] if self.by is not None and self.by.name in hidden else []
+        #: The columns with hidden cells that the linear predictor needs.
+        self.parents = (*self.design.inputs, *by_name)
+        self.response = self.name if self.name in hidden and not self.is_missingness else None
+
+        self.priors, pinned = self._sort_priors()
+        self.scaling = Scaling(self.design, self.priors, pinned)
+        self.predictors = len(family._predictors)
+        self.fixed_width = self.scaling.rows.shape[1]
+        self.width = 1 + self.scaling.loadings.shape[1]
+        self.run = self.predictors * self.width + len(family.parameters)
+        self.size = len(self.groups) * self.run
+
+        self._levels = np.array([0.0, 1.0]) if self.is_missingness else self.column.distinct
+        self._recorded = ~self.column.missing * 1.0 if self.is_missingness else self.column.values
+        start = family._start(self.encode(self._recorded[~np.isnan(self._recorded)]))
+        slopes, extra = self.width - 1, len(family.parameters)
+        units = [start.units[-1] if kind == "real" else 1.0 for kind in family.parameters.values()]
+        centres = [value for centre in start.centres for value in (centre, *[0.0] * slopes)]
+        spreads = [_INTERCEPT_SD, *[_SLOPE_SD] * slopes] * self.predictors + [_PARAMETER_SD] * extra
+        self.origin = np.tile([*centres, *parameter_origins(family, start)], len(self.groups))
+        self.unit = np.tile([*np.repeat(start.units, self.width), *units], len(self.groups))
+        self.prior_sd = np.tile(spreads, len(self.groups))
+        self.kernels = Kernels.of(family)
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return self.parents if self.response is None else (*self.parents, self.response)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return INTERCEPT, *self.design.names
+
+    def encode(self, values: Any) -> Any:
+        """Values of the response, numeric or symbolic, as the family takes them."""
+        if not self.family._coded or np.array_equal(self._levels, np.arange(len(self._levels))):
+            return values
+        return sum((values >= level).astype("float64") for level in self._levels[1:])
+
+    def decode(self, drawn: np.ndarray) -> np.ndarray:
+        return self._levels[drawn.astype(int)] if self.family._coded else drawn
+
+    def response_at(self, rows: np.ndarray, values: Mapping[str, Any]) -> Any:
+        return self.encode(self._recorded[rows] if self.response is None else values[self.response])
+
+    def group_at(self, rows: np.ndarray, values: Mapping[str, Any]) -> Any:
+        assert self.by is not None
+        return values[self.by.name] if self.by.name in self.parents else self.by.values[rows]
+
+    def to_user(self, raw: Any, xp: Any = np) -> tuple[Any, list[Any]]:
+        """Coefficients (..., group, predictor, term) and parameters (..., group), in user units."""
+        lead = tuple(raw.shape[:-1]) if xp is np else ()
+        runs = (self.origin + self.unit * raw).reshape((*lead, len(self.groups), self.run))
+        split = self.predictors * self.width
+        sampled = runs[..., :split].reshape((*lead, len(self.groups), self.predictors, self.width))
+        matrix, shift = self.scaling.to_user
+        parameters = constrain(self.family, [runs[..., k] for k in range(split, self.run)], xp)
+        return xp.dot(sampled, matrix.T) + shift, parameters
+
+    def from_user(self, coefficients: np.ndarray, parameters: Sequence[np.ndarray]) -> np.ndarray:
+        """The inverse of `to_user`."""
+        sampled = self.scaling.from_user(coefficients).reshape((*coefficients.shape[:-2], -1))
+        extra = [value[..., None] for value in unconstrain(self.family, parameters)]
+        runs = np.concatenate([sampled, *extra], axis=-1)
+        return (runs.reshape((*runs.shape[:-2], self.size)) - self.origin) / self.unit
+
+    def _sort_priors(self) -> tuple[dict[str, Any], dict[str, float]]:
+        """The user's priors: distributions, and numbers that pin a slope."""
+        known = (*self.terms, *self.family.parameters)
+        distributions, pinned = {}, {}
+        for name, prior in self.conditional.priors.items():
+            where = f"The prior for {name!r} in {self.conditional.formula!r}"
+            if name not in known:
+                raise MiateError(
+                    f"{where} names nothing in that model.{suggest(name, known)} "
+                    f"The names are {', '.join(map(repr, known))}."
+                )
+            if isinstance(prior, Real) and name in self.design.names and np.isfinite(float(prior)):
+                pinned[name] = float(prior)
+            elif getattr(prior, "owner", None) is not None and getattr(prior, "ndim", None) == 0:
+                distributions[name] = prior
+            else:
+                raise MiateError(
+                    f"{where} is {prior!r}. Give one PyMC distribution, such as "
+                    "pm.Normal.dist(0, 1), or a finite number to fix a slope."
+                )
+        return distributions, pinned
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A factor for one level of `by`, at the points where it applies. Holds no parameter."""
+
+    factor: Factor
+    #: The level's place in `factor.groups`.
+    group: int
+    #: Where this level's run begins in the joint parameter vector.
+    first: int
+    where: np.ndarray | slice
+    rows: np.ndarray
+    y: np.ndarray
+    #: Centred varying design columns, (columns, points).
+    varying: np.ndarray
+    offset: np.ndarray | None
+
+    def arguments(self, theta: np.ndarray) -> list[Any]:
+        """The predictors, then the unconstrained parameters, given the scaled joint vector."""
+        factor, scaling = self.factor, self.factor.scaling
+        run = theta[self.first : self.first + factor.run]
+        low, high = self.rows.min(), self.rows.max() + 1
+        predictors = []
+        for coefficients in run[: factor.predictors * factor.width].reshape(-1, factor.width):
+            by_row = scaling.rows[low:high] @ coefficients[: factor.fixed_width]
+            eta = by_row.take(self.rows - low if low else self.rows)
+            if len(self.varying):
+                sampled = coefficients[factor.fixed_width :]
+                eta += np.dot(
+                    scaling.varying_loadings @ sampled + scaling.varying_pinned, self.varying
+                )
+            predictors.append(eta if self.offset is None else eta + self.offset)
+        return [*predictors, *run[factor.predictors * factor.width :]]
+
+    def logp(self, theta: np.ndarray) -> np.ndarray:
+        return self.factor.kernels.logp(self.y, *self.arguments(theta))[0]
+
+    def draw(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        family, count, arguments = self.factor.family, self.factor.predictors, self.arguments(theta)
+        eta = arguments[0] if count == 1 else arguments[:count]
+        drawn = family.draw(rng, eta, *constrain(family, arguments[count:], np))
+        return self.factor.decode(np.asarray(drawn, dtype=float))

@@ -1,0 +1,91 @@
+"""The names, dimensions and units in which a user sees the parameters."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from miate.errors import MiateError
+from miate.imputation.density.factors import Factor
+from miate.imputation.density.joint import Joint
+
+
+def stem(factor: Factor) -> str:
+    """The factor's name, without the signs that PyMC and NetCDF reserve."""
+    return "".join("_" if sign in "/:" or not sign.isprintable() else sign for sign in factor.name)
+
+
+def coords(factor: Factor) -> dict[str, list[str]]:
+    """The dimensions of the factor's coefficients, in order."""
+    name, found = stem(factor), {}
+    if factor.by is not None:
+        found[f"{name}_by"] = [f"{factor.by.name}={factor.by.show(g)}" for g in factor.groups]
+    if factor.predictors > 1:
+        found[f"{name}_predictor"] = list(factor.family._predictors)
+    return found | {f"{name}_term": list(factor.terms)}
+
+
+def _names(factor: Factor) -> list[str]:
+    return [f"{stem(factor)}_{name}" for name in ("coef", *factor.family.parameters)]
+
+
+def named(factor: Factor, raw: Any, xp: Any = np) -> Iterator[tuple[str, tuple[str, ...], Any]]:
+    """Each variable's name, dimensions and value in the user's units."""
+    coefficients, parameters = factor.to_user(raw, xp)
+    dims, grouped = tuple(coords(factor)), factor.by is not None
+    group = slice(None) if grouped else 0
+    predictor = slice(None) if factor.predictors > 1 else 0
+    first, *others = _names(factor)
+    yield first, dims, coefficients[..., group, predictor, :]
+    for name, values in zip(others, parameters, strict=True):
+        yield name, dims[:grouped], values[..., group]
+
+
+def require_distinct_names(factors: Sequence[Factor]) -> None:
+    owners: dict[str, Factor] = {}
+    for factor in factors:
+        for name in _names(factor):
+            if owners.setdefault(name, factor) is not factor:
+                raise MiateError(
+                    f"The models of {owners[name].column.name!r} and {factor.column.name!r} would "
+                    f"both have a variable named {name!r}. Rename one of the columns."
+                )
+
+
+def to_posterior(joint: Joint, raw: np.ndarray) -> xr.Dataset:
+    """Draws (chain, draw, parameter) of the standardised vector, as a labelled posterior."""
+    labels: dict[str, Any] = {"chain": np.arange(raw.shape[0]), "draw": np.arange(raw.shape[1])}
+    variables = {}
+    for factor in joint.factors:
+        labels |= coords(factor)
+        for name, dims, values in named(factor, raw[..., joint.slices[factor]]):
+            variables[name] = (("chain", "draw", *dims), values)
+    return xr.Dataset(variables, labels)
+
+
+def from_posterior(joint: Joint, posterior: xr.Dataset) -> np.ndarray:
+    """The inverse of `to_posterior`."""
+    parts = []
+    for factor in joint.factors:
+        dims, arrays = coords(factor), []
+        for name in _names(factor):
+            if name not in posterior:
+                raise MiateError(
+                    f"The posterior has no variable {name!r}. Sample this model's pymc_model, and "
+                    "keep its deterministic variables."
+                )
+            arrays.append(posterior[name].transpose("chain", "draw", ...))
+        for dim, expected in dims.items():
+            if dim not in arrays[0].coords or list(arrays[0][dim].values) != expected:
+                raise MiateError(
+                    f"The posterior's {dim!r} is not {expected}, so it comes from another model. "
+                    "Sample this model's pymc_model."
+                )
+        lead = (*arrays[0].shape[:2], len(factor.groups))
+        coefficients = arrays[0].transpose(..., *dims).values.reshape(*lead, factor.predictors, -1)
+        parts.append(factor.from_user(coefficients, [a.values.reshape(lead) for a in arrays[1:]]))
+    raw = np.concatenate(parts, axis=-1)
+    if not np.isfinite(raw).all():
+        raise MiateError("The posterior has values that are not finite. Sample again.")
+    return raw

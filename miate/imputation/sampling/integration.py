@@ -1,0 +1,154 @@
+"""Which rows are integrated out, on how many nodes, and whether that is accurate enough."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from miate.imputation.cells import quadrature
+from miate.imputation.cells.components import Components
+from miate.imputation.cells.gauss_rules import tailored
+from miate.imputation.cells.quadrature import MOST_INTEGRATED, Cover
+from miate.imputation.density.scores import gradient
+from miate.imputation.sampling.mode import Mode
+
+_HERMITE_SIZES = (3, 5, 9)
+# Attempts in turn: the fewest nodes allowed, and the error allowed in a component's moments.
+_ATTEMPTS = ((3, 0.05), (5, 0.005), (9, 0.0005))
+# By dimension, the error of the halved fine rule past which the whole one is in doubt. Halving the
+# spacing takes a trapezoid rule's error to about its fourth power.
+_UNRESOLVED = np.array([0.5, 0.5, 0.15])
+_MOST_FINE_POINTS = 4_000_000
+_PROBES_BEFORE, _PROBES_AFTER = 6, 16
+# The spread of the error in the log-posterior bounds the shift of a posterior mean, in standard
+# deviations. What is left after the correction is of second order, and shifts it far less.
+_TOLERANCE = 0.1
+
+
+@dataclass(frozen=True)
+class Integration:
+    """The rows of `cover` are summed and integrated out. NUTS samples the cells of `latent`."""
+
+    mode: Mode
+    cover: Cover
+    latent: Components
+    #: The gradient that the nodes miss at the mode. As a linear term, it cancels their error.
+    correction: np.ndarray
+    #: The fewest nodes that a continuous cell has, or 0 if all are latent.
+    nodes: int = 0
+
+    def error(self, raws: Sequence[np.ndarray]) -> float:
+        """The spread over `raws` of the log-likelihood's error, against the fine rule."""
+        return float(np.std(self.errors(raws), ddof=1))
+
+    def errors(self, raws: Sequence[np.ndarray]) -> np.ndarray:
+        components = self.cover.components
+        cover = self.cover.take(components.any_in_row(components.dimension > 0))
+        fine = quadrature.fine_cover(cover.components, self.mode.curved)
+        # In a large model the error is shared among many directions.
+        per_hundred = max(1, len(self.correction) / 100)
+        linear = (np.array(raws) - self.mode.raw) @ self.correction
+        return (cover.log_likelihood(raws) + linear - fine.log_likelihood(raws)) / per_hundred
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """How well each rule finds each component's moments, against the fine rule."""
+
+    #: (rule, component): Hermite rules in order, then the fine rule at half its resolution.
+    errors: np.ndarray
+    #: The components of rows that no rule here can be trusted on.
+    unresolved: np.ndarray
+
+
+def resolve(mode: Mode) -> Resolution:
+    summed = mode.summed
+    errors = np.zeros((len(_HERMITE_SIZES) + 1, len(summed)))
+    dimension = summed.dimension
+    pairs = np.sum(dimension == 2) * len(quadrature.fine_rule(2, mode.curved))
+    too_many = dimension > (MOST_INTEGRATED if pairs <= _MOST_FINE_POINTS else 1)
+    skipped = summed.any_in_row(too_many)
+    # A component that hardly counts in its row may be integrated more roughly.
+    weight = np.sqrt(quadrature.shares(summed, mode.raw, mode.curved))
+    for d, index in quadrature.by_dimension(summed):
+        if d == 0 or not len(index := index[~skipped[index]]):
+            continue
+        rules = [quadrature.hermite(d, size) for size in _HERMITE_SIZES]
+        rules.append(quadrature.fine_rule(d, mode.curved, halved=True))
+        exact = quadrature.moments(
+            summed.take(index), quadrature.fine_rule(d, mode.curved), mode.raw
+        )
+        for k, rule in enumerate(rules):
+            found = quadrature.moments(summed.take(index), rule, mode.raw)
+            errors[k, index] = np.abs(found - exact).max(axis=1) * weight[index]
+            still_off = errors[k, index] > _ATTEMPTS[-1][1]
+            index, exact = index[still_off], exact[still_off]
+            if not len(index):
+                break
+    doubtful = errors.min(axis=0) > _UNRESOLVED[np.minimum(dimension, MOST_INTEGRATED)]
+    return Resolution(errors, skipped | summed.any_in_row(doubtful))
+
+
+def integrate(
+    mode: Mode, resolution: Resolution, draws: np.ndarray | None = None, beyond: int = 0
+) -> Integration:
+    """The cheapest choice of over `beyond` nodes that is accurate across the posterior `draws`, or
+    without them across the normal approximation."""
+    summed, joint = mode.summed.take(~resolution.unresolved), mode.summed.joint
+    latent, errors = (
+        mode.summed.take(resolution.unresolved),
+        resolution.errors[:, ~resolution.unresolved],
+    )
+    ladder = len(errors) + 1
+    rules = [
+        rule
+        for d in range(MOST_INTEGRATED + 1)
+        for rule in (
+            *(quadrature.hermite(d, size) for size in _HERMITE_SIZES),
+            quadrature.fine_rule(d, mode.curved, halved=True),
+            quadrature.fine_rule(d, mode.curved),
+        )
+    ]
+    integrated = summed.any_in_row(summed.dimension > 0)
+    fine = quadrature.fine_cover(summed.take(integrated), mode.curved)
+    exact = gradient(joint, fine.densities(), mode.raw)
+    normal = np.random.default_rng(0).standard_normal((_PROBES_BEFORE, joint.size))
+    probes = list(mode.raw + normal @ mode.root.T) if draws is None else _spread(draws)
+
+    for fewest, allowed in (attempt for attempt in _ATTEMPTS if attempt[0] > beyond):
+        good = np.vstack([errors <= allowed, np.ones(len(summed), dtype=bool)])
+        good[: _HERMITE_SIZES.index(fewest)] = False
+        cover = Cover(summed, rules, summed.dimension * ladder + good.argmax(axis=0))
+        cover = tailored(cover, mode.raw, fewest + mode.curved, mode.curved)
+        correction = exact - gradient(joint, cover.take(integrated).densities(), mode.raw)
+        integration = Integration(mode, cover, latent, correction, fewest)
+        if integration.error(probes) <= _TOLERANCE:
+            return integration
+    return all_latent(mode)
+
+
+def all_latent(mode: Mode) -> Integration:
+    """The plain path: discrete cells are summed out, and NUTS samples every continuous one."""
+    summed = mode.summed
+    continuous = summed.any_in_row(summed.dimension > 0)
+    cover = quadrature.rough_cover(summed.take(~continuous))
+    return Integration(mode, cover, summed.take(continuous), np.zeros(summed.joint.size))
+
+
+def is_accurate(integration: Integration, raw: np.ndarray) -> bool:
+    """Whether the nodes are accurate across the posterior draws `raw`, wherever these went."""
+    if not integration.cover.components.dimension.any():
+        return True
+    probes, errors = _spread(raw), list[float]()
+    # Few probes will do for a small error. The last limit is looser than the choice of nodes, so
+    # that noise in the probes does not decide.
+    for some, limit in ((probes[::4], 0.25), (probes[2::4], 0.75), (probes[1::2], 1.5)):
+        errors += list(integration.errors(some))
+        if np.std(errors, ddof=1) <= limit * _TOLERANCE:
+            return True
+    return False
+
+
+def _spread(raw: np.ndarray) -> list[np.ndarray]:
+    draws = raw.reshape(-1, raw.shape[-1])
+    return list(draws[np.linspace(0, len(draws) - 1, _PROBES_AFTER).astype(int)])

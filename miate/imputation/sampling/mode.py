@@ -1,0 +1,129 @@
+"""The posterior mode and the curvature there, which place the cells and precondition NUTS."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain, compress
+
+import numpy as np
+from scipy import linalg
+
+from miate.errors import MiateError
+from miate.imputation.cells import quadrature
+from miate.imputation.cells.components import CONTINUOUS, Components, lay_out
+from miate.imputation.cells.drawing import GibbsSampler, equally_weighted
+from miate.imputation.cells.gauss_rules import tailored
+from miate.imputation.density.joint import IMPOSSIBLE, Density, Joint
+from miate.imputation.density.priors import Prior
+from miate.imputation.density.scores import Information, information
+
+_MOST_ITERATIONS, _LONGEST_STEP = 30, 1.5
+_MOST_MISSING = 0.98
+_GIBBS_COPIES = 8
+# A scale or shape this many e-folds from the column's own means that nothing is left to chance.
+_DEGENERATE = 9
+_MOST_KEPT_POINTS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Mode:
+    raw: np.ndarray
+    #: A square root of the covariance of the normal approximation.
+    root: np.ndarray
+    summed: Components
+    crowded: Components
+    curved: bool
+
+    def recentred(self, raw: np.ndarray) -> "Mode":
+        """The same layout, with the cells placed for the parameters `raw`."""
+        return replace(self, raw=raw, summed=_placed(self.summed, raw, self.curved))
+
+
+def _placed(summed: Components, raw: np.ndarray, curved: bool) -> Components:
+    summed = quadrature.follow_curvature(summed, raw)
+    return quadrature.match_moments(summed, raw, curved) if curved else summed
+
+
+def find_mode(joint: Joint, prior: Prior) -> Mode:
+    """Newton's method on the integrated likelihood, moving the nodes along at each step."""
+    summed, crowded = lay_out(joint)
+    curved = quadrature.is_curved(summed)
+    # The search is part of building the graph, which must not depend on the user's seed.
+    rng, gibbs = np.random.default_rng(0), GibbsSampler(crowded, _GIBBS_COPIES)
+    raw = np.zeros(joint.size)
+    # Drawn rows leave noise in the gradient, which no step can remove.
+    enough = 0.5 + 0.01 * joint.size + 3 * joint.size / _GIBBS_COPIES * (len(crowded) > 0)
+
+    for _ in range(_MOST_ITERATIONS):
+        drawn: list[Density] = []
+        summed = _placed(summed, raw, curved)
+        if len(crowded):
+            sample = gibbs.draw(raw, rng)
+            drawn = [joint.density(points) for points in equally_weighted(joint, [sample], raw)]
+            typical = gibbs.choice[::_GIBBS_COPIES]
+            crowded = replace(crowded, choice=np.where(crowded.slot >= 0, CONTINUOUS, typical))
+            crowded = gibbs.components = quadrature.follow_curvature(crowded, raw)
+        cover = tailored(
+            quadrature.rough_cover(summed), raw, 5 if curved else 3, curved, rough=True
+        )
+        everywhere = _Densities(cover, drawn)
+        found = information(joint, everywhere, raw)
+        _require_possible(found, joint)
+        root = covariance_root(found.complete + prior.precision(raw), found.missing)
+        direction = root.T @ (found.gradient + prior.gradient(raw))
+        step, distance = root @ direction, float(direction @ direction)
+        step *= min(1.0, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
+        height = found.log_likelihood + prior.logp(raw)
+        for _ in range(12):
+            reached = sum(density.by_row(raw + step)[0].sum() for density in everywhere)
+            if reached + prior.logp(raw + step) >= height:
+                raw = raw + step
+                break
+            step /= 2
+        _require_noise(joint, raw)
+        if distance < enough:
+            break
+
+    summed = quadrature.match_moments(quadrature.follow_curvature(summed, raw), raw, curved)
+    return Mode(raw, root, summed, crowded, curved)
+
+
+class _Densities:
+    """The densities of a cover and of drawn rows, to go through more than once."""
+
+    def __init__(self, cover: quadrature.Cover, drawn: list[Density]) -> None:
+        self._cover, self._drawn = cover, drawn
+        self._kept = list(cover.densities()) if cover.counts.sum() <= _MOST_KEPT_POINTS else None
+
+    def __iter__(self) -> Iterator[Density]:
+        return chain(self._cover.densities() if self._kept is None else self._kept, self._drawn)
+
+
+def covariance_root(complete: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """A root of the inverse of `complete - missing`, made positive definite where it is not."""
+    curvature, axes = linalg.eigh(complete)
+    whiten = axes / np.sqrt(np.maximum(np.abs(curvature), 0.04))
+    fraction, turn = linalg.eigh(whiten.T @ missing @ whiten)
+    return whiten @ turn / np.sqrt(np.maximum(np.abs(1 - fraction), 1 - _MOST_MISSING))
+
+
+def _require_possible(found: Information, joint: Joint) -> None:
+    finite = np.isfinite(found.complete).all() and np.isfinite(found.missing).all()
+    if found.log_likelihood > IMPOSSIBLE / 2 and finite:
+        return
+    formulas = "; ".join(f"{f.conditional.formula} with {f.family!r}" for f in joint.factors)
+    raise MiateError(
+        "The model gives some rows no probability, so it cannot be fitted. Check that each "
+        f"family's logp is finite on its column, and each term on what is imputed: {formulas}."
+    )
+
+
+def _require_noise(joint: Joint, raw: np.ndarray) -> None:
+    for factor in joint.factors:
+        runs = raw[joint.slices[factor]].reshape(-1, factor.run)
+        extreme = np.abs(runs[:, factor.predictors * factor.width :]).max(axis=0) > _DEGENERATE
+        if any(kind != "real" for kind in compress(factor.family.parameters.values(), extreme)):
+            raise MiateError(
+                f"Column {factor.column.name!r} is an exact function of its terms in "
+                f"{factor.conditional.formula!r}, so it has no distribution to fit. Leave it out, "
+                "or leave out a column that it is computed from."
+            )

@@ -1,0 +1,78 @@
+"""Sample a model for as long as it needs to converge."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pymc as pm
+
+from miate.imputation.sampling.convergence import Convergence, assess
+from miate.imputation.sampling.gibbs import run_with_gibbs
+from miate.imputation.sampling.integration import Integration
+from miate.imputation.sampling.nuts import Draws, Settings, run_nutpie
+from miate.imputation.sampling.target import Target
+from miate.progress import Progress
+
+# (tune, draws) for each chain. Whitened parameters alone need little of either.
+_SHORT, _LONG = (40, 200), (150, 400)
+_EXTENSIONS = (1, 1.4, 2, 3, 4.5)
+# Chains that diverge, or do not mix however long, start again with more care.
+_ATTEMPTS, _FULL_DEPTH = 3, 10
+
+
+@dataclass(frozen=True)
+class Request:
+    """The user's settings. Lengths that are None are chosen, and extended until convergence."""
+
+    tune: int | None
+    draws: int | None
+    chains: int
+    cores: int | None
+    target_accept: float
+
+
+def _quarter_turn(size: int) -> int:
+    """The tree depth that gives independent draws of a whitened normal with `size` coordinates.
+
+    A full tree goes half-way round, to minus its start: twice the cost, and slow in the tails.
+    """
+    return 2 if size <= 30 else 3 if size <= 1000 else 4
+
+
+def sample(
+    model: pm.Model,
+    integration: Integration,
+    request: Request,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[Draws, Convergence]:
+    mode = integration.mode
+    target = Target(model, mode.raw, mode.root)
+    only_parameters = not target.has_latent_cells and not len(mode.crowded)
+    tune, draws = _SHORT if only_parameters else _LONG
+    length = max(draws, 2 * draws // request.chains)
+    settings = Settings(
+        tune if request.tune is None else request.tune,
+        (request.draws,) if request.draws else tuple(round(length * k) for k in _EXTENSIONS),
+        request.chains,
+        request.cores,
+        request.target_accept,
+        _quarter_turn(target.size) if only_parameters and not request.draws else _FULL_DEPTH,
+    )
+    for _ in range(1 if request.draws else _ATTEMPTS):
+        verdicts: list[Convergence] = []
+
+        def enough(raw: np.ndarray, verdicts: list[Convergence] = verdicts) -> bool:
+            verdicts.append(assess(raw, None))
+            return verdicts[-1]._mixed
+
+        if len(mode.crowded):
+            found = run_with_gibbs(target, integration, settings, enough, rng, progress)
+        else:
+            found = run_nutpie(target, settings, enough, rng, progress)
+        convergence = replace(verdicts[-1], divergences=int(found.statistics["diverging"].sum()))
+        if convergence.ok:
+            break
+        if convergence._diverged:
+            settings = replace(settings, target_accept=1 - (1 - settings.target_accept) / 4)
+        settings = replace(settings, tune=max(2 * settings.tune, _LONG[0]), max_depth=_FULL_DEPTH)
+    return found, convergence

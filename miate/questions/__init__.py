@@ -1,0 +1,1 @@
+"""What is asked of an imputation model: estimators checked against it."""

@@ -1,0 +1,61 @@
+"""Warn of what an analysis uses and the imputation model lacks."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice
+
+from miate.data.table import Table
+from miate.estimators.analysis import Analysis
+from miate.estimators.working_models import WorkingModel
+from miate.formulas import algebra as formulas
+from miate.imputation.declaring.conditionals import Conditional
+from miate.imputation.declaring.congeniality import crossed, imputing, unspanned
+from miate.imputation.model import JointModel
+
+_MOST_NAMED = 3
+
+
+def doubts(model: JointModel, analysis: Analysis) -> Iterator[str]:
+    table, chain = model._table, imputing(model)
+    if set(analysis.columns).isdisjoint(table.incomplete):
+        return
+    for name in analysis.columns:
+        if name not in table.columns:
+            yield (
+                f"The analysis uses {name!r}, which the imputation model does not, so imputing "
+                "weakens its ties to the incomplete columns. Add it to the model and fit again."
+            )
+    lacking: dict[str, dict[str, None]] = {}
+    for working in analysis.models:
+        if working.response in table.columns:
+            found = islice(_lacking(table, chain, working), _MOST_NAMED)
+            lacking.setdefault(working.response, {}).update(dict.fromkeys(found))
+    for response, terms in lacking.items():
+        if terms:
+            yield (
+                f"The analysis relates {response!r} to {', '.join(list(terms)[:_MOST_NAMED])}, and "
+                "the imputation model does not. Imputing weakens such a tie, and so biases the "
+                f"estimate. Fit again with the analysis's terms in the model of {response!r}, also "
+                "those of each arm and subgroup; miate.estimate does so for its outcome."
+            )
+
+
+def _lacking(
+    table: Table, chain: Mapping[str, Conditional], working: WorkingModel
+) -> Iterator[str]:
+    response, terms = working.response, formulas.restrict(working.terms, table.columns)
+    within = [name for name in working.within if name in table.columns and name != response]
+    parents = chain[response].parents if response in chain else ()
+
+    for term in formulas.each(formulas.join(terms, tuple(within))):
+        names = formulas.variables(term)
+        if set(names) <= set(parents) or chain.keys().isdisjoint([response, *names]):
+            continue
+        # A later column's model can carry a plain tie backwards, but no curve or interaction.
+        is_plain = isinstance(term, tuple) or formulas.categorical_variables(term) == names[:1]
+        backwards = len(names) == 1 and names[0] in chain and response in chain[names[0]].parents
+        if not (is_plain and backwards):
+            yield formulas.describe(term)
+    if response in chain:
+        for name in within:
+            terms = crossed(terms, table[name])
+        yield from unspanned(table, chain[response], terms)

@@ -1,0 +1,94 @@
+"""What is asked of a model's completed tables."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from miate.data.columns import as_treatment
+from miate.data.roles import Roles
+from miate.data.table import Table
+from miate.errors import raise_all, require_one_column
+from miate.estimators.analysis import Analysis
+from miate.estimators.estimates import Estimates
+from miate.imputation.causal_model import role_problems
+from miate.imputation.declaring.conditionals import Missingness
+from miate.imputation.families import Bernoulli, Poisson
+from miate.imputation.families.defaults import infer_family
+from miate.imputation.model import JointModel
+from miate.questions import compatibility
+
+
+class Question:
+    """Estimators with their options, checked against a model before or after it is sampled.
+
+    Call it with the imputed columns of a completed table.
+    """
+
+    def __init__(
+        self,
+        model: JointModel,
+        roles: Roles | None,
+        estimators: Any,
+        *,
+        treated: object = None,
+        estimand: str = "ATE",
+        scale: str = "difference",
+        by: Hashable | None = None,
+        trim: float | tuple[float, float] | None = None,
+        outcome_model: str | None = None,
+    ) -> None:
+        require_one_column("by", by)
+        by = None if by is None else str(by)
+        self.roles, self.estimators = roles, estimators
+        self.options = {"treated": treated, "estimand": estimand, "scale": scale, "by": by}
+        self.options |= {"trim": trim, "outcome_model": outcome_model}
+        table, self._treated_value = model._table, None
+        if roles is not None:
+            raise_all(list(role_problems(roles)))
+            table = self._with_treatment(table.including([roles.outcome, roles.treatment]), treated)
+            outcome_model = outcome_model or _working_model(model, table, roles.outcome)
+        self.analysis = Analysis(
+            table,
+            roles,
+            estimators,
+            estimand=estimand,
+            scale=scale,
+            by=by,
+            trim=trim,
+            outcome_model=outcome_model or "linear",
+        )
+        self.description = self.analysis.description
+        self.notes = tuple(compatibility.doubts(model, self.analysis))
+
+    def _with_treatment(self, table: Table, treated: object) -> Table:
+        """`table` with its treatment as 0 and 1, which a hand-built model need not have."""
+        assert self.roles is not None
+        name = self.roles.treatment
+        if table.encoding.treatment == name and treated is None:
+            return table
+        column = as_treatment(table[name], treated)
+        if column.missing.any():
+            self._treated_value = table[name].values[column.values == 1][0]
+        return replace(table, columns={**table.columns, name: column})
+
+    def encoded(self, values: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
+        """A completed table's imputed columns, as `analysis` takes them."""
+        if self.roles is None or self._treated_value is None:
+            return values
+        name = self.roles.treatment
+        return {**values, name: (values[name] == self._treated_value) * 1.0}
+
+    def __call__(self, values: Mapping[str, np.ndarray]) -> Estimates:
+        return self.analysis(self.encoded(values))
+
+
+def _working_model(model: JointModel, table: Table, outcome: str) -> str:
+    declared = (
+        c for c in model.conditionals if c.column == outcome and not isinstance(c, Missingness)
+    )
+    family = next((c.family for c in declared), None) or infer_family(table[outcome], outcome=True)
+    if isinstance(family, Bernoulli) or len(table[outcome].distinct) == 2:
+        return "logistic"
+    return "poisson" if isinstance(family, Poisson) else "linear"

@@ -1,0 +1,1 @@
+"""Files in: text, sheets and labelled formats, and what a written entry means."""

@@ -1,0 +1,42 @@
+"""What a reader could not settle about a column, held back until that column is used.
+
+Doubts travel in `DataFrame.attrs`, as plain values so that the frame can still be saved.
+"""
+
+from collections.abc import Hashable, Mapping
+
+import pandas as pd
+
+from miate.errors import MiateError, warn
+from miate.reading.entries import Marks, plain
+
+_UNREADABLE = "miate_unreadable"
+_LABELLED = "miate_labelled"
+
+
+def note_unreadable(frame: pd.DataFrame, label: Hashable, message: str) -> None:
+    """Refuse this column with `message` if it is used while it is still text."""
+    frame.attrs.setdefault(_UNREADABLE, {})[str(label)] = message
+
+
+def note_labelled(frame: pd.DataFrame, label: Hashable, labels: Mapping[float, str]) -> None:
+    """Record that only these values of a numeric column have labels, as codes often do."""
+    pairs = [[plain(value), text] for value, text in labels.items()]
+    frame.attrs.setdefault(_LABELLED, {})[str(label)] = pairs
+
+
+def report_doubts(frame: pd.DataFrame, label: Hashable, series: pd.Series, marks: Marks) -> None:
+    """Raise or warn of whatever was noted about a column and still holds."""
+    message = frame.attrs.get(_UNREADABLE, {}).get(str(label))
+    if message and pd.api.types.is_string_dtype(series.dtype):
+        raise MiateError(message)
+    labelled = [
+        f"{value} is {text!r}"
+        for value, text in frame.attrs.get(_LABELLED, {}).get(str(label), ())
+        if value not in marks and series.eq(value).any()
+    ]
+    if labelled:
+        warn(
+            f"Column {str(label)!r} counts as numbers, but its file labels some of them: "
+            f"{', '.join(labelled[:5])}. List in na_values= (--na-values) any that mean missing."
+        )

@@ -1,0 +1,68 @@
+"""Stata, SPSS and SAS files, with their value labels and missing codes."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from miate.extras import require
+from miate.reading.doubts import note_labelled
+from miate.reading.entries import Marks, NaValues, tidy
+
+
+def read_labelled(
+    file: Path, format: str, encoding: str | None, na_values: NaValues
+) -> pd.DataFrame:
+    """Declared missing codes become NaN, and a column with every value labelled a category."""
+    readstat = require("pyreadstat", "readstat", "A Stata, SPSS or SAS file")
+    with file.open("rb") as stream:
+        start = stream.read(16)
+    if format == "stata":
+        reader = readstat.read_dta
+    elif format == "spss":
+        reader = readstat.read_por if file.suffix.lower() == ".por" else readstat.read_sav
+    else:
+        reader = readstat.read_xport if start.startswith(b"HEADER") else readstat.read_sas7bdat
+    frame, meta = reader(str(file), **({"encoding": encoding} if encoding else {}))
+    frame = without_marks(frame, na_values)
+    value_labels = _sas_labels(readstat, file, meta) if format == "sas" else None
+    for name, labels in (value_labels or meta.variable_value_labels).items():
+        _apply_labels(frame, name, labels, ordered=meta.variable_measure.get(name) == "ordinal")
+    return frame
+
+
+def without_marks(frame: pd.DataFrame, na_values: NaValues) -> pd.DataFrame:
+    """`frame` with NaN for its missing marks."""
+    frame = frame.copy()
+    for position, label in enumerate(frame.columns):
+        series, marks = frame.iloc[:, position], Marks.of(label, na_values)
+        if series.dtype.kind in "iuf":
+            marked = marks.among(series)
+        elif isinstance(series.dtype, pd.CategoricalDtype) or series.dtype.kind == "O":
+            marked = series.astype(object).map(marks.__contains__).to_numpy(bool)
+        else:
+            continue
+        if marked.any():
+            frame.isetitem(position, series.mask(marked))
+    return frame
+
+
+def _sas_labels(readstat: Any, file: Path, meta: Any) -> dict[str, Mapping[Any, str]]:
+    """SAS keeps labels in a catalogue beside the data."""
+    for catalogue in (file.with_suffix(".sas7bcat"), file.with_name("formats.sas7bcat")):
+        if catalogue.is_file():
+            formats = readstat.read_sas7bcat(str(catalogue))[1].value_labels
+            used = meta.variable_to_label.items()
+            return {name: formats[format] for name, format in used if format in formats}
+    return {}
+
+
+def _apply_labels(frame: pd.DataFrame, name: str, labels: Mapping[Any, str], ordered: bool) -> None:
+    values = sorted(frame[name].dropna().unique())
+    labelled = {value: tidy(labels[value]) for value in values if value in labels}
+    if values and len(labelled) == len(values):
+        levels = list(dict.fromkeys(labelled.values()))
+        frame[name] = pd.Categorical(frame[name].map(labelled), levels, ordered=ordered)
+    elif labelled and not isinstance(values[0], str):
+        note_labelled(frame, name, labelled)

@@ -1,0 +1,1 @@
+"""What is shown to a reader: the forest plot and the HTML page."""

@@ -1,0 +1,149 @@
+"""A model as its declaration, and a question as its estimators and options."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, NoReturn
+
+from miate.data.roles import Roles
+from miate.data.table import Table
+from miate.errors import MiateError, MiateWarning, warn
+from miate.estimators.causal import AIPW, IPW, Matching, Regression
+from miate.estimators.descriptive import GLM, Mean, Proportion, Quantile
+from miate.imputation.declaring.conditionals import Conditional, Missingness
+from miate.imputation.model import JointModel
+from miate.questions.question import Question
+from miate.storage.json_values import pack_fields, pack_named, unpack, unpack_named
+from miate.storage.saved_families import AbsentFamily, Offered, build_family, describe_family
+from miate.storage.saved_priors import AbsentPrior, build_prior, describe_prior
+from miate.threads import single_threaded_blas
+
+Spec = dict[str, Any]
+
+ESTIMATORS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (Regression, IPW, AIPW, Matching, Mean, Proportion, Quantile, GLM)
+}
+
+
+class UnbuiltModel(JointModel):
+    """A saved model that can be shown, and says why if it is asked for more."""
+
+    def __init__(
+        self, table: Table, conditionals: Sequence[Conditional], spec: Spec, reason: str
+    ) -> None:
+        self._table, self.conditionals = table, tuple(conditionals)
+        self._roles, self._integrate = _build_roles(spec["roles"]), spec["integrate"]
+        self._spec, self._reason = spec, reason
+
+    def _refuse(self) -> NoReturn:
+        raise MiateError(f"This needs the saved imputation model, but {self._reason}.")
+
+    _joint = _prior = property(_refuse)  # type: ignore[assignment]
+
+    @property
+    def _assumption(self) -> str:
+        return self._spec["assumption"]
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        return [tuple(row) for row in self._spec["printed"]]
+
+
+def describe_model(model: JointModel) -> Spec:
+    return {
+        "conditionals": list(map(_describe_conditional, model.conditionals)),
+        "roles": _describe(model._roles),
+        "integrate": bool(model._integrate),
+        "assumption": model._assumption,
+        "printed": model._rows(),
+    }
+
+
+def build_model(spec: Spec, table: Table, offered: Offered) -> JointModel:
+    conditionals = [
+        (Missingness if part["missingness"] else Conditional)(
+            part["formula"],
+            build_family(part["family"], offered),
+            by=unpack(part["by"]),
+            priors={name: build_prior(prior) for name, prior in part["priors"].items()},
+        )
+        for part in spec["conditionals"]
+    ]
+    for conditional in conditionals:
+        if isinstance(conditional.family, AbsentFamily):
+            return UnbuiltModel(table, conditionals, spec, conditional.family.remedy)
+        for name, prior in conditional.priors.items():
+            if isinstance(prior, AbsentPrior):
+                return UnbuiltModel(table, conditionals, spec, _lost_prior(conditional, name))
+    try:
+        return JointModel._of(table, conditionals, _build_roles(spec["roles"]), spec["integrate"])
+    except MiateError as error:
+        reason = f"it cannot be built here: {str(error).rstrip('.')}"
+        return UnbuiltModel(table, conditionals, spec, reason)
+
+
+def _describe_conditional(conditional: Conditional) -> Spec:
+    assert conditional.family is not None
+    priors = {name: describe_prior(prior) for name, prior in conditional.priors.items()}
+    for name, prior in priors.items():
+        if isinstance(prior, dict) and "absent" in prior:
+            warn(
+                "The saved result will print but give no new tables or estimates, because "
+                f"{_lost_prior(conditional, name)}."
+            )
+    return pack_fields(conditional, ("formula", "by")) | {
+        "missingness": isinstance(conditional, Missingness),
+        "family": describe_family(conditional.family),
+        "priors": priors,
+    }
+
+
+def _lost_prior(conditional: Conditional, name: str) -> str:
+    return (
+        f"the prior for {name!r} in {conditional.formula!r} is not a plain PyMC distribution with "
+        "constant parameters, and cannot be saved. Declare the model again, and join it to the "
+        "draws with miate.Fit(model, result.fit.idata)"
+    )
+
+
+def describe_question(question: Question | None) -> Spec | None:
+    if question is None:
+        return None
+    options, effects = dict(question.options), question.analysis._effects
+    if effects is not None:
+        options["outcome_model"] = effects.setting.outcome_model
+    estimators = [
+        {"kind": type(spec).__name__, "settings": _describe(spec, name=label)}
+        for label, spec in question.analysis._specs.items()
+        if type(spec) in ESTIMATORS.values()
+    ]
+    roles = _describe(question.roles)
+    return {"roles": roles, "estimators": estimators, "options": pack_named(options)}
+
+
+def build_question(spec: Spec | None, model: JointModel) -> Question | None:
+    """The question that the built-in estimators asked, if there were any."""
+    if spec is None or not spec["estimators"]:
+        return None
+    try:
+        estimators = [
+            ESTIMATORS[part["kind"]](**unpack_named(part["settings"]))
+            for part in spec["estimators"]
+        ]
+        with warnings.catch_warnings(), single_threaded_blas():
+            warnings.simplefilter("ignore", MiateWarning)  # given when it was first asked
+            roles, options = _build_roles(spec["roles"]), unpack_named(spec["options"])
+            return Question(model, roles, estimators, **options)
+    except MiateError as error:
+        warn(f"The saved estimators cannot be run here, so some checks are skipped. {error}")
+        return None
+
+
+def _describe(record: Any, **changes: Any) -> Spec | None:
+    if record is None:
+        return None
+    return pack_fields(record, tuple(field.name for field in fields(record))) | changes
+
+
+def _build_roles(spec: Spec | None) -> Roles | None:
+    return None if spec is None else Roles(**unpack_named(spec))

@@ -1,0 +1,96 @@
+"""Save a result, and load it again.
+
+Every file ever saved must go on opening. A change to what is written raises `archive.FORMAT`, and
+keeps the reading of every earlier format.
+"""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from miate.errors import MiateError
+from miate.estimators.estimates import Term
+from miate.imputation.families import Family
+from miate.imputation.fit import Fit
+from miate.imputation.model import JointModel
+from miate.imputation.sampling.convergence import Convergence
+from miate.inference.martingale import Martingale
+from miate.inference.pooled import Pooling
+from miate.result import Result
+from miate.storage import saved_models
+from miate.storage.archive import Archive, reading, writing
+from miate.storage.json_values import pack_fields, unpack_named
+from miate.storage.saved_draws import read_idata, write_idata
+from miate.storage.saved_frames import read_table, write_table
+
+_SQUARE = ("term", "other_term")
+_MARTINGALE = {
+    "estimate": ("term",),
+    "by_table": ("table", "term"),
+    **dict.fromkeys(("within", "data", "imputation", "parameter"), _SQUARE),
+    **dict.fromkeys(("row_terms", "cell_terms"), ("term", "row")),
+}
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    with writing(path) as archive:
+        for name, dims in _MARTINGALE.items():
+            archive.put(f"miate/result/{name}", dims, getattr(result._martingale, name))
+        # NumPy does not promise the same random numbers in later releases.
+        archive.put("miate/result/bootstrap", ("replicate", "term"), result._replicates)
+        terms = ("estimator", "term", "log", "primary", "coefficients")
+        pooling = ("level", "variance", "weights", "replicates", "seed")
+        archive.put_manifest(
+            {
+                "description": result.description,
+                "warnings": result.warnings,
+                "terms": [pack_fields(term, terms) for term in result._terms],
+                "pooling": pack_fields(result._pooling, pooling),
+                "question": saved_models.describe_question(result._question),
+                "model": saved_models.describe_model(result.fit.model),
+                "fit": _write_fit(archive, result.fit),
+                "table": write_table(archive, result.fit.model._table),
+            }
+        )
+
+
+def load(path: str | os.PathLike[str], *, families: Iterable[Family | type[Family]] = ()) -> Result:
+    """Open what `Result.save` wrote. Nothing in the file is run as code.
+
+    Args:
+        path: The file.
+        families: Your own families that the model uses. A class that is already defined under its
+            saved name is found without this.
+    """
+    offered: list[Any] = list(families) if isinstance(families, Iterable) else [families]
+    for given in offered:
+        if not issubclass(given if isinstance(given, type) else type(given), Family):
+            raise MiateError(f"families= takes subclasses of miate.Family, not {given!r}.")
+    with reading(path) as archive:
+        manifest = archive.manifest()
+        table = read_table(archive, manifest["table"])
+        model = saved_models.build_model(manifest["model"], table, offered)
+        result = Result(
+            tuple(Term(**unpack_named(term)) for term in manifest["terms"]),
+            Martingale(**{name: archive.get(f"miate/result/{name}") for name in _MARTINGALE}),
+            Pooling(**unpack_named(manifest["pooling"])),
+            _read_fit(archive, manifest["fit"], model),
+            manifest["description"],
+            tuple(manifest["warnings"]),
+            saved_models.build_question(manifest["question"], model),
+        )
+        vars(result)["_replicates"] = archive.get("miate/result/bootstrap")
+    return result
+
+
+def _write_fit(archive: Archive, fit: Fit) -> dict[str, Any]:
+    return {
+        "seed": fit.random_seed,
+        "convergence": pack_fields(fit.convergence, ("rhat", "ess", "divergences", "draws")),
+        "idata": write_idata(archive, fit.idata),
+    }
+
+
+def _read_fit(archive: Archive, spec: dict[str, Any], model: JointModel) -> Fit:
+    idata, convergence = read_idata(archive, spec["idata"]), unpack_named(spec["convergence"])
+    return Fit._trusted(model, idata, spec["seed"], Convergence(**convergence))
