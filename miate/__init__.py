@@ -34,9 +34,8 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getat
         TruncatedNormal,
         TwoPart,
     )
-    from miate.imputation.fit import Fit
-    from miate.imputation.model import JointModel
-    from miate.inference.influence_values import Influence
+    from miate.imputation.fronts import Fit, JointModel
+    from miate.influence import Influence
     from miate.reading.files import read
     from miate.result import Result
     from miate.storage.saved_results import load
@@ -59,9 +58,8 @@ _HOMES = {
         *("Nominal", "Normal", "Ordinal", "Poisson", "Rounded", "StudentT", "TruncatedNormal"),
         "TwoPart",
     ),
-    "imputation.fit": ("Fit",),
-    "imputation.model": ("JointModel",),
-    "inference.influence_values": ("Influence",),
+    "imputation.fronts": ("Fit", "JointModel"),
+    "influence": ("Influence",),
     "result": ("Result",),
     "storage.saved_results": ("load",),
     "studies.performance": ("Study",),

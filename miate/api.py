@@ -1,32 +1,24 @@
 """The three stages, and `estimate`, which calls them in a row."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
-
-from miate.data.roles import Terms
-from miate.errors import MiateError, require_count, warn
-from miate.formulas.algebra import join
-from miate.imputation.causal_model import Names, causal_model, read_roles
-from miate.imputation.completing import identification
-from miate.imputation.declaring.congeniality import extended
+from miate.data.roles import Names
+from miate.errors import MiateError, require_count
+from miate.imputation.causal_model import causal_model
 from miate.imputation.families import Family
-from miate.imputation.fit import Fit
-from miate.imputation.model import JointModel
-from miate.inference import soundness
-from miate.inference.influence_values import Influence, measure
-from miate.inference.martingale import decompose
+from miate.imputation.fitted import fit_model
+from miate.imputation.fronts import Fit, plain_fit, plain_model
+from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import Pooling, require_level
-from miate.progress import Progress
-from miate.questions.question import Question
+from miate.influence import Influence, as_influence, plain_influence
+from miate.questions.answer import conclude
+from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
+from miate.questions.measurement import measure
 from miate.reading.entries import NaValues
-from miate.result import Result
+from miate.result import Result, as_result
 from miate.seeds import RandomSeed, as_seed
-from miate.threads import single_threaded_blas
 
-DEFAULT_ESTIMATORS = ("regression", "ipw", "aipw", "matching")
 OutcomeModel = Literal["linear", "logistic", "poisson"]
 
 
@@ -101,13 +93,16 @@ def estimate(
         na_values=na_values,
     )
     # Asked before sampling, so that a question that cannot be answered costs no time.
-    model, question = prepare(
-        model, estimators, estimand=estimand, scale=scale, trim=trim, outcome_model=outcome_model
+    suited, question = prepare(
+        plain_model(model),
+        estimators,
+        estimand=estimand,
+        scale=scale,
+        trim=trim,
+        outcome_model=outcome_model,
     )
-    fit = model.fit(random_seed=random_seed, progressbar=progressbar)
-    with Progress(progressbar) as progress:
-        influence = measure(fit, question, m, progress)
-    return pool(influence, level=level)
+    fit = fit_model(suited, Request(), random_seed, progressbar)
+    return pool(as_influence(measure(fit, question, m, progressbar)), level=level)
 
 
 def analyze(
@@ -140,7 +135,7 @@ def analyze(
         )
     require_count("m", m)
     question = ask(
-        fit.model,
+        plain_model(fit.model),
         estimators,
         estimand=estimand,
         scale=scale,
@@ -153,51 +148,7 @@ def analyze(
         link=link,
         outcome_model=outcome_model,
     )
-    with Progress(progressbar) as progress:
-        return measure(fit, question, m, progress)
-
-
-def prepare(model: JointModel, estimators: Any, **options: Any) -> tuple[JointModel, Question]:
-    """A model from `causal_model` with the terms of the estimators' own formulas, and `ask`."""
-    question = ask(model, estimators, **options)
-    wanted: dict[str, Terms] = {}
-    for working in question.analysis.models:
-        if working.has_form:
-            wanted[working.response] = join(wanted.get(working.response, ()), working.terms)
-    suited = extended(model, wanted)
-    return suited, question if suited is model else ask(suited, estimators, **options)
-
-
-def ask(
-    model: JointModel,
-    estimators: Any,
-    *,
-    outcome: Hashable | None = None,
-    treatment: Hashable | None = None,
-    confounders: Names | None = None,
-    link: Literal["logit", "probit"] | None = None,
-    by: Hashable | None = None,
-    **options: Any,
-) -> Question:
-    """The question that these arguments of `analyze` put to `model`."""
-    roles = model._roles
-    if by is False:
-        by = None
-    elif by is None and roles is not None:
-        by = roles.by
-    if roles is not None:
-        outcome = roles.outcome if outcome is None else outcome
-        treatment = roles.treatment if treatment is None else treatment
-        link = link or roles.link
-        if confounders is None:
-            roles = replace(roles, outcome=str(outcome), treatment=str(treatment), link=link)
-    if outcome is not None and treatment is not None and confounders is not None:
-        labels = model._table.frame.columns
-        roles = read_roles(labels, outcome, treatment, confounders, by, link or "logit", None, None)
-    elif roles is None and (outcome, treatment, confounders) != (None, None, None):
-        raise MiateError("Give outcome=, treatment= and confounders= together.")
-    with single_threaded_blas():
-        return Question(model, roles, estimators, by=by, **options)
+    return as_influence(measure(plain_fit(fit), question, m, progressbar))
 
 
 def pool(
@@ -223,22 +174,8 @@ def pool(
     """
     if not isinstance(influence, Influence):
         raise MiateError(f"pool needs what analyze returns, not a {type(influence).__name__}.")
-    fit, question = influence.fit, influence._question
-    seed = fit.random_seed if random_seed is None else as_seed(random_seed)
-    pooling = Pooling(level, variance, bootstrap_weights, replicates, seed)
-    with single_threaded_blas():
-        martingale, definite = decompose(influence)
-        doubts = [*question.notes, *influence._notes, *identification.doubts(fit)]
-
-    doubts += [] if definite else [soundness.NOT_DEFINITE]
-    ratios, off = soundness.between_table_ratio(martingale)
-    if len(flagged := np.flatnonzero(off & [term.primary for term in influence._terms])):
-        labels = list(influence.dataset["term"].values[flagged])
-        doubts.append(soundness.between_table_warning(labels, ratios[flagged]))
-    for doubt in doubts:
-        warn(doubt)
-    if not fit.convergence.ok:
-        doubts.insert(0, fit.convergence._warning)
-    return Result(
-        influence._terms, martingale, pooling, fit, question.description, tuple(doubts), question
+    measurement = plain_influence(influence)
+    seed = measurement.fit.random_seed if random_seed is None else as_seed(random_seed)
+    return as_result(
+        conclude(measurement, Pooling(level, variance, bootstrap_weights, replicates, seed))
     )

@@ -2,18 +2,17 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import pandas as pd
 
 from miate.atomic import replacing
-from miate.display import Displayed, decimals
+from miate.display import Displayed
 from miate.endings import require_true_ending
-from miate.imputation.fit import Fit
-from miate.inference.pooled import Pooled
-from miate.questions.question import Question
+from miate.front import Front, behind, front_of
+from miate.imputation.fronts import Fit, as_fit
+from miate.questions.answer import Answer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,8 +20,7 @@ if TYPE_CHECKING:
     from miate.diagnostics import Diagnosis
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Result(Pooled, Displayed):
+class Result(Front[Answer], Displayed):
     """Effects with martingale intervals.
 
     Attributes:
@@ -31,10 +29,51 @@ class Result(Pooled, Displayed):
         warnings: Every reason found to doubt the result.
     """
 
-    fit: Fit
-    description: str
-    warnings: tuple[str, ...]
-    _question: Question | None
+    @property
+    def fit(self) -> Fit:
+        return as_fit(self._plain.fit)
+
+    @property
+    def description(self) -> str:
+        return self._plain.description
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._plain.warnings
+
+    @property
+    def level(self) -> float:
+        return self._plain.level
+
+    @property
+    def m(self) -> int:
+        return self._plain.m
+
+    def summary(self, *, means: bool = False) -> pd.DataFrame:
+        """A row for each estimator and term; with `means`, also for each arm's mean.
+
+        `mc_se` is the Monte Carlo error of the estimate. `p_value` tests a difference of 0, or a
+        ratio of 1. It and the interval use a t distribution with `df` degrees of freedom.
+        """
+        return self._plain.summary(means=means)
+
+    def confint(
+        self, method: str = "wald", *, level: float | None = None, means: bool = False
+    ) -> pd.DataFrame:
+        """Confidence intervals.
+
+        `method` is "wald" (from the standard error), "quantile" (from the wild bootstrap),
+        "simultaneous" (a bootstrap band that covers all rows at once) or "rubin".
+        """
+        return self._plain.confint(method, level=level, means=means)
+
+    def covariance(self, *, means: bool = False) -> pd.DataFrame:
+        """The joint covariance of the terms."""
+        return self._plain.covariance(means=means)
+
+    def bootstrap(self, *, means: bool = False) -> pd.DataFrame:
+        """The wild bootstrap's draws of each term's error, a row for each replicate."""
+        return self._plain.bootstrap(means=means)
 
     def contrast(
         self,
@@ -43,10 +82,16 @@ class Result(Pooled, Displayed):
         *,
         log: bool = False,
     ) -> Self:
-        result = super().contrast(function, name, log=log)
-        return replace(result, description=f"a function of {self.description}")
+        """A new result for a smooth function of the estimates, by the delta method.
 
-    contrast.__doc__ = Pooled.contrast.__doc__
+        For example `result.contrast(lambda t: t["aipw"] - t["ipw"])`. `t` takes an estimator, a
+        term, or both as in `t["aipw", "mean[treated]"]`. A dict gives several terms. With `log`, a
+        positive function gets its interval on the log scale, and a p-value against 1 and not 0.
+        """
+        answer = self._plain.contrast(function, name, log=log)
+        return front_of(
+            type(self), replace(answer, description=f"a function of {self.description}")
+        )
 
     def diagnose(self) -> "Diagnosis":
         """Run every check of `miate.diagnostics` that applies, and gather the verdicts."""
@@ -56,9 +101,9 @@ class Result(Pooled, Displayed):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """A forest plot, with the martingale and Rubin intervals side by side."""
-        from miate.diagnostics.intervals import forest
+        from miate.reporting.forest import forest
 
-        return forest(self).on(ax)
+        return forest(self._plain).on(ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: result, checks, model and a methods paragraph."""
@@ -73,7 +118,7 @@ class Result(Pooled, Displayed):
         from miate.storage.saved_results import save
 
         require_true_ending("save", path)
-        save(self, path)
+        save(self._plain, path)
 
     def export(
         self, path: str | os.PathLike[str], m: int | None = None, *, verbatim: bool = False
@@ -88,45 +133,21 @@ class Result(Pooled, Displayed):
         """
         from miate.storage.export import export
 
-        export(self.fit, path, self.m if m is None else m, verbatim)
+        export(self._plain.fit, path, self.m if m is None else m, verbatim)
 
     def _preamble(self) -> list[str]:
-        model = self.fit.model
-        table = model._table
-        rows = f"{len(table):,} rows"
-        if table.incomplete:
-            incomplete = np.any([table[name].missing for name in table.incomplete], axis=0).sum()
-            rows += (
-                f", {incomplete:,} of them incomplete, imputed {self.m} time{'s' * (self.m > 1)}"
-            )
-            rows += f". Cells are assumed {model._assumption}"
-        else:
-            rows += ", all complete"
-        return [f"Estimates of {self.description}.", f"{rows}."]
-
-    @property
-    def _interval_name(self) -> str:
-        kind = "t, with Welch-type degrees of freedom" if self._has_parameter_part else "normal"
-        return f"Wald confidence intervals ({kind})"
-
-    def _footnotes(self) -> list[str]:
-        formula = "martingale" if self._has_parameter_part else "two-part martingale"
-        text = f"{100 * self.level:g}% {self._interval_name} from the {formula} variance."
-        if any(term.log for term in self._terms):
-            text += " The errors of a ratio are those of its logarithm."
-        elif all(term.estimator == "contrast" for term in self._terms):
-            text += " The p-value tests a contrast of 0. For a ratio, log=True tests 1."
-        return [text, *(f"Warning: {warning}" for warning in self.warnings)]
+        return self._plain.preamble()
 
     def _display(self) -> pd.DataFrame:
-        """The summary as text, with two digits of each standard error."""
-        summary, rows = self.summary().drop(columns="df"), []
-        for term, row in zip(
-            (t for t in self._terms if t.primary), summary.to_dict("records"), strict=True
-        ):
-            places = dict.fromkeys(("se", "rubin_se", "mc_se"), decimals(row["se"]))
-            spread = row["se"] * row["estimate"] if term.log else row["se"]
-            places |= dict.fromkeys(("estimate", "ci_low", "ci_high"), decimals(spread))
-            row["p_value"] = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
-            rows.append(row | {name: f"{row[name]:.{n}f}" for name, n in places.items()})
-        return pd.DataFrame(rows).replace("nan", "-")
+        return self._plain.display()
+
+    def _footnotes(self) -> list[str]:
+        return self._plain.footnotes()
+
+
+def plain_result(front: Result) -> Answer:
+    return behind(front)
+
+
+def as_result(plain: Answer) -> Result:
+    return front_of(Result, plain)

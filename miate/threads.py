@@ -12,7 +12,7 @@ import scipy.linalg  # noqa: F401 - loads SciPy's own BLAS before the libraries 
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
-Answer = TypeVar("Answer")
+Output = TypeVar("Output")
 _controller = cache(ThreadpoolController)
 
 
@@ -27,14 +27,14 @@ def available_cores() -> int:
 
 
 def map_in_order(
-    function: Callable[[Item], Answer], items: Iterable[Item], threads: int
-) -> Iterator[Answer]:
+    function: Callable[[Item], Output], items: Iterable[Item], threads: int
+) -> Iterator[Output]:
     """`map` on threads, taking only a few items ahead so that memory stays flat."""
     if threads == 1:
         yield from map(function, items)
         return
     with ThreadPoolExecutor(threads) as pool:
-        pending: deque[Future[Answer]] = deque()
+        pending: deque[Future[Output]] = deque()
         for item in items:
             pending.append(pool.submit(function, item))
             if len(pending) > threads:

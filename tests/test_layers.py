@@ -1,4 +1,8 @@
+"""The rooms of docs/architecture.md. Imports in functions and for type checkers count too."""
+
 import ast
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -6,40 +10,146 @@ import pytest
 import miate
 
 PACKAGE = Path(miate.__file__).parent
-# Modules that are not listed are small helpers, below all of these.
+TREES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): (
+        ast.parse(path.read_text("utf-8"))
+    )
+    for path in PACKAGE.rglob("*.py")
+}
+# From the bottom up. A room imports only from lower lines. Loose modules that are not listed are
+# small helpers, below all of these.
 LAYERS = [
-    {"reading"},
-    {"data"},
-    {"formulas"},
-    {"imputation", "estimators", "datasets"},
-    {"inference", "questions"},
-    {"result"},
+    {"reading", "seams", "imputation.backend"},
+    {"data", "inference", "datasets"},
+    {"formulas", "imputation.families"},
+    {"imputation.declaring", "estimators"},
+    {"imputation.density"},
+    {"imputation.cells"},
+    {"imputation.sampling"},
+    {"imputation.completing"},
+    {"imputation"},
+    {"questions"},
+    {"influence", "result"},
     {"diagnostics", "api"},
-    {"studies", "storage", "reporting"},
-    {"cli", "__main__"},
+    {"reporting", "storage", "studies"},
+    {"miate"},
+    {"cli"},
+    {"__main__"},
 ]
+HEIGHT = {room: k for k, layer in enumerate(LAYERS) for room in layer}
+CONVENIENCE = ("diagnose", "plot", "report", "save", "export")
 
 
-def height(part):
-    return next((k for k, layer in enumerate(LAYERS) if part in layer), -1)
+def room_of(module):
+    parts = module.split(".")[1:]
+    folders = [k for k in range(1, len(parts) + 1) if PACKAGE.joinpath(*parts[:k]).is_dir()]
+    return ".".join(parts[: max(folders, default=1)]) or "miate"
+
+
+def imported(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "Imports are absolute."
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in TREES else node.module
+
+
+IMPORTS = {module: set(imported(tree)) for module, tree in TREES.items()}
+IMPORTS["miate.result"] -= {
+    name
+    for node in ast.walk(TREES["miate.result"])
+    if isinstance(node, ast.FunctionDef) and node.name in CONVENIENCE
+    for name in imported(node)
+} | {"miate.diagnostics"}  # for the annotation of diagnose
+OWN = {module: names & TREES.keys() for module, names in IMPORTS.items()}
+
+
+def rooms_used_by(room):
+    return {room_of(n) for module in TREES if room_of(module) == room for n in OWN[module]} - {room}
+
+
+def test_every_folder_has_its_place():
+    folders = {room_of(module) for module in TREES if module.count(".") > 1}
+    assert folders - HEIGHT.keys() == set()
+
+
+@pytest.mark.parametrize("room", sorted(set(map(room_of, TREES))))
+def test_imports_run_down(room):
+    ceiling = HEIGHT.get(room, 0)
+    assert [other for other in rooms_used_by(room) if HEIGHT.get(other, -1) >= ceiling] == []
+
+
+def test_no_modules_import_each_other():
+    TopologicalSorter(OWN).prepare()
+
+
+def test_imputation_estimators_and_inference_meet_only_at_the_seams():
+    assert rooms_used_by("inference") & HEIGHT.keys() == {"seams"}
+    assert not any(room.startswith("imputation") for room in rooms_used_by("estimators"))
+    for room in filter(lambda room: room.startswith("imputation"), HEIGHT):
+        assert not rooms_used_by(room) & {"estimators", "inference"}
+
+
+def test_only_imputation_and_storage_import_pymc():
+    users = {
+        module.split(".")[1]
+        for module, names in IMPORTS.items()
+        if {name.partition(".")[0] for name in names} & {"pymc", "pytensor"}
+    }
+    assert users == {"imputation", "storage"}
+
+
+def test_no_two_modules_share_a_name():
+    counts = Counter(module.rpartition(".")[2] for module in TREES)
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def is_private(name):
+    # Python's own names end in an underscore, as do IPython's. NamedTuple has _replace.
+    return name.startswith("_") and not name.endswith("_") and name != "_replace"
+
+
+def is_own(node):
+    return ast.unparse(node.value) in ("self", "cls", "super()")
+
+
+def members(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and is_own(node):
+            yield node.attr
+        elif isinstance(node, ast.ClassDef):
+            for line in node.body:
+                yield getattr(line, "name", None)
+                targets = getattr(line, "targets", [getattr(line, "target", None)])
+                yield from (target.id for target in targets if isinstance(target, ast.Name))
+
+
+def trespasses(trees):
+    """A member counts as a module's own if it defines one of that name, or its room alone does."""
+    defined = {module: set(members(tree)) for module, tree in trees.items()}
+    for module, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and is_private(node.attr) and not is_own(node):
+                owners = {room_of(other) for other in trees if node.attr in defined[other]}
+                is_ours = node.attr in defined[module] or owners == {room_of(module)}
+                if not is_ours and ast.unparse(node) != "os._exit":
+                    yield f"{module}: {ast.unparse(node)}"
+            elif isinstance(node, ast.ImportFrom) and room_of(node.module) != room_of(module):
+                yield from (f"{module}: {a.name}" for a in node.names if is_private(a.name))
+
+
+def test_no_module_reads_an_underscored_member_of_another_room():
+    assert list(trespasses(TREES)) == []
 
 
 @pytest.mark.parametrize(
-    "part", sorted({p.stem for p in PACKAGE.iterdir()} - {"__pycache__", "py"})
+    "source", ["fit._plain", "family._coded", "from miate.data.table import _COPY_ON_WRITE"]
 )
-def test_imports_run_one_way(part):
-    imported = {
-        f"{node.module}.{alias.name}" if isinstance(node, ast.ImportFrom) else alias.name
-        for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
-        for node in ast.parse(path.read_text("utf-8")).body
-        if isinstance(node, ast.Import | ast.ImportFrom)
-        for alias in node.names
-    }
-    parts = {name.split(".")[1] for name in imported if name.startswith("miate.")}
-    assert [other for other in parts if height(other) > height(part)] == []
-    assert not {"imputation", "estimators"} <= {part, *parts} or height(part) > 3
-    if part in ("data", "estimators"):
-        assert not {name.split(".")[0] for name in imported} & {"pymc", "pytensor"}
+def test_such_a_read_is_found(source):
+    assert len(list(trespasses(TREES | {"miate.studies.odd": ast.parse(source)}))) == 1
 
 
 def test_type_checkers_see_every_public_name():

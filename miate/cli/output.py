@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from miate.errors import MiateError, raise_all, warn
-from miate.result import Result
+from miate.result import Result, as_result, plain_result
 from miate.storage.spreadsheets import as_text
 
 
@@ -29,17 +29,19 @@ def show(result: Result, format: str, verbatim: bool) -> None:
         click.echo(table.to_csv(index=False, lineterminator="\n").encode(), nl=False)
     else:
         # A terminal has just shown the warnings; a file should keep them with its numbers.
-        text = repr(replace(result, warnings=()) if sys.stdout.isatty() else result)
+        if sys.stdout.isatty():
+            result = as_result(replace(plain_result(result), warnings=()))
+        text = repr(result)
         encoding = sys.stdout.encoding or "utf-8"
         click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _record(result: Result) -> dict[str, Any]:
-    fit = result.fit
+    fit = plain_result(result).fit
     return {
         "description": result.description,
-        "rows": len(fit.model._table),
-        "assumption": fit.model._assumption,
+        "rows": len(fit.model.table),
+        "assumption": fit.model.assumption,
         "m": result.m,
         "level": result.level,
         "seed": fit.random_seed,

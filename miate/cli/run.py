@@ -13,10 +13,13 @@ from miate.cli.declaration import declared
 from miate.errors import MiateError, require_count
 from miate.estimators.causal import BY_NAME
 from miate.imputation.causal_model import causal_model
-from miate.imputation.model import JointModel
-from miate.inference.influence_values import measure
+from miate.imputation.fitted import fit_model
+from miate.imputation.fronts import JointModel, plain_model
+from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import require_level
-from miate.progress import Progress
+from miate.influence import as_influence
+from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
+from miate.questions.measurement import measure
 from miate.reading.entries import NaValues
 from miate.result import Result
 from miate.storage.export import check_export
@@ -36,12 +39,13 @@ def estimate(
     columns = set(map(str, data.columns))
     roles = _given(flags, _ROLES) | _terms(flags, ("confounders",), columns)
     if "model" in flags:
-        model, analysis = declared(flags["model"], data)
+        front, analysis = declared(flags["model"], data)
         analysis |= roles
     else:
-        model, analysis = _causal_model(data, na_values, roles, flags, columns), {}
+        front, analysis = _causal_model(data, na_values, roles, flags, columns), {}
+    model = plain_model(front)
     analysis |= _given(flags, _ANALYSIS)
-    estimators = analysis.pop("estimators", api.DEFAULT_ESTIMATORS)
+    estimators = analysis.pop("estimators", DEFAULT_ESTIMATORS)
     if "estimators" in flags:
         estimators = list(map(_estimator, syntax.split(flags["estimators"])))
 
@@ -49,20 +53,18 @@ def estimate(
     require_level(flags["level"])
     require_count("m", m := analysis.pop("m", 100))
     if "model" in flags:
-        question = api.ask(model, estimators, **analysis)
+        question = ask(model, estimators, **analysis)
     else:
-        model, question = api.prepare(model, estimators, **analysis)
+        model, question = prepare(model, estimators, **analysis)
     if "export" in flags:
-        check_export(flags["export"], model._table, m)
+        check_export(flags["export"], model.table, m)
 
     seed = flags.get("seed", secrets.randbelow(10**9))
     bars = sys.stderr.isatty() and not flags["quiet"]
-    tell(f"Fitting the imputation model to {len(model._table):,} rows, with --seed {seed}...")
-    fit = model.fit(**_given(flags, _SAMPLER), random_seed=seed, progressbar=bars)
+    tell(f"Fitting the imputation model to {len(model.table):,} rows, with --seed {seed}...")
+    fit = fit_model(model, Request(**_given(flags, _SAMPLER)), seed, bars)
     tell(f"Estimating on {m:,} completed table{'s' * (m > 1)}...")
-    with Progress(bars) as progress:
-        influence = measure(fit, question, m, progress)
-    return api.pool(influence, level=flags["level"])
+    return api.pool(as_influence(measure(fit, question, m, bars)), level=flags["level"])
 
 
 def _given(flags: Flags, names: tuple[str, ...]) -> dict[str, Any]:

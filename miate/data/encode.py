@@ -11,7 +11,7 @@ import pandas as pd
 from miate.data.columns import as_treatment, encode_column
 from miate.data.screening import check_observed, check_variable
 from miate.data.table import Column, Encoding, Table
-from miate.errors import MiateError, suggest, warn
+from miate.errors import MiateError, raise_all, suggest, warn
 from miate.extras import require
 from miate.limits import MAX_ROWS
 from miate.reading.doubts import report_doubts
@@ -78,6 +78,13 @@ def try_encode(
     if treatment is not None and len(table.columns) > 1 and not problems:
         _warn_of_blank_rows(table)
     return table, problems
+
+
+def including(table: Table, names: Iterable[Hashable]) -> Table:
+    """`table` with the columns `names` encoded too, under the same options."""
+    table, problems = add_columns(table, names)
+    raise_all(problems)
+    return table
 
 
 def add_columns(table: Table, names: Iterable[Hashable]) -> tuple[Table, list[str]]:

@@ -1,6 +1,6 @@
 """The encoded table that every later layer reads."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from miate.data.decode import fill_numbers, level_rows
-from miate.errors import MiateError, raise_all
+from miate.errors import MiateError
 from miate.reading.entries import NaValues
 
 # From pandas 3 on, a shallow copy is copied when either side is written to.
@@ -86,14 +86,6 @@ class Table:
     def incomplete(self) -> tuple[str, ...]:
         return tuple(name for name, column in self.columns.items() if column.missing.any())
 
-    def including(self, names: Iterable[Hashable]) -> "Table":
-        """This table with the columns `names` encoded too, under the same options."""
-        from miate.data.encode import add_columns  # which builds on this module
-
-        table, problems = add_columns(self, names)
-        raise_all(problems)
-        return table
-
     def decode(self, values: Mapping[str, np.ndarray]) -> pd.DataFrame:
         """The user's frame with missing cells taken from `values`, full-length encoded arrays.
 
@@ -105,7 +97,7 @@ class Table:
             rows = np.flatnonzero(column.missing)
             if len(rows) == 0:
                 continue
-            draws = self._completed(name, values[name])[rows]
+            draws = self.completed_column(name, values[name])[rows]
             if column.levels:
                 source = np.arange(len(self))
                 source[rows] = self._level_rows[name][draws.astype(np.intp)]
@@ -121,11 +113,11 @@ class Table:
         """
         arrays = {}
         for name, column in self.columns.items():
-            encoded = self._completed(name, values[name]) if name in values else column.values
+            encoded = self.completed_column(name, values[name]) if name in values else column.values
             arrays[name] = self._as_levels(name, encoded) if column.levels else encoded.copy()
         return self._replacing(arrays)
 
-    def _completed(self, name: str, values: np.ndarray) -> np.ndarray:
+    def completed_column(self, name: str, values: np.ndarray) -> np.ndarray:
         column, values = self[name], np.asarray(values, dtype=float)
         if values.shape != column.values.shape:
             raise MiateError(
@@ -152,17 +144,17 @@ class Table:
             if pd.api.types.is_object_dtype(array.dtype):
                 # Left to itself, pandas would infer a narrower dtype.
                 array = pd.Series(array, frame.index, dtype=object)
-            frame.isetitem(self._positions[name], array)
+            frame.isetitem(self.positions[name], array)
         return frame
 
     @cached_property
-    def _positions(self) -> dict[str, int]:
+    def positions(self) -> dict[str, int]:
         by_label = {str(label): position for position, label in enumerate(self.frame.columns)}
         return {name: by_label[str(column.label)] for name, column in self.columns.items()}
 
     @cached_property
     def _series(self) -> dict[str, pd.Series]:
-        return {name: self.frame.iloc[:, self._positions[name]] for name in self.columns}
+        return {name: self.frame.iloc[:, self.positions[name]] for name in self.columns}
 
     @cached_property
     def _level_rows(self) -> dict[str, np.ndarray]:

@@ -8,11 +8,12 @@ import pandas as pd
 from scipy import special
 
 from miate.diagnostics import axes
-from miate.diagnostics.check import TABLES, Check, Drawing, NotApplicable, judged, require_result
+from miate.diagnostics.check import TABLES, Check, Drawing, NotApplicable, answer_of, judged
 from miate.errors import require_count
 from miate.estimators.causal import Matching
 from miate.estimators.overlap import ARMS, remedy
 from miate.estimators.population import Population
+from miate.questions.answer import Answer
 from miate.result import Result
 from miate.threads import single_threaded_blas
 
@@ -26,15 +27,16 @@ _MOST_DIFFERENCE = 0.1
 class _Arms:
     """The treatment, the propensity scores and the weights of one completed table."""
 
-    def __init__(self, result: Result, imputed: Mapping[str, np.ndarray]) -> None:
-        if result._question is None:
+    def __init__(self, answer: Answer, imputed: Mapping[str, np.ndarray]) -> None:
+        if answer.question is None:
             raise NotApplicable("This result does not hold its estimators. Run analyze on its fit.")
-        self.analysis = analysis = result._question.analysis
-        if analysis._effects is None:
+        self.analysis = analysis = answer.question.analysis
+        if analysis.effects is None:
             raise NotApplicable("No causal estimator was used.")
-        setting = analysis._effects.setting
-        self.values = analysis._checked(result._question.encoded(imputed))
-        self.estimand, self.treated = setting.estimand, self.values[setting.treatment] == 1
+        setting = analysis.effects.setting
+        completed = analysis.completed(answer.question.encoded(imputed))
+        self.values = completed.values
+        self.estimand, self.treated = setting.estimand, np.asarray(completed.arm) == 1
         self.propensity = analysis.propensity(self.values)
         log_odds = special.logit(self.propensity.clip(1e-15, 1 - 1e-15))
         self.population = Population(self.estimand, self.treated, "logit", log_odds)
@@ -43,7 +45,7 @@ class _Arms:
             "propensity weights": self.population.inverse_probability[0]
         }
         self.subgroups = {"": np.arange(len(self.treated))}
-        if (by := analysis._subgroups) is not None:
+        if (by := analysis.subgroups) is not None:
             self.subgroups = dict(
                 zip(by.labels, by.split(self.values[by.column.name]), strict=True)
             )
@@ -61,10 +63,10 @@ def _merged(weights: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _completed(result: Result, m: int) -> Iterator[_Arms]:
-    require_result(result)
+    answer = answer_of(result)
     require_count("m", m)
-    tables = result.fit._tables(m if result.fit.model._table.incomplete else 1)
-    return (_Arms(result, imputed) for imputed in tables)
+    tables = answer.fit.tables(m if answer.fit.model.table.incomplete else 1)
+    return (_Arms(answer, imputed) for imputed in tables)
 
 
 def _pooled(rows: list[dict[str, object]], keys: list[str]) -> pd.DataFrame:
@@ -195,7 +197,7 @@ def balance(result: Result, *, m: int = TABLES) -> Check:
 
 
 def _advice(arms: _Arms, name: str) -> str:
-    spec = arms.analysis._specs.get(name)
+    spec = arms.analysis.specs.get(name)
     if isinstance(spec, Matching) and spec.distance != "propensity":
         return "Matches are loose. Keep bias_correction=True, or match on fewer columns."
     other = ', or use estimand="ATO"' * (arms.estimand.name != "ATO")

@@ -11,8 +11,10 @@ import pandas as pd
 from miate import html
 from miate.diagnostics import axes
 from miate.errors import MiateError, require_choice
-from miate.imputation.fit import Fit
-from miate.result import Result
+from miate.imputation.fitted import FittedModel
+from miate.imputation.fronts import Fit, plain_fit
+from miate.questions.answer import Answer
+from miate.result import Result, plain_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,24 +78,30 @@ class Check:
         require_choice("column", str(column), self._drawings)
         return self._drawings[str(column)].on(ax)
 
-    @property
-    def _status(self) -> str:
-        return "ok" if self.ok else "look"
-
-    @property
-    def _words(self) -> str:
-        return f"{self.verdict} {self.advice}".strip()
-
-    def _display(self) -> pd.DataFrame:
-        return pd.DataFrame({name: _as_text(self.table[name]) for name in self.table})
-
     def __repr__(self) -> str:
-        heading = textwrap.fill(f"{self.name} ({self._status}): {self._words}", WIDTH)
-        return f"{heading}\n\n{self._display().to_string(index=False, max_rows=60)}"
+        heading = textwrap.fill(f"{self.name} ({status_of(self)}): {words_of(self)}", WIDTH)
+        return f"{heading}\n\n{table_as_text(self).to_string(index=False, max_rows=60)}"
 
     def _repr_html_(self) -> str:
-        heading = html.element("strong", f"{self.name} ({self._status})")
-        return f"<div>{heading}{html.paragraphs([self._words])}{html.table(self._display())}</div>"
+        heading = html.element("strong", f"{self.name} ({status_of(self)})")
+        table = html.table(table_as_text(self))
+        return f"<div>{heading}{html.paragraphs([words_of(self)])}{table}</div>"
+
+
+def status_of(check: Check) -> str:
+    return "ok" if check.ok else "look"
+
+
+def words_of(check: Check) -> str:
+    return f"{check.verdict} {check.advice}".strip()
+
+
+def table_as_text(check: Check) -> pd.DataFrame:
+    return pd.DataFrame({name: _as_text(check.table[name]) for name in check.table})
+
+
+def drawings_of(check: Check) -> Mapping[str | None, Drawing]:
+    return check._drawings
 
 
 def judged(
@@ -113,22 +121,23 @@ def judged(
     return Check(name, not findings, " ".join(problems) or fine, advice, table, drawings)
 
 
-def fit_of(subject: Any) -> Fit:
+def fit_of(subject: Any) -> FittedModel:
     if not isinstance(subject, Fit | Result):
         raise MiateError(f"This check needs a Fit or a Result, not a {type(subject).__name__}.")
-    return subject.fit if isinstance(subject, Result) else subject
+    return plain_result(subject).fit if isinstance(subject, Result) else plain_fit(subject)
 
 
-def require_result(subject: Any) -> None:
+def answer_of(subject: Any) -> Answer:
     if not isinstance(subject, Result):
         raise MiateError(
             f"This check needs a Result, not a {type(subject).__name__}. Pass what estimate or "
             "pool returned."
         )
+    return plain_result(subject)
 
 
-def require_incomplete(fit: Fit) -> None:
-    if not fit.model._table.incomplete:
+def require_incomplete(fit: FittedModel) -> None:
+    if not fit.model.table.incomplete:
         raise NotApplicable("No cell is missing.")
 
 

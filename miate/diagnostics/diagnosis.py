@@ -7,7 +7,7 @@ import pandas as pd
 
 from miate import html
 from miate.diagnostics.arms import balance, overlap
-from miate.diagnostics.check import WIDTH, Check, NotApplicable
+from miate.diagnostics.check import WIDTH, Check, NotApplicable, status_of, words_of
 from miate.diagnostics.intervals import congeniality, variance
 from miate.diagnostics.missing_data import imputations, missingness
 from miate.diagnostics.posterior import convergence, identification
@@ -63,7 +63,7 @@ class Diagnosis(Mapping[str, Check]):
 
     def _rows(self) -> list[tuple[str, str, str]]:
         checks = sorted(self.values(), key=lambda check: check.ok)
-        rows = [(check.name, check._status, check._words) for check in checks]
+        rows = [(check.name, status_of(check), words_of(check)) for check in checks]
         return rows + [(name, "n/a", reason) for name, reason in self.skipped.items()]
 
     def __repr__(self) -> str:

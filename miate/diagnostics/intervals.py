@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from miate.diagnostics import axes
-from miate.diagnostics.check import Check, Drawing, judged, require_incomplete, require_result
+from miate.diagnostics.check import Check, Drawing, answer_of, judged, require_incomplete
 from miate.inference import soundness
+from miate.questions.answer import Answer
 from miate.result import Result
 
 if TYPE_CHECKING:
@@ -15,10 +16,10 @@ if TYPE_CHECKING:
 
 _MOST_MONTE_CARLO, _MOST_MISSING, _SHORTEST_RUBIN = 0.1, 0.7, 0.85
 # A contrast between subgroups has a long label, and would mislead with its middle cut out.
-_LINES = 5
+LABEL_LINES = 5
 
 
-def _names(table: pd.DataFrame) -> list[str]:
+def row_labels(table: pd.DataFrame) -> list[str]:
     """A label for each row that leaves out what all rows share."""
     if table["term"].nunique() == 1:
         return list(table["estimator"])
@@ -27,11 +28,11 @@ def _names(table: pd.DataFrame) -> list[str]:
     return list(table["estimator"] + ": " + table["term"])
 
 
-def _between(result: Result) -> np.ndarray:
+def _between(answer: Answer) -> np.ndarray:
     """The variance between tables that the martingale predicts, which is free of their noise."""
-    parts, m = result._martingale, result.m
+    parts, m = answer.martingale, answer.m
     # Past the number of posterior draws, tables share their parameters.
-    uses = np.bincount(np.arange(m) % len(result.fit._imputer.draws)) / m
+    uses = np.bincount(np.arange(m) % len(answer.fit.imputer.draws)) / m
     return np.diag(m * parts.imputation + parts.parameter / (uses @ uses))
 
 
@@ -47,36 +48,36 @@ def variance(result: Result) -> Check:
     Fails when the tables vary more or less than the formula predicts, when drawing them adds over
     10% of the variance, or when over 70% of the information is missing.
     """
-    require_result(result)
-    require_incomplete(result.fit)
-    parts, between = result._martingale, _between(result)
+    answer = answer_of(result)
+    require_incomplete(answer.fit)
+    parts, between = answer.martingale, _between(answer)
     names = ("data", "imputation", "parameter")
     values = np.array([np.diag(getattr(parts, name)).clip(0) for name in names])
     ratio, off = soundness.between_table_ratio(parts)
     with np.errstate(invalid="ignore"):
         shares = values / values.sum(axis=0)
         missing = between / (between + np.diag(parts.within))
-    table = result._table(
+    table = answer.table(
         False,
         **{f"{name}_share": share for name, share in zip(names, shares, strict=True)},
         missing_information=missing,
         between_ratio=ratio,
     )
-    labels, off = _names(table), off[result._shown(False)]
+    labels, off = row_labels(table), off[answer.shown(False)]
     drawn = (table["imputation_share"] + table["parameter_share"]).fillna(0).to_numpy()
     missing = table["missing_information"].fillna(0).to_numpy()
     table["ok"] = ~off & (drawn <= _MOST_MONTE_CARLO) & (missing <= _MOST_MISSING)
 
     findings = []
-    if soundness.NOT_DEFINITE in result.warnings:
+    if soundness.NOT_DEFINITE in answer.warnings:
         findings.append(_as_finding(soundness.NOT_DEFINITE))
     if off.any():
         flagged = [label for label, flag in zip(labels, off, strict=True) if flag]
         problem = soundness.between_table_warning(flagged, table["between_ratio"].to_numpy()[off])
         findings.append((problem, "Look at the overlap, and simplify the imputation model."))
     if (most := drawn.max()) > _MOST_MONTE_CARLO:
-        enough = int(np.ceil(result.m * min(most / max(1 - most, 1e-3), 20) * 49 / 10) * 10)
-        problem = f"Using only m={result.m} tables makes up {most:.0%} of the variance"
+        enough = int(np.ceil(answer.m * min(most / max(1 - most, 1e-3), 20) * 49 / 10) * 10)
+        problem = f"Using only m={answer.m} tables makes up {most:.0%} of the variance"
         advice = f"Raise m to {enough} to bring that down to 2%."
         findings.append((f"{problem} ({labels[drawn.argmax()]}).", advice))
     if missing.max() > _MOST_MISSING:
@@ -85,7 +86,7 @@ def variance(result: Result) -> Check:
         findings.append((problem, advice))
 
     def draw(ax: "Axes") -> None:
-        y, left = axes.name_rows(ax, labels, _LINES), np.zeros(len(table))
+        y, left = axes.name_rows(ax, labels, LABEL_LINES), np.zeros(len(table))
         for name, colour in zip(names, ("#a9cce3", axes.ORANGE, axes.GREEN), strict=True):
             ax.barh(y, table[f"{name}_share"], 0.6, left, color=colour, label=name)
             left = left + table[f"{name}_share"]
@@ -98,9 +99,9 @@ def variance(result: Result) -> Check:
         f"At most {missing.max():.0%} of the information is missing, and drawing the tables adds "
         f"at most {drawn.max():.1%} of the variance."
     )
-    fine += " The tables vary as the formula predicts." * (result.m > 1)
+    fine += " The tables vary as the formula predicts." * (answer.m > 1)
     return judged(
-        "variance", table, Drawing(draw, axes.height_of(labels, 0.3, _LINES)), fine, findings
+        "variance", table, Drawing(draw, axes.height_of(labels, 0.3, LABEL_LINES)), fine, findings
     )
 
 
@@ -111,13 +112,13 @@ def congeniality(result: Result) -> Check:
     weighting and matching. Well above zero fails, as a sign of a wrong imputation model. So does
     a term of the analysis that the imputation model lacks.
     """
-    require_result(result)
-    require_incomplete(result.fit)
-    parts, between = result._martingale, _between(result)
+    answer = answer_of(result)
+    require_incomplete(answer.fit)
+    parts, between = answer.martingale, _between(answer)
     full, imputed = np.diag(parts.within), np.diag(parts.data).clip(0)
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.sqrt((full + between) / imputed)
-    table = result._table(
+    table = answer.table(
         False,
         full_variance=full,
         mi_variance=imputed,
@@ -125,10 +126,10 @@ def congeniality(result: Result) -> Check:
         covariance=(imputed - full - between) / 2,
         rubin_ratio=ratio,
     )
-    labels, ratio = _names(table), table["rubin_ratio"].fillna(1).to_numpy()
+    labels, ratio = row_labels(table), table["rubin_ratio"].fillna(1).to_numpy()
     table["ok"] = ratio >= _SHORTEST_RUBIN
 
-    findings = list(map(_as_finding, result._question.notes if result._question else ()))
+    findings = list(map(_as_finding, answer.question.notes if answer.question else ()))
     if not table["ok"].all():
         problem = (
             f"Rubin's standard error falls {1 - ratio.min():.0%} short of the martingale's "
@@ -149,53 +150,11 @@ def congeniality(result: Result) -> Check:
 
     def draw(ax: "Axes") -> None:
         colours = np.where(table["ok"], axes.BLUE, axes.RED)
-        ax.barh(axes.name_rows(ax, labels, _LINES), 100 * (ratio - 1), 0.6, color=colours)
+        ax.barh(axes.name_rows(ax, labels, LABEL_LINES), 100 * (ratio - 1), 0.6, color=colours)
         reach = 110 * max(0.2, np.abs(ratio[np.isfinite(ratio)] - 1).max(initial=0))
         ax.set_xlim(-reach, reach)
         axes.guide(ax, 0, dashed=False)
         axes.finish(ax, "Rubin's standard error against the martingale's (%)")
 
-    drawing = Drawing(draw, axes.height_of(labels, 0.3, _LINES) - 0.3)
+    drawing = Drawing(draw, axes.height_of(labels, 0.3, LABEL_LINES) - 0.3)
     return judged("congeniality", table, drawing, fine, findings)
-
-
-def forest(result: Result) -> Drawing:
-    """Each estimate with its martingale interval, and Rubin's beneath where there is one."""
-    table, shown = result.summary(), result._display()
-    labels = _names(table)
-    has_rubin = bool(result.fit.model._table.incomplete) and table["rubin_se"].notna().all()
-    logs = {term.log for term in result._terms if term.primary}
-    offset = 0.14 * has_rubin
-
-    def draw(ax: "Axes") -> None:
-        y = axes.name_rows(ax, labels, _LINES)
-        intervals = [("martingale", table, y - offset, axes.BLUE, "o")]
-        if has_rubin:
-            intervals.append(
-                ("Rubin's rule", result.confint("rubin"), y + offset, axes.ORANGE, "s")
-            )
-        for name, ends, at, colour, marker in intervals:
-            reach = np.abs([ends[end] - table["estimate"] for end in ("ci_low", "ci_high")])
-            ax.errorbar(
-                table["estimate"], at, xerr=reach, fmt=marker, color=colour, lw=2, ms=5, label=name
-            )
-        if logs == {True}:
-            axes.log_scale(ax, "x")
-        low, high = ax.get_xlim()
-        # A distant null would squeeze the intervals into a corner.
-        if (
-            len(logs) == 1
-            and low - (high - low) / 2 < (null := 1.0 * any(logs)) < high + (high - low) / 2
-        ):
-            axes.guide(ax, null)
-        numbers = ax.secondary_yaxis("right")
-        numbers.set_yticks(
-            y, shown["estimate"] + " [" + shown["ci_low"] + ", " + shown["ci_high"] + "]"
-        )
-        numbers.tick_params(length=0, labelsize=8.5, labelcolor=axes.BLUE)
-        numbers.spines["right"].set_visible(False)
-        term = table["term"][0] if table["term"].nunique() == 1 else "estimate"
-        axes.finish(ax, f"{term} with {100 * result.level:g}% confidence interval")
-        ax.spines["left"].set_visible(False)
-
-    return Drawing(draw, axes.height_of(labels, 0.45, _LINES))

@@ -9,14 +9,14 @@ import pandas as pd
 from miate.data.table import Column
 from miate.diagnostics import axes
 from miate.diagnostics.check import TABLES, Check, Drawing, fit_of, judged, require_incomplete
+from miate.errors import require_count
 from miate.imputation.completing.identification import (
     implausibility,
     imputed_cells,
     mean_rank,
     share_outside,
 )
-from miate.imputation.fit import Fit
-from miate.imputation.model import JointModel
+from miate.imputation.fronts import Fit, JointModel, plain_model
 from miate.result import Result
 
 if TYPE_CHECKING:
@@ -27,8 +27,8 @@ _MOST_MISSING, _PATTERNS_DRAWN, _MOST_BARS = 0.7, 14, 12
 
 def missingness(subject: JointModel | Fit | Result) -> Check:
     """The patterns of missing cells. Fails when over 70% of a column, or of one arm, is missing."""
-    model = subject if isinstance(subject, JointModel) else fit_of(subject).model
-    table, n = model._table, len(model._table)
+    model = plain_model(subject) if isinstance(subject, JointModel) else fit_of(subject).model
+    table, n = model.table, len(model.table)
     names = sorted(table.incomplete, key=lambda name: -table[name].missing.sum())
     gaps = np.array([table[name].missing for name in names], dtype=bool).reshape(-1, n).T
     patterns, counts = np.unique(gaps, axis=0, return_counts=True)
@@ -38,8 +38,8 @@ def missingness(subject: JointModel | Fit | Result) -> Check:
     frame = pd.DataFrame({"missing": listed, "rows": counts, "share": counts / n})
 
     groups = {"": np.ones(n, dtype=bool)}
-    if model._roles is not None:
-        arm = table[model._roles.treatment].values
+    if model.roles is not None:
+        arm = table[model.roles.treatment].values
         groups |= {" among the controls": arm == 0, " among the treated": arm == 1}
     findings = []
     for name in names:
@@ -88,9 +88,10 @@ def imputations(subject: Fit | Result, *, m: int = TABLES) -> Check:
     """
     fit = fit_of(subject)
     require_incomplete(fit)
+    require_count("m", m)
     rows, findings, drawings = [], [], []
-    for name, imputed in imputed_cells(fit, m).items():
-        column = fit.model._table[name]
+    for name, imputed in imputed_cells(fit.imputer, m).items():
+        column = fit.model.table[name]
         rank, problem = mean_rank(column, imputed), implausibility(column, imputed)
         row = {"column": name, "missing": imputed.shape[1]}
         for kind, values in {"observed": column.observed, "imputed": imputed}.items():

@@ -8,8 +8,8 @@ import pandas as pd
 from miate.diagnostics import axes
 from miate.diagnostics.check import Check, Drawing, NotApplicable, fit_of, judged
 from miate.imputation.completing.identification import ADVICE, slope_problems, slopes
-from miate.imputation.fit import Fit
-from miate.imputation.sampling.convergence import _LEAST_ESS, assess
+from miate.imputation.fronts import Fit
+from miate.imputation.sampling.convergence import LEAST_ESS, assess, finding, has_mixed
 from miate.result import Result
 
 if TYPE_CHECKING:
@@ -20,27 +20,27 @@ def convergence(subject: Fit | Result) -> Check:
     """The largest R-hat and the smallest effective sample size of each conditional."""
     fit = fit_of(subject)
     rows = []
-    for factor, place in fit.model._joint.slices.items():
-        found = assess(fit._raw[..., place], None)
-        rows.append((factor.name, factor.size, found.rhat, found.ess, found._mixed))
+    for factor, place in fit.model.joint.slices.items():
+        found = assess(fit.raw[..., place], None)
+        rows.append((factor.name, factor.size, found.rhat, found.ess, has_mixed(found)))
     table = pd.DataFrame(rows, columns=["model", "parameters", "rhat", "ess", "ok"])
 
     def draw(ax: "Axes") -> None:
         colours = np.where(table["ok"], axes.BLUE, axes.RED)
         bars = ax.barh(axes.name_rows(ax, table["model"]), table["ess"], 0.6, color=colours)
         ax.bar_label(bars, [f"R-hat {r:.2f}" for r in table["rhat"]], padding=4, fontsize=8)
-        ax.set_xlim(0, 1.25 * max(table["ess"].max(), _LEAST_ESS))
-        axes.guide(ax, _LEAST_ESS)
+        ax.set_xlim(0, 1.25 * max(table["ess"].max(), LEAST_ESS))
+        axes.guide(ax, LEAST_ESS)
         axes.finish(ax, "smallest effective sample size")
 
-    findings = [] if fit.convergence.ok else [fit.convergence._finding]
+    findings = [] if fit.convergence.ok else [finding(fit.convergence)]
     drawing = Drawing(draw, axes.height_of(list(table["model"])) - 0.3)
     return judged("convergence", table, drawing, f"The chains agree: {fit.convergence}.", findings)
 
 
 def identification(subject: Fit | Result) -> Check:
     """How well the data determine each missingness model's slopes on values that were not seen."""
-    found = list(slopes(fit_of(subject)))
+    found = list(slopes(fit_of(subject).imputer))
     if not found:
         raise NotApplicable("No missingness model has a free slope on an unseen value.")
     table = pd.DataFrame(

@@ -19,7 +19,7 @@ from miate.diagnostics.check import TABLES, Check, Drawing, fit_of, judged
 from miate.errors import require_count
 from miate.imputation.completing.predictive import replicates
 from miate.imputation.density.factors import Factor
-from miate.imputation.fit import Fit
+from miate.imputation.fronts import Fit
 from miate.result import Result
 from miate.seeds import stream
 from miate.threads import single_threaded_blas
@@ -59,14 +59,14 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
     """
     require_count("m", m)
     fit = fit_of(subject)
-    imputer, joint = fit._imputer, fit.model._joint
+    imputer, joint = fit.imputer, fit.model.joint
     rng, order = stream(fit.random_seed, "predictive check"), imputer.parameter_order()
     totals: dict[Factor, list[np.ndarray]] = {factor: [] for factor in joint.factors}
     with single_threaded_blas():
         for k, cells in enumerate(islice(imputer.posterior_tables(), m)):
             raw = imputer.draws[order[k % len(order)]]
             for factor in joint.factors:
-                actual = factor._recorded if factor.response is None else cells[factor.response]
+                actual = factor.recorded if factor.response is None else cells[factor.response]
                 drawn = np.array(
                     [*islice(replicates(imputer, factor, cells, raw, rng), _REPLICATES)]
                 )

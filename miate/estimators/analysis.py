@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from miate.data.encode import including
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import MiateError, raise_all, require_choice
@@ -13,12 +14,13 @@ from miate.estimators.choices import Estimator, read_estimators
 from miate.estimators.custom import EstimatingEquation, plan_equation, plan_function
 from miate.estimators.descriptive import Descriptive
 from miate.estimators.effects import SCALES, Effects, formulas, read_estimand
-from miate.estimators.estimates import Estimates, Values
 from miate.estimators.sample import Sample, Setting
 from miate.estimators.subgroups import Subgroups
 from miate.estimators.view import Plan, View
 from miate.estimators.working_models import working_models
 from miate.formulas.algebra import variables
+from miate.seams.completed import CompletedTable, Values
+from miate.seams.estimates import Estimates
 
 
 class Analysis:
@@ -50,8 +52,8 @@ class Analysis:
         require_choice("scale", scale, SCALES)
         require_choice("outcome_model", outcome_model, ("linear", "logistic", "poisson"))
         population = read_estimand(estimand, trim)
-        self._specs = read_estimators(estimators)
-        causal = any(isinstance(spec, Causal) for spec in self._specs.values())
+        self.specs = read_estimators(estimators)
+        causal = any(isinstance(spec, Causal) for spec in self.specs.values())
         if not causal and (estimand, scale, trim) != ("ATE", "difference", None):
             raise MiateError(
                 "estimand=, scale= and trim= apply to causal estimators, and none was asked for."
@@ -63,22 +65,22 @@ class Analysis:
             )
 
         # A user's function is not known to be safe in threads.
-        self.thread_safe = all(isinstance(s, Causal | Descriptive) for s in self._specs.values())
-        self.columns = _columns(self._specs, roles, by)
-        models = (m for spec in self._specs.values() for m in working_models(spec, roles, by))
+        self.thread_safe = all(isinstance(s, Causal | Descriptive) for s in self.specs.values())
+        self.columns = _columns(self.specs, roles, by)
+        models = (m for spec in self.specs.values() for m in working_models(spec, roles, by))
         self.models = tuple(dict.fromkeys(models))
         self._imputed = frozenset(table.incomplete)
-        self._table = table.including(self.columns)
+        self.table = including(table, self.columns)
         raise_all(
             [
                 f"Column {name!r} has missing cells and is not in the imputation model. Add it, "
                 "as a confounder or an auxiliary column, and fit again."
-                for name in self._table.incomplete
+                for name in self.table.incomplete
                 if name not in self._imputed
             ]
         )
-        self._subgroups = None if by is None else Subgroups(self._table[by])
-        self._effects = None
+        self.subgroups = None if by is None else Subgroups(self.table[by])
+        self.effects = None
         if causal and roles:
             require_choice("link", roles.link, ("logit", "probit"))
             setting = Setting(
@@ -91,13 +93,13 @@ class Analysis:
                 link=roles.link,
                 outcome_model=outcome_model,
             )
-            self._effects = Effects(self._table, roles, setting)
-        self._plans = [self._plan(label, spec) for label, spec in self._specs.items()]
+            self.effects = Effects(self.table, roles, setting)
+        self._plans = [self._plan(label, spec) for label, spec in self.specs.items()]
         self.description = "; ".join(dict.fromkeys(plan.description for plan in self._plans))
         self.description += "" if by is None else f", for each level of {by}"
 
         self._rehearsal: dict[str, Sample | None] = {}
-        views = self._views({name: self._table[name].filled for name in self._imputed})
+        views = self._views({name: self.table[name].filled for name in self._imputed})
         rehearsed = [self._run(plan, views) for plan in self._plans]
         self._rehearsal = {view.where: view.sample for view in views}
         self.terms = tuple(term for result in rehearsed for term in result.terms)
@@ -120,71 +122,72 @@ class Analysis:
         """For each estimator that weights or matches, every row's weight within its own arm."""
         weighted = {
             label: spec
-            for label, spec in self._specs.items()
+            for label, spec in self.specs.items()
             if isinstance(spec, Causal) and not isinstance(spec, Regression)
         }
-        result = {label: np.empty(len(self._table)) for label in weighted}
+        result = {label: np.empty(len(self.table)) for label in weighted}
         for sample in self._samples(values) if weighted else ():
             for label, spec in weighted.items():
-                result[label][sample.rows] = self._question().weights(sample, spec)
+                result[label][sample.rows] = self.require_effects().weights(sample, spec)
         return result
 
     def propensity(self, values: Values) -> np.ndarray:
         """Every row's fitted chance of treatment, under the question's own propensity formula."""
-        design, result = self._question().designs().propensity, np.empty(len(self._table))
+        design, result = self.require_effects().designs().propensity, np.empty(len(self.table))
         for sample in self._samples(values):
             result[sample.rows] = sample.propensity(design, strict=False).population.propensity
         return result
 
     def covariates(self, values: Values) -> tuple[tuple[str, ...], np.ndarray]:
         """The names and values of the confounders' design columns, then of reference levels."""
-        design, values = self._question().designs().covariates, self._checked(values)
+        design, values = self.require_effects().designs().covariates, self.completed(values).values
         references = design.reference_levels(values)
         columns = np.column_stack([design.matrix(values)[:, 1:], *references.values()])
         return (*design.names, *references), columns
 
-    def _question(self) -> Effects:
-        if self._effects is None:
+    def require_effects(self) -> Effects:
+        if self.effects is None:
             raise MiateError("This analysis has no causal estimator, so no treatment to balance.")
-        return self._effects
+        return self.effects
 
     def _plan(self, label: str, spec: Estimator) -> Plan:
         if isinstance(spec, Causal):
-            return self._question().plan(label, spec)
+            return self.require_effects().plan(label, spec)
         if isinstance(spec, Descriptive):
-            return spec._plan(label, self._table)
+            return spec._plan(label, self.table)
         if isinstance(spec, EstimatingEquation):
             return plan_equation(label, spec)
         return plan_function(label, spec)
 
-    def _checked(self, values: Values) -> Values:
-        """An array for every column in use."""
-        checked = {name: self._table[name].values for name in self.columns}
+    def completed(self, values: Values) -> CompletedTable:
+        """Every column in use, with its gaps filled from `values`."""
+        checked = {name: self.table[name].values for name in self.columns}
         for name in self._imputed:
             if name in values:
                 checked[name] = np.asarray(values[name], dtype=float)
             if name in checked and not (
-                checked[name].shape == (len(self._table),) and np.isfinite(checked[name]).all()
+                checked[name].shape == (len(self.table),) and np.isfinite(checked[name]).all()
             ):
                 raise MiateError(f"The completed table lacks a value of {name!r} for some rows.")
-        return checked
+        arm = checked[self.effects.setting.treatment].astype(np.intp) if self.effects else None
+        return CompletedTable(checked, arm)
 
     def _views(self, values: Values) -> list[View]:
-        values, effects = self._checked(values), self._effects
+        completed, effects = self.completed(values), self.effects
         groups: dict[str, np.ndarray | slice] = {"": slice(None)}
-        if self._subgroups:
-            split = self._subgroups.split(values[self._subgroups.column.name])
-            labels = (f" where {label}" for label in self._subgroups.labels)
+        if self.subgroups:
+            split = self.subgroups.split(completed.values[self.subgroups.column.name])
+            labels = (f" where {label}" for label in self.subgroups.labels)
             groups = dict(zip(labels, split, strict=True))
         views = []
         for where, rows in groups.items():
             sample = None
             if effects:
                 setting = effects.setting
-                outcome = effects.scoring(values[setting.outcome])
-                treated, lender = values[setting.treatment] == 1, self._rehearsal.get(where)
-                sample = Sample(setting, values, outcome, treated, rows, where, lender)
-            views.append(View(self._table, values, rows, where, sample))
+                outcome = effects.scoring(completed.values[setting.outcome])
+                lender = self._rehearsal.get(where)
+                sample = Sample(setting, completed, outcome, rows, where, lender)
+            views.append(View(self.table, completed, rows, where, sample))
         return views
 
     def _samples(self, values: Values) -> list[Sample]:
@@ -196,8 +199,8 @@ class Analysis:
             _require_same_terms(part, parts[0].terms)
             part.influence[:] -= part.influence.sum(axis=1, keepdims=True) / part.influence.shape[1]
         result = parts[0]
-        if self._subgroups:
-            result = self._subgroups.combine(parts, [view.rows for view in views])
+        if self.subgroups:
+            result = self.subgroups.combine(parts, [view.rows for view in views])
         if not np.isfinite(result.estimate.sum() + np.vdot(result.influence, result.influence)):
             raise MiateError(
                 f"The estimator {result.terms[0].estimator!r} overflowed. Look for extreme values "

@@ -9,8 +9,8 @@ import pandas as pd
 
 from miate.errors import MiateError
 from miate.estimators.equations import solve
-from miate.estimators.estimates import Estimates, Term
 from miate.estimators.view import Plan, View
+from miate.seams.estimates import Estimates, Term
 
 UserFunction = Callable[[pd.DataFrame], tuple[Any, Any]]
 

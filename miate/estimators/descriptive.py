@@ -10,12 +10,12 @@ from scipy import special
 
 from miate.data.table import Column, Table
 from miate.errors import MiateError, require_choice, suggest
-from miate.estimators.estimates import Estimates, Term
 from miate.estimators.glm import fit_glm
 from miate.estimators.orthonormal import Basis
 from miate.estimators.view import Plan, Scoring, View
 from miate.formulas.algebra import split, variables
 from miate.formulas.design_matrix import Design
+from miate.seams.estimates import Estimates, Term
 
 _MODELS = {"gaussian": "linear", "binomial": "logistic", "poisson": "poisson"}
 _FEWEST_IN_TAIL = 5
@@ -228,7 +228,10 @@ class GLM:
         terms = tuple(Term(label, name, coefficients=len(names)) for name in names)
 
         def run(view: View) -> Estimates:
-            matrix, y = design.matrix(view.values).T[:, view.rows], scoring(view.column(response))
+            matrix, y = (
+                design.matrix(view.completed.values).T[:, view.rows],
+                scoring(view.column(response)),
+            )
             if len(y) <= len(names):
                 raise MiateError(f"{len(y)} rows{view.where} are too few for {what}.")
             basis = Basis(matrix)

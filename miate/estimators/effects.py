@@ -13,7 +13,6 @@ from miate.errors import MiateError, require_choice
 from miate.estimators import arm_means, matching
 from miate.estimators.arm_means import ArmMean, Designs
 from miate.estimators.causal import AIPW, IPW, Causal, Matching, Regression
-from miate.estimators.estimates import Estimates, Term
 from miate.estimators.overlap import ARMS
 from miate.estimators.population import POWERS, Estimand
 from miate.estimators.sample import Sample, Setting
@@ -21,6 +20,7 @@ from miate.estimators.view import Plan, Scoring, View
 from miate.formulas.algebra import join, split, variables
 from miate.formulas.design_matrix import Design
 from miate.formulas.expressions import hide
+from miate.seams.estimates import Estimates, Term
 
 SCALES = {
     "difference": "a difference in means",

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from miate.errors import MiateError
-from miate.estimators.estimates import Values
 from miate.estimators.glm import GLMFit, fit_glm, mean_and_slope
 from miate.estimators.orthonormal import Basis
 from miate.estimators.overlap import ARMS, Overlap, collinear_notes, overfit_notes, unseen_notes
 from miate.estimators.population import Estimand, Population
 from miate.formulas.design_matrix import Design
+from miate.seams.completed import CompletedTable
 
 T = TypeVar("T")
 
@@ -70,19 +70,19 @@ class Sample:
     def __init__(
         self,
         setting: Setting,
-        values: Values,
+        completed: CompletedTable,
         outcome: np.ndarray,
-        treated: np.ndarray,
         rows: np.ndarray | slice,
         where: str,
         rehearsal: "Sample | None",
     ) -> None:
+        assert completed.arm is not None
         self.setting, self.rows, self.where = setting, rows, where
-        self.outcome, self.treated = outcome[rows], treated[rows]
+        self.outcome, self.treated = outcome[rows], completed.arm[rows] == 1
         self.arm_rows = ((~self.treated).nonzero()[0], self.treated.nonzero()[0])
         self.in_arm = ((~self.treated).astype(float), self.treated.astype(float))
         self.notes: list[str] = []
-        self._values, self._length, self._rehearsal = values, len(treated), rehearsal
+        self._values, self._length, self._rehearsal = completed.values, len(outcome), rehearsal
         self._made: dict[Hashable, tuple[Any, list[str]]] = {}
         self._starts: dict[Hashable, np.ndarray] = {}
         self.require_rows(2, "a variance")

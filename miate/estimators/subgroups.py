@@ -7,7 +7,7 @@ import numpy as np
 
 from miate.data.table import Column
 from miate.errors import MiateError
-from miate.estimators.estimates import Estimates, Term
+from miate.seams.estimates import Estimates, Term
 
 _MOST_LEVELS = 30
 

@@ -8,8 +8,9 @@ import pandas as pd
 
 from miate.data.table import Column, Table
 from miate.errors import MiateError
-from miate.estimators.estimates import Estimates, Values
 from miate.estimators.sample import Sample
+from miate.seams.completed import CompletedTable
+from miate.seams.estimates import Estimates
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,16 +18,16 @@ class View:
     """One subgroup of a completed table. `where` names it in messages; `sample` is for effects."""
 
     table: Table
-    values: Values
+    completed: CompletedTable
     rows: np.ndarray | slice
     where: str
     sample: Sample | None
 
     def column(self, name: str) -> np.ndarray:
-        return self.values.get(name, self.table[name].values)[self.rows]
+        return self.completed.values.get(name, self.table[name].values)[self.rows]
 
     def frame(self) -> pd.DataFrame:
-        return self.table.to_frame(self.values).iloc[self.rows]
+        return self.table.to_frame(self.completed.values).iloc[self.rows]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from miate.data.roles import Terms
 from miate.errors import MiateError
 from miate.formulas.expressions import Expression, hide, read_factor, reveal, unhide
 
-Term = tuple[Expression, ...]
+Monomial = tuple[Expression, ...]
 
 _NAME = r"\s*[A-Za-z_]\w*\s*"
 _MOST_PRODUCTS = 200_000
@@ -29,7 +29,7 @@ def split(formula: str) -> tuple[str, str]:
     return unhide(sides[0].strip()), formula[at + 1 :].strip()
 
 
-def parse(terms: Terms) -> tuple[Term, ...]:
+def parse(terms: Terms) -> tuple[Monomial, ...]:
     """Expand `terms` into products of factors, in the order written, without the intercept."""
     if isinstance(terms, str):
         return _parse_text(terms)
@@ -109,25 +109,25 @@ def _unique(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _distinct(terms: Iterable[Term]) -> tuple[Term, ...]:
-    first: dict[frozenset[Expression], Term] = {}
+def _distinct(terms: Iterable[Monomial]) -> tuple[Monomial, ...]:
+    first: dict[frozenset[Expression], Monomial] = {}
     for term in terms:
         first.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
     return tuple(first.values())
 
 
-def _text(terms: Collection[Term]) -> str:
+def _text(terms: Collection[Monomial]) -> str:
     return " + ".join(":".join(factor.text for factor in term) for term in terms) or "1"
 
 
-def _write(terms: Collection[Term]) -> Terms:
+def _write(terms: Collection[Monomial]) -> Terms:
     if all(len(term) == 1 and term[0].plain for term in terms):
         return tuple(term[0].variables[0] for term in terms)
     return _text(terms)
 
 
 @lru_cache(maxsize=1024)
-def _parse_text(text: str) -> tuple[Term, ...]:
+def _parse_text(text: str) -> tuple[Monomial, ...]:
     try:
         hidden = hide(text)
         parts = [part for part in hidden.split("+") if part.strip() != "1"]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from miate.errors import MiateError
-from miate.estimators.estimates import Term
+from miate.seams.estimates import Term
 
 _STEP_IN_ERRORS = 1e-4
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from miate.estimators.estimates import Term
 from miate.inference.martingale import Martingale
+from miate.seams.estimates import Term
 
 
 def degrees_of_freedom(martingale: Martingale, se: np.ndarray, terms: Sequence[Term]) -> np.ndarray:

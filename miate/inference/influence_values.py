@@ -1,4 +1,4 @@
-"""Run estimators on a fit's tables, and keep what the variance needs."""
+"""Run estimators on completed tables, and keep what the variance needs."""
 
 from dataclasses import dataclass
 from itertools import compress, islice
@@ -6,13 +6,11 @@ from itertools import compress, islice
 import numpy as np
 import xarray as xr
 
-from miate.estimators.estimates import Term
-from miate.imputation.completing.imputer import Cells, Imputer
-from miate.imputation.fit import Fit
 from miate.inference.notes import recurring
 from miate.inference.reference_tables import is_precise, reference_counts
 from miate.progress import Progress
-from miate.questions.question import Question
+from miate.seams.estimates import TableEstimator, Term
+from miate.seams.imputations import Cells, Imputations, completed_tables
 from miate.threads import available_cores, map_in_order, single_threaded_blas
 
 _BATCH_ROWS = 10_000
@@ -20,59 +18,54 @@ _BATCH_ROWS = 10_000
 _FEWEST_THREADED_CELLS, _MOST_THREADS = 250_000, 4
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Influence:
-    """Estimates and influence values, draw by draw.
-
-    `dataset` holds, for each term:
-
-    - `estimate` and its complete-data covariance `within`, for each posterior `table`;
-    - `influence`, for each `row` of each `draw` of a table at the posterior mean;
-    - `gamma`, the mean covariance within rows of influence and score, for each `parameter`.
-    """
-
+@dataclass(frozen=True, eq=False)
+class InfluenceValues:
+    #: As the docstring of `miate.Influence` describes it.
     dataset: xr.Dataset
-    fit: Fit
-    _terms: tuple[Term, ...]
-    _question: Question
-    _notes: tuple[str, ...]
-
-    def __repr__(self) -> str:
-        return f"Influence values for {self._question.description}\n{self.dataset!r}"
+    terms: tuple[Term, ...]
+    #: The warnings that recur among the tables.
+    notes: tuple[str, ...]
 
 
-def measure(fit: Fit, question: Question, m: int, progress: Progress) -> Influence:
-    imputer, n = fit._imputer, len(fit.model._table)
-    counts = reference_counts(n) if fit.model._table.incomplete else [2]
-    terms = question.analysis.terms
+def influence_values(
+    imputations: Imputations,
+    estimator: TableEstimator,
+    m: int,
+    cores: int | None,
+    progress: Progress,
+) -> InfluenceValues:
+    n = imputations.row_count
+    counts = reference_counts(n) if imputations.has_gaps else [2]
+    terms = estimator.terms
     estimates, within = np.empty((m, len(terms))), np.empty((m, len(terms), len(terms)))
     notes = []
     cells = n * max(10, *(term.coefficients for term in terms))
-    worth_threads = question.analysis.thread_safe and cells >= _FEWEST_THREADED_CELLS
-    threads = min(fit._cores or available_cores(), _MOST_THREADS) if worth_threads else 1
+    worth_threads = estimator.thread_safe and cells >= _FEWEST_THREADED_CELLS
+    threads = min(cores or available_cores(), _MOST_THREADS) if worth_threads else 1
     progress.stage("Estimating on completed tables", m + counts[0])
 
     with single_threaded_blas():
-        for k, found in enumerate(map_in_order(question, fit._tables(m), threads)):
+        completed = completed_tables(imputations, m)
+        for k, found in enumerate(map_in_order(estimator, completed, threads)):
             estimates[k], within[k] = found.estimate, found.influence @ found.influence.T / n**2
             notes.append(found.notes)
             progress.advance()
 
-        source, tables = imputer.reference_tables(), list[Cells]()
+        source, tables = imputations.reference_tables(), list[Cells]()
         values = np.empty((len(terms), 0, n))
         for draws in counts:
             if done := len(tables):
                 progress.stage("Refining the standard errors", draws - done)
             tables += islice(source, draws - done)
             values = np.pad(values, [(0, 0), (0, draws - done), (0, 0)])
-            recorded = map(imputer.recorded, tables[done:])
-            for k, found in enumerate(map_in_order(question, recorded, threads), done):
+            recorded = map(imputations.recorded, tables[done:])
+            for k, found in enumerate(map_in_order(estimator, recorded, threads), done):
                 values[:, k] = found.influence
                 progress.advance()
             primary = compress(values, (term.primary for term in terms))
             if draws == counts[-1] or all(map(is_precise, primary)):
                 break
-        gamma = _covariance_with_scores(imputer, tables, values)
+        gamma = _covariance_with_scores(imputations, tables, values)
 
     dataset = xr.Dataset(
         {
@@ -83,16 +76,17 @@ def measure(fit: Fit, question: Question, m: int, progress: Progress) -> Influen
         },
         {"term": [f"{term.estimator}: {term.term}" for term in terms]},
     )
-    return Influence(dataset, fit, terms, question, recurring(notes))
+    return InfluenceValues(dataset, terms, recurring(notes))
 
 
 def _covariance_with_scores(
-    imputer: Imputer, tables: list[Cells], values: np.ndarray
+    imputations: Imputations, tables: list[Cells], values: np.ndarray
 ) -> np.ndarray:
     (terms, draws, n), mean = values.shape, values.mean(axis=1, keepdims=True)
     batch = max(1, _BATCH_ROWS // n)
     parts = (slice(first, first + batch) for first in range(0, draws, batch))
     sums = (
-        imputer.weighted_scores(tables[k], (values[:, k] - mean).reshape(terms, -1)) for k in parts
+        imputations.weighted_scores(tables[k], (values[:, k] - mean).reshape(terms, -1))
+        for k in parts
     )
     return np.sum(list(sums), axis=0) / (n * (draws - 1))

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import xarray as xr
 from scipy import linalg
 
-from miate.inference.influence_values import Influence
+from miate.seams.imputations import Imputations
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +52,8 @@ class Martingale:
         )
 
 
-def decompose(influence: Influence) -> tuple[Martingale, bool]:
+def decompose(dataset: xr.Dataset, imputations: Imputations) -> tuple[Martingale, bool]:
     """The martingale, and whether the observed information was positive definite."""
-    dataset, imputer = influence.dataset, influence.fit._imputer
     by_table, values = dataset["estimate"].values, dataset["influence"].values
     m, (terms, draws, n) = len(by_table), values.shape
     mean = values.mean(axis=1)
@@ -65,13 +65,13 @@ def decompose(influence: Influence) -> tuple[Martingale, bool]:
     rows, noise, parameter, definite = mean, spread / draws, np.zeros((terms, terms)), True
     gamma = n * dataset["gamma"].values
     if gamma.any():
-        linear = imputer.linearisation
-        covariance, definite = _invert(linear.information, imputer.draws)
+        linear = imputations.linearisation
+        covariance, definite = _invert(linear.information, imputations.draws)
         projection = gamma @ covariance
         rows = rows + projection @ linear.scores.T
         noise += projection @ linear.score_noise @ projection.T
         # Past the number of posterior draws, tables share their parameters.
-        uses = np.bincount(np.arange(m) % len(imputer.draws)) / m
+        uses = np.bincount(np.arange(m) % len(imputations.draws)) / m
         parameter = projection @ gamma.T * (uses @ uses) / n**2
     rows = (rows - rows.mean(axis=1, keepdims=True)) / n
     martingale = Martingale(

@@ -10,12 +10,12 @@ import pandas as pd
 from scipy import special
 
 from miate.errors import MiateError, require_choice, require_count
-from miate.estimators.estimates import Term
 from miate.inference.bootstrap import WEIGHTS, replicate
 from miate.inference.contrasts import linearise, reported
 from miate.inference.degrees_of_freedom import degrees_of_freedom
 from miate.inference.martingale import Martingale
 from miate.inference.rubin import rubin
+from miate.seams.estimates import Term
 from miate.seeds import stream
 
 
@@ -45,61 +45,49 @@ def require_level(level: object) -> None:
 class Pooled:
     """The numbers of a result. Ratios are pooled, and have their errors, on the log scale."""
 
-    _terms: tuple[Term, ...]
-    _martingale: Martingale
-    _pooling: Pooling
+    terms: tuple[Term, ...]
+    martingale: Martingale
+    pooling: Pooling
 
     @property
     def level(self) -> float:
-        return self._pooling.level
+        return self.pooling.level
 
     @property
     def m(self) -> int:
-        return self._martingale.m
+        return self.martingale.m
 
     def summary(self, *, means: bool = False) -> pd.DataFrame:
-        """A row for each estimator and term; with `means`, also for each arm's mean.
-
-        `mc_se` is the Monte Carlo error of the estimate. `p_value` tests a difference of 0, or a
-        ratio of 1. It and the interval use a t distribution with `df` degrees of freedom.
-        """
-        estimate, se = self._martingale.estimate, self._se
+        estimate, se = self.martingale.estimate, self._se
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = np.abs(np.where(estimate == 0, 0, estimate / se))
-        return self._table(
+        return self.table(
             means,
-            estimate=reported(self._terms, estimate),
+            estimate=reported(self.terms, estimate),
             se=se,
             **self._interval("wald", self.level, means),
             p_value=2 * special.stdtr(self._freedom, -statistic),
-            rubin_se=np.sqrt(rubin(self._martingale)[0]),
-            mc_se=np.sqrt(self._martingale.monte_carlo),
+            rubin_se=np.sqrt(rubin(self.martingale)[0]),
+            mc_se=np.sqrt(self.martingale.monte_carlo),
             df=self._freedom,
         )
 
     def confint(
         self, method: str = "wald", *, level: float | None = None, means: bool = False
     ) -> pd.DataFrame:
-        """Confidence intervals.
-
-        `method` is "wald" (from the standard error), "quantile" (from the wild bootstrap),
-        "simultaneous" (a bootstrap band that covers all rows at once) or "rubin".
-        """
         require_choice("method", method, ("wald", "quantile", "simultaneous", "rubin"))
         level = self.level if level is None else level
         require_level(level)
-        return self._table(means, **self._interval(method, level, means))
+        return self.table(means, **self._interval(method, level, means))
 
     def covariance(self, *, means: bool = False) -> pd.DataFrame:
-        """The joint covariance of the terms."""
-        shown = self._shown(means)
-        index = pd.MultiIndex.from_frame(self._table(means))
+        shown = self.shown(means)
+        index = pd.MultiIndex.from_frame(self.table(means))
         return pd.DataFrame(self._covariance[np.ix_(shown, shown)], index, index)
 
     def bootstrap(self, *, means: bool = False) -> pd.DataFrame:
-        """The wild bootstrap's draws of each term's error, a row for each replicate."""
-        columns = pd.MultiIndex.from_frame(self._table(means))
-        return pd.DataFrame(self._replicates[:, self._shown(means)], columns=columns)
+        columns = pd.MultiIndex.from_frame(self.table(means))
+        return pd.DataFrame(self.replicates[:, self.shown(means)], columns=columns)
 
     def contrast(
         self,
@@ -108,74 +96,66 @@ class Pooled:
         *,
         log: bool = False,
     ) -> Self:
-        """A new result for a smooth function of the estimates, by the delta method.
-
-        For example `result.contrast(lambda t: t["aipw"] - t["ipw"])`. `t` takes an estimator, a
-        term, or both as in `t["aipw", "mean[treated]"]`. A dict gives several terms. With `log`, a
-        positive function gets its interval on the log scale, and a p-value against 1 and not 0.
-        """
         if not callable(function):
             raise MiateError("contrast needs a function, such as lambda t: t['aipw'] - t['ipw'].")
-        old = self._martingale
-        terms, value, jacobian = linearise(function, name, log, self._terms, old.estimate, self._se)
-        return replace(self, _terms=terms, _martingale=old.mapped(value, jacobian))
+        old = self.martingale
+        terms, value, jacobian = linearise(function, name, log, self.terms, old.estimate, self._se)
+        return replace(self, terms=terms, martingale=old.mapped(value, jacobian))
 
     @property
-    def _has_parameter_part(self) -> bool:
-        return self._pooling.variance == "martingale"
+    def has_parameter_part(self) -> bool:
+        return self.pooling.variance == "martingale"
 
     @cached_property
     def _covariance(self) -> np.ndarray:
-        parts = self._martingale
-        return parts.data + parts.imputation + self._has_parameter_part * parts.parameter
+        parts = self.martingale
+        return parts.data + parts.imputation + self.has_parameter_part * parts.parameter
 
     @cached_property
     def _se(self) -> np.ndarray:
-        parts = self._martingale
+        parts = self.martingale
         # Taking the noise out can leave the data part of a near-constant term below zero.
         return np.sqrt(np.diag(self._covariance) - np.diag(parts.data).clip(max=0))
 
     @cached_property
     def _freedom(self) -> np.ndarray:
-        if self._pooling.variance == "paper":
-            return np.full(len(self._terms), np.inf)
-        return degrees_of_freedom(self._martingale, self._se, self._terms)
+        if self.pooling.variance == "paper":
+            return np.full(len(self.terms), np.inf)
+        return degrees_of_freedom(self.martingale, self._se, self.terms)
 
     def _widened(self, probability: float) -> np.ndarray:
         """For each term, a quantile of its t distribution over the normal one."""
         return _t_quantile(self._freedom, probability) / special.ndtri(probability)
 
     @cached_property
-    def _replicates(self) -> np.ndarray:
-        how = self._pooling
+    def replicates(self) -> np.ndarray:
+        how = self.pooling
         rng = stream(how.seed, "bootstrap")
-        return replicate(
-            self._martingale, self._has_parameter_part, how.weights, how.replicates, rng
-        )
+        return replicate(self.martingale, self.has_parameter_part, how.weights, how.replicates, rng)
 
-    def _shown(self, means: bool) -> np.ndarray:
-        return np.array([means or term.primary for term in self._terms])
+    def shown(self, means: bool) -> np.ndarray:
+        return np.array([means or term.primary for term in self.terms])
 
-    def _table(self, means: bool, **columns: np.ndarray) -> pd.DataFrame:
+    def table(self, means: bool, **columns: np.ndarray) -> pd.DataFrame:
         labels = {
-            "estimator": [t.estimator for t in self._terms],
-            "term": [t.term for t in self._terms],
+            "estimator": [t.estimator for t in self.terms],
+            "term": [t.term for t in self.terms],
         }
-        return pd.DataFrame({**labels, **columns})[self._shown(means)].reset_index(drop=True)
+        return pd.DataFrame({**labels, **columns})[self.shown(means)].reset_index(drop=True)
 
     def _interval(self, method: str, level: float, means: bool) -> dict[str, np.ndarray]:
         upper = (1 + level) / 2
         if method == "quantile":
-            ends = np.quantile(self._replicates, [upper, 1 - upper], axis=0)
+            ends = np.quantile(self.replicates, [upper, 1 - upper], axis=0)
             below, above = ends * [[1], [-1]] * self._widened(upper)
         elif method == "simultaneous":
-            varies = self._shown(means) & (self._se > 0)
-            largest = np.abs(self._replicates[:, varies] / self._se[varies]).max(axis=1, initial=0)
+            varies = self.shown(means) & (self._se > 0)
+            largest = np.abs(self.replicates[:, varies] / self._se[varies]).max(axis=1, initial=0)
             multiple = np.quantile(largest, level)
             widened = self._widened(special.ndtr(multiple)) if multiple else 1.0
             below = above = multiple * widened * self._se
         elif method == "rubin":
-            variance, freedom = rubin(self._martingale)
+            variance, freedom = rubin(self.martingale)
             if np.isnan(variance).any():
                 raise MiateError(
                     "Rubin's rule needs m of 2 or more. Use method='wald', or raise m."
@@ -183,8 +163,8 @@ class Pooled:
             below = above = _t_quantile(freedom, upper) * np.sqrt(variance)
         else:
             below = above = _t_quantile(self._freedom, upper) * self._se
-        estimate = self._martingale.estimate
-        low, high = reported(self._terms, np.array([estimate - below, estimate + above]))
+        estimate = self.martingale.estimate
+        low, high = reported(self.terms, np.array([estimate - below, estimate + above]))
         return {"ci_low": low, "ci_high": high}
 
 

@@ -9,13 +9,13 @@ from miate.estimators.working_models import WorkingModel
 from miate.formulas import algebra as formulas
 from miate.imputation.declaring.conditionals import Conditional
 from miate.imputation.declaring.congeniality import crossed, imputing, unspanned
-from miate.imputation.model import JointModel
+from miate.imputation.model import ImputationModel
 
 _MOST_NAMED = 3
 
 
-def doubts(model: JointModel, analysis: Analysis) -> Iterator[str]:
-    table, chain = model._table, imputing(model)
+def doubts(model: ImputationModel, analysis: Analysis) -> Iterator[str]:
+    table, chain = model.table, imputing(model.table, model.conditionals)
     if set(analysis.columns).isdisjoint(table.incomplete):
         return
     for name in analysis.columns:

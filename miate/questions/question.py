@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from miate.data.columns import as_treatment
+from miate.data.encode import including
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import raise_all, require_one_column
 from miate.estimators.analysis import Analysis
-from miate.estimators.estimates import Estimates
-from miate.imputation.causal_model import role_problems
+from miate.formulas.covariates import role_problems
 from miate.imputation.declaring.conditionals import Missingness
 from miate.imputation.families import Bernoulli, Poisson
 from miate.imputation.families.defaults import infer_family
-from miate.imputation.model import JointModel
+from miate.imputation.model import ImputationModel
 from miate.questions import compatibility
+from miate.seams.estimates import Estimates
 
 
 class Question:
@@ -28,7 +29,7 @@ class Question:
 
     def __init__(
         self,
-        model: JointModel,
+        model: ImputationModel,
         roles: Roles | None,
         estimators: Any,
         *,
@@ -44,10 +45,12 @@ class Question:
         self.roles, self.estimators = roles, estimators
         self.options = {"treated": treated, "estimand": estimand, "scale": scale, "by": by}
         self.options |= {"trim": trim, "outcome_model": outcome_model}
-        table, self._treated_value = model._table, None
+        table, self._treated_value = model.table, None
         if roles is not None:
             raise_all(list(role_problems(roles)))
-            table = self._with_treatment(table.including([roles.outcome, roles.treatment]), treated)
+            table = self._with_treatment(
+                including(table, [roles.outcome, roles.treatment]), treated
+            )
             outcome_model = outcome_model or _working_model(model, table, roles.outcome)
         self.analysis = Analysis(
             table,
@@ -59,6 +62,7 @@ class Question:
             trim=trim,
             outcome_model=outcome_model or "linear",
         )
+        self.terms, self.thread_safe = self.analysis.terms, self.analysis.thread_safe
         self.description = self.analysis.description
         self.notes = tuple(compatibility.doubts(model, self.analysis))
 
@@ -84,7 +88,7 @@ class Question:
         return self.analysis(self.encoded(values))
 
 
-def _working_model(model: JointModel, table: Table, outcome: str) -> str:
+def _working_model(model: ImputationModel, table: Table, outcome: str) -> str:
     declared = (
         c for c in model.conditionals if c.column == outcome and not isinstance(c, Missingness)
     )

@@ -13,12 +13,13 @@ from matplotlib.figure import Figure
 
 from miate import html
 from miate.compat import groups_of
-from miate.diagnostics.check import Check, Drawing
+from miate.diagnostics.check import Check, Drawing, drawings_of, status_of, table_as_text, words_of
 from miate.diagnostics.diagnosis import diagnose
-from miate.diagnostics.intervals import forest
 from miate.estimators.analysis import Analysis
 from miate.estimators.causal import Causal
-from miate.result import Result
+from miate.questions.answer import Answer
+from miate.reporting.forest import forest
+from miate.result import Result, plain_result
 
 _MOST_PLOTS, _LONGEST_OPEN, _LONGEST_TABLE = 6, 12, 500
 _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "miate"}
@@ -27,7 +28,7 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def page(result: Result) -> str:
-    diagnosis = diagnose(result)
+    diagnosis, answer = diagnose(result), plain_result(result)
     title = f"Estimates of {result.description}"
     doubts = html.paragraphs(f"Warning: {warning}" for warning in result.warnings)
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("miate", "pymc", "arviz"))
@@ -38,41 +39,41 @@ def page(result: Result) -> str:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"{html.element('title', title)}<style>{css}</style></head><body>",
         html.element("h1", title),
-        html.paragraphs(result._preamble()[1:]),
+        html.paragraphs(answer.preamble()[1:]),
         f"<aside>{doubts}</aside>" if doubts else "",
-        f"<h2>Result</h2><div>{html.table(result._display())}</div>",
-        html.paragraphs(result._footnotes()[:1]),
-        _image(forest(result), "The estimates and their intervals"),
+        f"<h2>Result</h2><div>{html.table(answer.display())}</div>",
+        html.paragraphs(answer.footnotes()[:1]),
+        _image(forest(answer), "The estimates and their intervals"),
         f"<h2>Checks</h2>{diagnosis._repr_html_()}",
         *map(_section, diagnosis.values()),
         f"<h2>Imputation model</h2>{result.fit._repr_html_()}",
-        f"<h2>Methods, to adapt</h2>{html.paragraphs([methods(result)])}",
+        f"<h2>Methods, to adapt</h2>{html.paragraphs([methods(answer)])}",
         html.element("footer", f"Random seed {result.fit.random_seed}. Report by {versions}."),
         "</body></html>\n",
     ]
     return "\n".join(parts)
 
 
-def methods(result: Result) -> str:
-    fit, model = result.fit, result.fit.model
-    table = model._table
-    estimators = ", ".join(dict.fromkeys(term.estimator for term in result._terms))
-    sentences = [f"From {len(table):,} rows we estimated {result.description} ({estimators})."]
-    if result._question is not None and (adjusted := _adjustment(result._question.analysis)):
+def methods(answer: Answer) -> str:
+    fit, model = answer.fit, answer.fit.model
+    table = model.table
+    estimators = ", ".join(dict.fromkeys(term.estimator for term in answer.terms))
+    sentences = [f"From {len(table):,} rows we estimated {answer.description} ({estimators})."]
+    if answer.question is not None and (adjusted := _adjustment(answer.question.analysis)):
         sentences.append(
             f"We adjusted {adjusted}, and assumed positivity and no other confounding."
         )
-    level = f"{100 * result.level:g}% {result._interval_name}"
+    level = f"{100 * answer.level:g}% {answer.interval_name}"
     if not table.incomplete:
         sentences.append(f"No value was missing. {level} come from the influence functions.")
     else:
         gaps = ", ".join(f"{name} ({table[name].missing.mean():.1%})" for name in table.incomplete)
         posterior = groups_of(fit.idata)["posterior"]
         sizes, by_nutpie = posterior.sizes, posterior.attrs.get("sampler") == "nutpie"
-        added = ", with a term added for drawing the parameters" * result._has_parameter_part
+        added = ", with a term added for drawing the parameters" * answer.has_parameter_part
         sentences += [
-            f"Values were missing in {gaps}, and were assumed {model._assumption}.",
-            f"We drew m = {result.m} completed data sets from a Bayesian joint model, written as a "
+            f"Values were missing in {gaps}, and were assumed {model.assumption}.",
+            f"We drew m = {answer.m} completed data sets from a Bayesian joint model, written as a "
             "chain of conditional models in PyMC and sampled with "
             f"the No-U-Turn sampler{' of nutpie' * by_nutpie} "
             f"({sizes['chain']} x {sizes['draw']:,} draws; {fit.convergence}).",
@@ -87,9 +88,9 @@ def methods(result: Result) -> str:
 def _adjustment(analysis: Analysis) -> str:
     """The columns adjusted for, by estimator where their formulas differ."""
     same: dict[frozenset[str], tuple[str, list[str]]] = {}
-    for label, spec in analysis._specs.items():
+    for label, spec in analysis.specs.items():
         if isinstance(spec, Causal):
-            names = analysis._question().adjusted_for(spec)
+            names = analysis.require_effects().adjusted_for(spec)
             text = f"for {', '.join(names) or 'no confounder'}"
             same.setdefault(frozenset(names), (text, []))[1].append(label)
     return "; ".join(
@@ -98,18 +99,18 @@ def _adjustment(analysis: Analysis) -> str:
 
 
 def _section(check: Check) -> str:
-    drawings = list(check._drawings.items())
+    drawings = list(drawings_of(check).items())
     images = [_image(d, f"Plot of the {check.name} check {name or ''}") for name, d in drawings]
     if rest := images[_MOST_PLOTS:]:
         images[_MOST_PLOTS:] = [_folded(f"{len(rest)} more plots", "".join(rest))]
-    shown = check._display()
+    shown = table_as_text(check)
     table = f"<div>{html.table(shown.head(_LONGEST_TABLE))}</div>"
     if len(shown) > _LONGEST_OPEN:
         first = f"the first {_LONGEST_TABLE} of " * (len(shown) > _LONGEST_TABLE)
         table = _folded(f"Table: {first}{len(shown):,} rows", table)
-    heading = f"<h3>{check.name.capitalize()} <mark>{check._status}</mark></h3>"
-    body = html.paragraphs([check._words]) + "".join(images) + table
-    return f'<section class="{check._status}">{heading}{body}</section>'
+    heading = f"<h3>{check.name.capitalize()} <mark>{status_of(check)}</mark></h3>"
+    body = html.paragraphs([words_of(check)]) + "".join(images) + table
+    return f'<section class="{status_of(check)}">{heading}{body}</section>'
 
 
 def _folded(summary: str, content: str) -> str:

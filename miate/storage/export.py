@@ -12,7 +12,7 @@ from miate.atomic import replacing
 from miate.data.table import Column, Table
 from miate.errors import MiateError, require_count, warn
 from miate.extras import require
-from miate.imputation.fit import Fit
+from miate.imputation.fitted import FittedModel
 from miate.reading.entries import listing
 from miate.storage.spreadsheets import as_text, write_workbook
 from miate.storage.stata import LONGEST_NAME, stata_name, write_stata
@@ -43,9 +43,9 @@ def check_export(path: str | os.PathLike[str], table: Table, m: int) -> str:
     return suffix
 
 
-def export(fit: Fit, path: str | os.PathLike[str], m: int, verbatim: bool) -> None:
-    suffix = check_export(path, fit.model._table, m)
-    labels, columns = _original(fit.model._table)
+def export(fit: FittedModel, path: str | os.PathLike[str], m: int, verbatim: bool) -> None:
+    suffix = check_export(path, fit.model.table, m)
+    labels, columns = _original(fit.model.table)
     if suffix == ".dta":
         names = _distinct(["mi_m", "mi_id"], labels, list(map(stata_name, labels)), LONGEST_NAME)
     else:
@@ -78,7 +78,7 @@ def _original(table: Table) -> tuple[list[str], list[pd.Series]]:
         for k, name in enumerate(index.names):
             labels.append("index" if name is None else str(name))
             columns.append(_portable(index.get_level_values(k).to_series()))
-    modelled = {position: table[name] for name, position in table._positions.items()}
+    modelled = {position: table[name] for name, position in table.positions.items()}
     for position, (label, series) in enumerate(frame.items()):
         labels.append(str(label))
         columns.append(_clean(modelled[position]) if position in modelled else _portable(series))
@@ -154,8 +154,10 @@ def _guarded(names: list[str], columns: list[pd.Series]) -> tuple[list[str], lis
     return list(map(as_text, names)), guarded
 
 
-def _tables(fit: Fit, m: int, names: list[str], columns: list[pd.Series]) -> Iterator[pd.DataFrame]:
-    table = fit.model._table
+def _tables(
+    fit: FittedModel, m: int, names: list[str], columns: list[pd.Series]
+) -> Iterator[pd.DataFrame]:
+    table = fit.model.table
     rows, first = len(table), len(columns) - table.frame.shape[1]
 
     def numbered(k: int, cells: Sequence[Any]) -> pd.DataFrame:
@@ -163,10 +165,10 @@ def _tables(fit: Fit, m: int, names: list[str], columns: list[pd.Series]) -> Ite
         return pd.DataFrame(dict(zip(names, [*keys, *cells], strict=True)))
 
     yield numbered(0, columns)
-    for k, imputed in enumerate(fit._tables(m), 1):
+    for k, imputed in enumerate(fit.tables(m), 1):
         completed: list[Any] = list(columns)
         for name, values in imputed.items():
-            position, values = first + table._positions[name], table._completed(name, values)
+            position, values = first + table.positions[name], table.completed_column(name, values)
             if table[name].levels:
                 values = pd.Categorical.from_codes(
                     values.astype(int), dtype=columns[position].dtype

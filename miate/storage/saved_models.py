@@ -11,7 +11,7 @@ from miate.errors import MiateError, MiateWarning, warn
 from miate.estimators.causal import AIPW, IPW, Matching, Regression
 from miate.estimators.descriptive import GLM, Mean, Proportion, Quantile
 from miate.imputation.declaring.conditionals import Conditional, Missingness
-from miate.imputation.model import JointModel
+from miate.imputation.model import ImputationModel
 from miate.questions.question import Question
 from miate.storage.json_values import pack_fields, pack_named, unpack, unpack_named
 from miate.storage.saved_families import AbsentFamily, Offered, build_family, describe_family
@@ -26,40 +26,40 @@ ESTIMATORS: dict[str, Any] = {
 }
 
 
-class UnbuiltModel(JointModel):
+class UnbuiltModel(ImputationModel):
     """A saved model that can be shown, and says why if it is asked for more."""
 
     def __init__(
         self, table: Table, conditionals: Sequence[Conditional], spec: Spec, reason: str
     ) -> None:
-        self._table, self.conditionals = table, tuple(conditionals)
-        self._roles, self._integrate = _build_roles(spec["roles"]), spec["integrate"]
+        self.table, self.conditionals = table, tuple(conditionals)
+        self.roles, self.integrate = _build_roles(spec["roles"]), spec["integrate"]
         self._spec, self._reason = spec, reason
 
     def _refuse(self) -> NoReturn:
         raise MiateError(f"This needs the saved imputation model, but {self._reason}.")
 
-    _joint = _prior = property(_refuse)  # type: ignore[assignment]
+    joint = prior = property(_refuse)  # type: ignore[assignment]
 
     @property
-    def _assumption(self) -> str:
+    def assumption(self) -> str:
         return self._spec["assumption"]
 
-    def _rows(self) -> list[tuple[str, str, str]]:
+    def printed(self) -> list[tuple[str, str, str]]:
         return [tuple(row) for row in self._spec["printed"]]
 
 
-def describe_model(model: JointModel) -> Spec:
+def describe_model(model: ImputationModel) -> Spec:
     return {
         "conditionals": list(map(_describe_conditional, model.conditionals)),
-        "roles": _describe(model._roles),
-        "integrate": bool(model._integrate),
-        "assumption": model._assumption,
-        "printed": model._rows(),
+        "roles": _describe(model.roles),
+        "integrate": bool(model.integrate),
+        "assumption": model.assumption,
+        "printed": model.printed(),
     }
 
 
-def build_model(spec: Spec, table: Table, offered: Offered) -> JointModel:
+def build_model(spec: Spec, table: Table, offered: Offered) -> ImputationModel:
     conditionals = [
         (Missingness if part["missingness"] else Conditional)(
             part["formula"],
@@ -76,7 +76,7 @@ def build_model(spec: Spec, table: Table, offered: Offered) -> JointModel:
             if isinstance(prior, AbsentPrior):
                 return UnbuiltModel(table, conditionals, spec, _lost_prior(conditional, name))
     try:
-        return JointModel._of(table, conditionals, _build_roles(spec["roles"]), spec["integrate"])
+        return ImputationModel(table, conditionals, _build_roles(spec["roles"]), spec["integrate"])
     except MiateError as error:
         reason = f"it cannot be built here: {str(error).rstrip('.')}"
         return UnbuiltModel(table, conditionals, spec, reason)
@@ -109,19 +109,19 @@ def _lost_prior(conditional: Conditional, name: str) -> str:
 def describe_question(question: Question | None) -> Spec | None:
     if question is None:
         return None
-    options, effects = dict(question.options), question.analysis._effects
+    options, effects = dict(question.options), question.analysis.effects
     if effects is not None:
         options["outcome_model"] = effects.setting.outcome_model
     estimators = [
         {"kind": type(spec).__name__, "settings": _describe(spec, name=label)}
-        for label, spec in question.analysis._specs.items()
+        for label, spec in question.analysis.specs.items()
         if type(spec) in ESTIMATORS.values()
     ]
     roles = _describe(question.roles)
     return {"roles": roles, "estimators": estimators, "options": pack_named(options)}
 
 
-def build_question(spec: Spec | None, model: JointModel) -> Question | None:
+def build_question(spec: Spec | None, model: ImputationModel) -> Question | None:
     """The question that the built-in estimators asked, if there were any."""
     if spec is None or not spec["estimators"]:
         return None

@@ -9,14 +9,15 @@ from collections.abc import Iterable
 from typing import Any
 
 from miate.errors import MiateError
-from miate.estimators.estimates import Term
 from miate.imputation.families import Family
-from miate.imputation.fit import Fit
-from miate.imputation.model import JointModel
+from miate.imputation.fitted import FittedModel
+from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.convergence import Convergence
 from miate.inference.martingale import Martingale
 from miate.inference.pooled import Pooling
-from miate.result import Result
+from miate.questions.answer import Answer
+from miate.result import Result, as_result
+from miate.seams.estimates import Term
 from miate.storage import saved_models
 from miate.storage.archive import Archive, reading, writing
 from miate.storage.json_values import pack_fields, unpack_named
@@ -32,24 +33,24 @@ _MARTINGALE = {
 }
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
+def save(answer: Answer, path: str | os.PathLike[str]) -> None:
     with writing(path) as archive:
         for name, dims in _MARTINGALE.items():
-            archive.put(f"miate/result/{name}", dims, getattr(result._martingale, name))
+            archive.put(f"miate/result/{name}", dims, getattr(answer.martingale, name))
         # NumPy does not promise the same random numbers in later releases.
-        archive.put("miate/result/bootstrap", ("replicate", "term"), result._replicates)
+        archive.put("miate/result/bootstrap", ("replicate", "term"), answer.replicates)
         terms = ("estimator", "term", "log", "primary", "coefficients")
         pooling = ("level", "variance", "weights", "replicates", "seed")
         archive.put_manifest(
             {
-                "description": result.description,
-                "warnings": result.warnings,
-                "terms": [pack_fields(term, terms) for term in result._terms],
-                "pooling": pack_fields(result._pooling, pooling),
-                "question": saved_models.describe_question(result._question),
-                "model": saved_models.describe_model(result.fit.model),
-                "fit": _write_fit(archive, result.fit),
-                "table": write_table(archive, result.fit.model._table),
+                "description": answer.description,
+                "warnings": answer.warnings,
+                "terms": [pack_fields(term, terms) for term in answer.terms],
+                "pooling": pack_fields(answer.pooling, pooling),
+                "question": saved_models.describe_question(answer.question),
+                "model": saved_models.describe_model(answer.fit.model),
+                "fit": _write_fit(archive, answer.fit),
+                "table": write_table(archive, answer.fit.model.table),
             }
         )
 
@@ -70,7 +71,7 @@ def load(path: str | os.PathLike[str], *, families: Iterable[Family | type[Famil
         manifest = archive.manifest()
         table = read_table(archive, manifest["table"])
         model = saved_models.build_model(manifest["model"], table, offered)
-        result = Result(
+        answer = Answer(
             tuple(Term(**unpack_named(term)) for term in manifest["terms"]),
             Martingale(**{name: archive.get(f"miate/result/{name}") for name in _MARTINGALE}),
             Pooling(**unpack_named(manifest["pooling"])),
@@ -79,11 +80,11 @@ def load(path: str | os.PathLike[str], *, families: Iterable[Family | type[Famil
             tuple(manifest["warnings"]),
             saved_models.build_question(manifest["question"], model),
         )
-        vars(result)["_replicates"] = archive.get("miate/result/bootstrap")
-    return result
+        vars(answer)["replicates"] = archive.get("miate/result/bootstrap")
+    return as_result(answer)
 
 
-def _write_fit(archive: Archive, fit: Fit) -> dict[str, Any]:
+def _write_fit(archive: Archive, fit: FittedModel) -> dict[str, Any]:
     return {
         "seed": fit.random_seed,
         "convergence": pack_fields(fit.convergence, ("rhat", "ess", "divergences", "draws")),
@@ -91,6 +92,6 @@ def _write_fit(archive: Archive, fit: Fit) -> dict[str, Any]:
     }
 
 
-def _read_fit(archive: Archive, spec: dict[str, Any], model: JointModel) -> Fit:
+def _read_fit(archive: Archive, spec: dict[str, Any], model: ImputationModel) -> FittedModel:
     idata, convergence = read_idata(archive, spec["idata"]), unpack_named(spec["convergence"])
-    return Fit._trusted(model, idata, spec["seed"], Convergence(**convergence))
+    return FittedModel(model, idata, spec["seed"], Convergence(**convergence))

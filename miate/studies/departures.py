@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from miate.data.encode import including
 from miate.data.roles import Terms
 from miate.data.table import Column
 from miate.errors import MiateError, suggest
@@ -12,9 +13,10 @@ from miate.formulas import algebra as formulas
 from miate.formulas.design_matrix import Design
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.density.factors import Factor
-from miate.imputation.families import Bernoulli, Nominal, Ordinal
-from miate.imputation.fit import Fit
-from miate.imputation.model import JointModel
+from miate.imputation.families import Bernoulli, Nominal, Ordinal, traits
+from miate.imputation.fitted import FittedModel, fit_model
+from miate.imputation.model import ImputationModel
+from miate.imputation.sampling.sampler import Request
 from miate.reading.entries import identity, listing
 
 
@@ -37,9 +39,9 @@ class Shift:
     meaning: str
 
     @classmethod
-    def of(cls, model: JointModel, column: str, arm: Arm | None) -> "Shift":
+    def of(cls, model: ImputationModel, column: str, arm: Arm | None) -> "Shift":
         factor = _factor(model, column)
-        is_discrete = model._joint.hidden[column].support.interval is None
+        is_discrete = model.joint.hidden[column].support.interval is None
         if is_discrete and factor.predictors > 1:
             raise MiateError(
                 f"The levels of {column!r} have no order, so delta has no direction to move them "
@@ -55,11 +57,11 @@ class Shift:
             moved = f"the linear predictor of a missing {column}"
         else:
             moved = f"each imputed {column}"
-        rows = np.ones(len(model._table)) if arm is None else arm.rows * 1.0
+        rows = np.ones(len(model.table)) if arm is None else arm.rows * 1.0
         return cls(column, rows, f"Delta is added to {moved}{_within(arm)}.")
 
-    def __call__(self, fit: Fit, delta: float, cores: int | None) -> Fit:
-        return fit._shifted({self.column: delta * self.moved})
+    def __call__(self, fit: FittedModel, delta: float, cores: int | None) -> FittedModel:
+        return fit.shifted({self.column: delta * self.moved})
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ class Selection:
 
     @classmethod
     def of(
-        cls, model: JointModel, column: str, arm: Arm | None, category: object, link: str
+        cls, model: ImputationModel, column: str, arm: Arm | None, category: object, link: str
     ) -> "Selection":
         own: Terms = (column,)
         values, scores, step = _scores(_factor(model, column), category)
@@ -93,30 +95,30 @@ class Selection:
             f"{_within(arm)}, given the complete columns. At zero, {column} is missing at random.",
         )
 
-    def __call__(self, fit: Fit, slope: float, cores: int | None) -> Fit:
+    def __call__(self, fit: FittedModel, slope: float, cores: int | None) -> FittedModel:
         old, unit = fit.model, self.missingness
         pinned = replace(unit, priors={name: slope * c for name, c in unit.priors.items()})
         kept = [c for c in old.conditionals if not is_missingness_of(c, unit.column)]
-        table = old._table.including(unit.parents)
-        model = JointModel._of(table, [*kept, pinned], old._roles, old._integrate)
-        return model.fit(cores=cores, random_seed=fit.random_seed, progressbar=False)
+        table = including(old.table, unit.parents)
+        model = ImputationModel(table, [*kept, pinned], old.roles, old.integrate)
+        return fit_model(model, Request(cores=cores), fit.random_seed, progressbar=False)
 
 
 def is_missingness_of(conditional: Conditional, column: str) -> bool:
     return isinstance(conditional, Missingness) and conditional.column == column
 
 
-def _factor(model: JointModel, column: str) -> Factor:
-    return next(factor for factor in model._joint.factors if factor.response == column)
+def _factor(model: ImputationModel, column: str) -> Factor:
+    return next(factor for factor in model.joint.factors if factor.response == column)
 
 
 def _within(arm: Arm | None) -> str:
     return "" if arm is None else f" in the {arm.name} arm"
 
 
-def _always_seen(model: JointModel) -> Terms:
+def _always_seen(model: ImputationModel) -> Terms:
     """The model's terms on columns with no hidden cell. Any other would spoil MAR at zero."""
-    seen = [name for name in model._table.columns if name not in model._joint.hidden]
+    seen = [name for name in model.table.columns if name not in model.joint.hidden]
     terms = formulas.restrict(formulas.join(*(c.terms for c in model.conditionals)), seen)
     return formulas.join(terms, tuple(n for n in seen if n not in formulas.variables(terms)))
 
@@ -125,7 +127,7 @@ def _scores(factor: Factor, category: object) -> tuple[Sequence[float], Sequence
     """Encoded values, what the slope multiplies at each, and one step of that in words."""
     column = factor.column
     if category is not None:
-        if not factor.family._coded:
+        if not traits.is_coded(factor.family):
             raise MiateError(f"category= is for a column of levels, and {column.name!r} is not.")
         chosen = _position(column, category)
         scores = [float(k == chosen) for k in range(len(column.distinct))]
@@ -158,7 +160,7 @@ def _position(column: Column, category: object) -> int:
 
 
 def _coefficients(
-    model: JointModel,
+    model: ImputationModel,
     column: str,
     own: Terms,
     arm: Arm | None,
@@ -166,7 +168,7 @@ def _coefficients(
     scores: Sequence[float],
 ) -> dict[str, float]:
     """The coefficients of the design columns of `own` that add up to the scores in `arm`."""
-    table = model._table.including(formulas.variables(own))
+    table = including(model.table, formulas.variables(own))
     design = Design(own, table)
     rows, inside = ([0], [1]) if arm is None else ([arm.rows.argmin(), arm.rows.argmax()], [0, 1])
     probes = np.vstack([design.matrix({column: np.full(len(table), v)})[rows] for v in values])

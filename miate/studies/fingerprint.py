@@ -17,6 +17,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miate.influence import Influence, plain_influence
+from miate.result import Result, plain_result
+
 _DATA = (int, float, str, range, set, frozenset, np.ndarray, np.generic, pd.DataFrame, pd.Series)
 
 
@@ -98,6 +101,17 @@ def _globals(code: CodeType) -> Iterator[str]:
 
 
 def _fields(value: Any) -> dict[str, Any] | None:
+    # Folders of format 1 name the parts of these two as follows.
+    if isinstance(value, Result):
+        answer = plain_result(value)
+        private = {
+            f"_{n}": getattr(answer, n) for n in ("terms", "martingale", "pooling", "question")
+        }
+        return private | {n: getattr(value, n) for n in ("fit", "description", "warnings")}
+    if isinstance(value, Influence):
+        values, question = plain_influence(value).values, plain_influence(value).question
+        private = {"_terms": values.terms, "_question": question, "_notes": values.notes}
+        return private | {"dataset": value.dataset, "fit": value.fit}
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return vars(value) if isinstance(value, SimpleNamespace) else None

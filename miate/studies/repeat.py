@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from miate import api
 from miate.data.encode import as_frame
 from miate.datasets import simulate
 from miate.errors import MiateError, MiateWarning, warn
 from miate.imputation.causal_model import causal_model
-from miate.inference.influence_values import Influence, measure
+from miate.imputation.fitted import fit_model
+from miate.imputation.fronts import plain_model
+from miate.imputation.sampling.sampler import Request
+from miate.inference.pooled import Pooling
 from miate.inference.rubin import between
-from miate.progress import Progress
-from miate.result import Result
+from miate.influence import Influence, plain_influence
+from miate.questions.answer import Answer, conclude
+from miate.questions.asking import DEFAULT_ESTIMATORS, prepare
+from miate.questions.measurement import Measurement, measure
 
 Generate = Callable[[np.random.Generator], Any]
 Analyse = Callable[[Any, np.random.Generator, int], Influence]
@@ -39,9 +43,9 @@ class Repeat:
     def __call__(self, repeat: int) -> list[dict[str, Any]]:
         for_data, for_analysis = np.random.SeedSequence([self.random_seed, repeat]).spawn(2)
         data, complete = self._draw(for_data)
-        influence = self._analyse(data, np.random.default_rng(for_analysis))
-        full = _full_sample(influence, complete)
-        return [record for m in self.m for record in self._records(influence, m, full)]
+        measured = self._analyse(data, np.random.default_rng(for_analysis))
+        full = _full_sample(measured, complete)
+        return [record for m in self.m for record in self._records(measured, m, full)]
 
     def _draw(self, seed: np.random.SeedSequence) -> tuple[Any, Any]:
         if isinstance(self.generate, str):
@@ -62,28 +66,31 @@ class Repeat:
             )
         return drawn
 
-    def _analyse(self, data: Any, rng: np.random.Generator) -> Influence:
+    def _analyse(self, data: Any, rng: np.random.Generator) -> Measurement:
         m = max(self.m)
         if isinstance(self.analysis, Mapping):
             given = dict(self.analysis)
-            estimators = given.pop("estimators", api.DEFAULT_ESTIMATORS)
+            estimators = given.pop("estimators", DEFAULT_ESTIMATORS)
             options = {name: given.pop(name) for name in _OF_THE_QUESTION if name in given}
-            model = causal_model(data, **given)
-            model, question = api.prepare(model, estimators, **options)
-            fit = model.fit(cores=1, random_seed=rng, progressbar=False)
-            return measure(fit, question, m, Progress(False))
+            model, question = prepare(
+                plain_model(causal_model(data, **given)), estimators, **options
+            )
+            fit = fit_model(model, Request(cores=1), rng, progressbar=False)
+            return measure(fit, question, m, progressbar=False)
         influence = self.analysis(data, rng, m)
         if not isinstance(influence, Influence) or influence.dataset.sizes["table"] < m:
             raise MiateError("analysis(data, rng, m) must return miate.analyze(fit, ..., m=m).")
-        return influence
+        return plain_influence(influence)
 
-    def _records(self, influence: Influence, m: int, full: np.ndarray) -> Iterator[dict[str, Any]]:
-        first = replace(influence, dataset=influence.dataset.isel(table=slice(m)))
+    def _records(self, measured: Measurement, m: int, full: np.ndarray) -> Iterator[dict[str, Any]]:
+        first = measured.with_dataset(measured.values.dataset.isel(table=slice(m)))
+        seed = measured.fit.random_seed
+        pooling = Pooling(self.level, "martingale", "mammen", self.replicates or 100, seed)
         with warnings.catch_warnings():
             # They are read from the result instead, since each belongs to one m.
             warnings.simplefilter("ignore", MiateWarning)
-            result = api.pool(first, level=self.level, replicates=self.replicates or 100)
-        parts, convergence = result._martingale, influence.fit.convergence
+            answer = conclude(first, pooling)
+        parts, convergence = answer.martingale, measured.fit.convergence
         columns = {
             "estimate": parts.estimate,
             "full_estimate": full,
@@ -92,9 +99,9 @@ class Repeat:
                 for name in ("data", "imputation", "parameter", "within")
             },
             "between_variance": between(parts),
-            **self._intervals(result),
+            **self._intervals(answer),
         }
-        for k, term in enumerate(influence._terms):
+        for k, term in enumerate(measured.values.terms):
             if term.primary:
                 yield {
                     **{"estimator": term.estimator, "term": term.term, "m": m, "log": term.log},
@@ -103,21 +110,21 @@ class Repeat:
                     "rhat": convergence.rhat,
                     "ess": convergence.ess,
                     "divergences": convergence.divergences,
-                    "warnings": list(result.warnings),
+                    "warnings": list(answer.warnings),
                 }
 
-    def _intervals(self, result: Result) -> dict[str, np.ndarray]:
+    def _intervals(self, answer: Answer) -> dict[str, np.ndarray]:
         """Each method's variance and interval, on the pooling scale."""
-        paper = replace(result, _pooling=replace(result._pooling, variance="paper"))
-        tables = {"wald": result.summary(means=True), "paper": paper.summary(means=True)}
+        paper = replace(answer, pooling=replace(answer.pooling, variance="paper"))
+        tables = {"wald": answer.summary(means=True), "paper": paper.summary(means=True)}
         variances = {name: table["se"] ** 2 for name, table in tables.items()}
         if self.replicates:
-            tables["quantile"] = result.confint("quantile", means=True)
-            variances["quantile"] = result.bootstrap(means=True).var()
-        if result.m > 1:
-            tables["rubin"] = result.confint("rubin", means=True)
+            tables["quantile"] = answer.confint("quantile", means=True)
+            variances["quantile"] = answer.bootstrap(means=True).var()
+        if answer.m > 1:
+            tables["rubin"] = answer.confint("rubin", means=True)
             variances["rubin"] = tables["wald"]["rubin_se"] ** 2
-        logs, columns = np.array([term.log for term in result._terms]), {}
+        logs, columns = np.array([term.log for term in answer.terms]), {}
         for name, table in tables.items():
             ends = table[["ci_low", "ci_high"]].to_numpy(copy=True)
             ends[logs] = np.log(ends[logs])
@@ -126,19 +133,19 @@ class Repeat:
         return columns
 
 
-def _full_sample(influence: Influence, complete: Any) -> np.ndarray:
+def _full_sample(measured: Measurement, complete: Any) -> np.ndarray:
     """What the estimators give when no cell is missing; unknown without such a table."""
-    unknown = np.full(len(influence._terms), np.nan)
+    unknown = np.full(len(measured.values.terms), np.nan)
     if complete is None:
         return unknown
-    table, values = influence.fit.model._table, {}
+    table, values = measured.fit.model.table, {}
     complete = as_frame(complete).rename(columns=str)
     for name in table.incomplete:
         if name not in complete or len(complete) != len(table):
             raise MiateError(f"The complete table must have the same rows, and a column {name!r}.")
         values[name] = _encoded_like(complete[name], table[name].values)
     try:
-        return influence._question(values).estimate
+        return measured.question(values).estimate
     except MiateError as error:
         warn(f"There is no full-sample estimate: {error}")
         return unknown

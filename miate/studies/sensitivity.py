@@ -8,17 +8,18 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from miate import api
 from miate.compat import container, groups_of
+from miate.data.encode import including
 from miate.errors import MiateError, require_choice, suggest, warn
-from miate.imputation.fit import Fit
-from miate.imputation.model import JointModel
-from miate.inference.influence_values import measure
+from miate.imputation.fitted import FittedModel
+from miate.imputation.model import ImputationModel
 from miate.inference.pooled import Pooling
 from miate.progress import Progress
+from miate.questions.answer import conclude
+from miate.questions.measurement import measure
 from miate.questions.question import Question
 from miate.reading.entries import listing
-from miate.result import Result
+from miate.result import Result, plain_result
 from miate.studies import engines
 from miate.studies.departures import Arm, Selection, Shift, is_missingness_of
 from miate.studies.tipping import Sensitivity
@@ -58,7 +59,8 @@ def sensitivity(
         progressbar: Whether to show progress on stderr.
     """
     question, column = _question_of(result), str(column)
-    model = result.fit.model
+    answer = plain_result(result)
+    model = answer.fit.model
     _require_incomplete(model, column)
     engines.require_engine(workers, client)
     if (slope is None) == (delta is None):
@@ -75,7 +77,7 @@ def sensitivity(
         parameter, grid = "delta", _grid("delta", delta)
         departure = Shift.of(model, column, chosen)
 
-    job = _Point(result.fit, question, departure, grid, result.m, result._pooling, None)
+    job = _Point(answer.fit, question, departure, grid, answer.m, answer.pooling, None)
     workers = (workers or 1) if client is None else None
     outcomes = []
     with (
@@ -91,7 +93,7 @@ def sensitivity(
         raise MiateError(f"Every {parameter} failed. At {grid[0]:g}: {outcomes[0].error}")
 
     meaning = departure.meaning + _still_assumed(model, column, parameter)
-    found = Sensitivity._of(result, column, parameter, meaning, grid, outcomes)
+    found = Sensitivity._of(answer, column, parameter, meaning, grid, outcomes)
     for doubt in found.warnings:
         if doubt not in result.warnings:
             warn(doubt)
@@ -102,7 +104,7 @@ def sensitivity(
 class _Point:
     """Call it with a position on the grid to get the summary there."""
 
-    fit: Fit
+    fit: FittedModel
     question: Question
     departure: Selection | Shift
     grid: tuple[float, ...]
@@ -113,15 +115,14 @@ class _Point:
     def __call__(self, position: int) -> pd.DataFrame:
         # Every point has the same seed, so that Monte Carlo error does not roughen the curve.
         fit = self.departure(self.fit, self.grid[position], self.cores)
-        influence = measure(fit, self.question, self.m, Progress(False))
-        how: dict[str, Any] = {"level": self.pooling.level, "variance": self.pooling.variance}
-        return api.pool(influence, **how).summary()
+        measurement = measure(fit, self.question, self.m, progressbar=False)
+        return conclude(measurement, self.pooling).summary()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A fit holds machine code, so a worker gets the declaration and the draws.
         fit, model, question = self.fit, self.fit.model, self.question
         return _rebuilt, (
-            (model._table, model.conditionals, model._roles, model._integrate),
+            (model.table, model.conditionals, model.roles, model.integrate),
             (groups_of(fit.idata)["posterior"], fit.random_seed, fit.convergence),
             (question.roles, question.estimators, question.options),
             (self.departure, self.grid, self.m, self.pooling),
@@ -130,8 +131,8 @@ class _Point:
 
 def _rebuilt(declared: Any, sampled: Any, asked: Any, rest: Any) -> _Point:
     (posterior, *seed_and_convergence), (roles, estimators, options) = sampled, asked
-    model = JointModel._of(*declared)
-    fit = Fit._trusted(model, container({"posterior": posterior}), *seed_and_convergence)
+    model = ImputationModel(*declared)
+    fit = FittedModel(model, container({"posterior": posterior}), *seed_and_convergence)
     departure, grid, m, pooling = rest
     return _Point(
         fit, Question(model, roles, estimators, **options), departure, grid, m, pooling, 1
@@ -143,8 +144,9 @@ def _question_of(result: Result) -> Question:
         raise MiateError(
             f"sensitivity needs what estimate or pool returns, not a {type(result).__name__}."
         )
-    question = result._question
-    if question is None or question.analysis.terms != result._terms:
+    answer = plain_result(result)
+    question = answer.question
+    if question is None or question.terms != answer.terms:
         raise MiateError(
             "This result is a contrast, or was loaded without its estimators, so it cannot be "
             "computed again. Start from miate.pool(miate.analyze(result.fit, ...))."
@@ -152,8 +154,8 @@ def _question_of(result: Result) -> Question:
     return question
 
 
-def _require_incomplete(model: JointModel, column: str) -> None:
-    table = model._table
+def _require_incomplete(model: ImputationModel, column: str) -> None:
+    table = model.table
     if column in table.incomplete:
         return
     why = "has no missing cell" if column in table.columns else "is not in the imputation model"
@@ -180,7 +182,7 @@ def _arm(question: Question, arm: str) -> Arm:
     require_choice("arm", arm, ("treated", "control"))
     if question.roles is None:
         raise MiateError("This analysis has no treatment, so it has no arms. Leave out arm=.")
-    table = question.analysis._table.including([question.roles.treatment])
+    table = including(question.analysis.table, [question.roles.treatment])
     treatment = table[question.roles.treatment]
     if treatment.missing.any():
         raise MiateError(
@@ -190,11 +192,11 @@ def _arm(question: Question, arm: str) -> Arm:
     return Arm(arm, treatment.name, treatment.values == (arm == "treated"))
 
 
-def _link(model: JointModel, question: Question, column: str) -> Any:
+def _link(model: ImputationModel, question: Question, column: str) -> Any:
     declared = (c.family for c in model.conditionals if is_missingness_of(c, column))
-    return getattr(next(declared, model._roles or question.roles), "link", "logit")
+    return getattr(next(declared, model.roles or question.roles), "link", "logit")
 
 
-def _still_assumed(model: JointModel, column: str, parameter: str) -> str:
-    names = [name for name in model._not_at_random if name != column or parameter == "delta"]
+def _still_assumed(model: ImputationModel, column: str, parameter: str) -> str:
+    names = [name for name in model.not_at_random if name != column or parameter == "delta"]
     return f" The MNAR model of {', '.join(names)} stays in force." if names else ""

@@ -9,7 +9,7 @@ import pandas as pd
 
 from miate.display import Displayed, decimals
 from miate.errors import MiateError
-from miate.result import Result
+from miate.questions.answer import Answer
 from miate.studies.engines import Outcome
 
 if TYPE_CHECKING:
@@ -42,14 +42,14 @@ class Sensitivity(Displayed):
     @classmethod
     def _of(
         cls,
-        result: Result,
+        answer: Answer,
         column: str,
         parameter: str,
         description: str,
         grid: Sequence[float],
         outcomes: Sequence[Outcome],
     ) -> Self:
-        blank = result.summary()
+        blank = answer.summary()
         blank[blank.columns.drop(_TERM)] = np.nan
         tables = [blank if outcome.error else outcome.value for outcome in outcomes]
         table = pd.concat(tables, ignore_index=True)
@@ -60,15 +60,15 @@ class Sensitivity(Displayed):
         for value, outcome in zip(grid, outcomes, strict=True):
             failed = [f"There is no estimate. {outcome.error}"] if outcome.error else []
             for text in (*failed, *outcome.warnings):
-                if text not in result.warnings:
+                if text not in answer.warnings:
                     kind = "".join(filter(str.isalpha, text))[:30]
                     kinds.setdefault(kind, (text, []))[1].append(f"{value:g}")
         new = [f"At {parameter} {', '.join(dict.fromkeys(at))}: {t}" for t, at in kinds.values()]
         # A slope's points are new fits, to which the doubts about the old one need not apply.
         raised = {text for outcome in outcomes for text in outcome.warnings}
-        old = [text for text in result.warnings if parameter == "delta" or text in raised]
-        ratios = frozenset((term.estimator, term.term) for term in result._terms if term.log)
-        return cls(column, parameter, description, result.level, (*old, *new), table, ratios)
+        old = [text for text in answer.warnings if parameter == "delta" or text in raised]
+        ratios = frozenset((term.estimator, term.term) for term in answer.terms if term.log)
+        return cls(column, parameter, description, answer.level, (*old, *new), table, ratios)
 
     def summary(self) -> pd.DataFrame:
         """A row for each grid point, estimator and term, with the columns of `Result.summary`."""

@@ -106,7 +106,9 @@ def test_a_declaration_runs_and_flags_override_it(tmp_path):
 
 @pytest.fixture
 def refusal(monkeypatch, tmp_path):
-    monkeypatch.setattr(miate.JointModel, "fit", lambda *_, **__: pytest.fail("It sampled."))
+    monkeypatch.setattr(
+        "miate.imputation.fitted.sample", lambda *_, **__: pytest.fail("It sampled.")
+    )
 
     def refused(line, *more):
         before = set(tmp_path.iterdir())

@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal, assert_series_equal
 from tables import encode
 
+from miate.data.encode import including
 from miate.errors import MiateError, MiateWarning
 
 NAN = np.nan
@@ -146,7 +147,7 @@ def test_a_name_in_other_letter_case_is_found_once():
         table = encode(frame, ["age"])
     assert table.decode({"age": np.full(3, 40)})["AGE "].tolist() == [30, 40, 50]
     with pytest.raises(MiateError, match="the same column"):
-        table.including(["AGE "])
+        including(table, ["AGE "])
 
 
 def test_the_table_is_cut_off_from_its_input_and_outputs():
@@ -177,7 +178,7 @@ def test_decode_refuses_values_that_do_not_fit(values, message):
 def test_including_uses_the_same_options():
     frame = pd.DataFrame({"x": [1, 2, 3], "z": [5, -1, 7]})
     table = encode(frame, ["x"], categorical=["z"], na_values=[-1])
-    wider = table.including(["z", "x"])
+    wider = including(table, ["z", "x"])
     assert (list(table.columns), list(wider.columns)) == (["x"], ["x", "z"])
     assert wider["z"].levels == (5, 7)
 

@@ -11,6 +11,7 @@ from miate import diagnostics
 from miate.data.table import Column
 from miate.imputation.completing import identification
 from miate.inference import soundness
+from miate.result import plain_result
 
 
 @pytest.mark.parametrize("scenario", ["b", "d"])
@@ -39,7 +40,7 @@ def test_a_confounder_that_nothing_tells_about_warns():
 
 
 def test_one_wild_table_is_chance_but_many_are_not(scenario_a):
-    parts = scenario_a._martingale
+    parts = plain_result(scenario_a).martingale
     errors = parts.by_table - parts.estimate
     one = errors.copy()
     one[0] = 14 * errors.std(axis=0)

@@ -11,6 +11,7 @@ from tables import QUIET, ROLES, with_holes
 
 import miate
 from miate import diagnostics
+from miate.result import as_result, plain_result
 
 
 def quietly(function, *args, **options):
@@ -139,9 +140,14 @@ def test_too_few_tables_fail(scenario_a):
 
 
 def test_tables_that_vary_too_much_fail(scenario_a):
-    parts = scenario_a._martingale
+    parts = plain_result(scenario_a).martingale
     wild = replace(parts, by_table=parts.estimate + 4 * (parts.by_table - parts.estimate))
-    assert "times as much" in diagnostics.variance(replace(scenario_a, _martingale=wild)).verdict
+    assert (
+        "times as much"
+        in diagnostics.variance(
+            as_result(replace(plain_result(scenario_a), martingale=wild))
+        ).verdict
+    )
 
 
 def test_extrapolation_fails_five_checks_and_skips_the_causal_ones(extrapolated):
@@ -158,7 +164,9 @@ def test_extrapolation_fails_five_checks_and_skips_the_causal_ones(extrapolated)
 
 
 def test_a_result_without_its_question_skips_the_arms(scenario_a):
-    assert "balance" in replace(scenario_a, _question=None).diagnose().skipped
+    assert (
+        "balance" in as_result(replace(plain_result(scenario_a), question=None)).diagnose().skipped
+    )
 
 
 def test_wrong_arguments_are_named(scenario_a):

@@ -7,6 +7,8 @@ from tables import QUIET, ROLES, scenario_model
 
 import miate
 from miate.inference.bootstrap import WEIGHTS
+from miate.influence import as_influence, plain_influence
+from miate.result import plain_result
 
 M = 8
 
@@ -53,7 +55,9 @@ def test_the_variance_of_a_mean_has_its_closed_form():
     n, seen, m = 2000, 500, 2
     frame = pd.DataFrame({"y": np.where(np.arange(n) < seen, rng.normal(3, 2, n), np.nan)})
     fit = miate.JointModel(frame, [miate.Conditional("y ~ 1")]).fit(**QUIET)
-    parts = miate.pool(miate.analyze(fit, miate.Mean("y"), m=m, progressbar=False))._martingale
+    parts = plain_result(
+        miate.pool(miate.analyze(fit, miate.Mean("y"), m=m, progressbar=False))
+    ).martingale
     variance, unseen = frame.y.var(), n - seen
     # The fitted variance comes from the draws, and the covariances from 30 tables of 1,500 cells.
     noise = 4 * np.hypot(np.sqrt(2 / seen / fit.convergence.ess), 2 * np.sqrt(2 / (30 * unseen)))
@@ -66,8 +70,8 @@ def test_the_variance_of_a_mean_has_its_closed_form():
 
 def test_the_papers_formula_leaves_out_the_parameter_part(influence, result):
     gap = result.summary().se ** 2 - miate.pool(influence, variance="paper").summary().se ** 2
-    primary = [term.primary for term in influence._terms]
-    np.testing.assert_allclose(gap, np.diag(result._martingale.parameter)[primary])
+    primary = [term.primary for term in plain_influence(influence).values.terms]
+    np.testing.assert_allclose(gap, np.diag(plain_result(result).martingale.parameter)[primary])
     assert (gap > 0).all()
 
 
@@ -156,12 +160,11 @@ def test_influence_values_are_labelled(influence):
 
 
 def test_tables_that_vary_more_than_predicted_warn(influence):
-    from dataclasses import replace
 
     estimate = influence.dataset["estimate"]
     wild = influence.dataset.assign(estimate=estimate + 9 * (estimate - estimate.mean("table")))
     with pytest.warns(miate.MiateWarning, match="times as much between tables"):
-        miate.pool(replace(influence, dataset=wild))
+        miate.pool(as_influence(plain_influence(influence).with_dataset(wild)))
 
 
 def test_a_fit_with_subgroups_also_gives_the_overall_effect():

@@ -5,7 +5,8 @@ from scipy.special import expit
 from tables import QUIET, with_holes
 
 import miate
-from miate import api
+from miate.imputation.fronts import plain_model
+from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
 
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x", "z"]}
 CURVE = "x + z + I(x**2)"
@@ -52,7 +53,7 @@ def _terms(model):
     ],
 )
 def test_only_terms_that_the_chain_does_not_span_are_added(data, estimator, treatment, outcome):
-    model, question = api.prepare(miate.causal_model(data, **ROLES), estimator)
+    model, question = prepare(plain_model(miate.causal_model(data, **ROLES)), estimator)
     assert _terms(model) == {"x": "z", "a": treatment, "y": outcome}
     assert question.notes == ()
 
@@ -61,7 +62,7 @@ def test_the_outcome_and_an_auxiliary_column_get_the_propensity_terms(data):
     data = data.assign(w=data.y + np.arange(len(data)) % 3)
     model = miate.causal_model(data, **ROLES, propensity_formula=CURVE, auxiliary="w")
     assert _terms(model) == {"x": "z", "a": CURVE, "y": CURVE, "w": "x + z + a + y + I(x**2)"}
-    assert api.prepare(model, api.DEFAULT_ESTIMATORS)[0] is model
+    assert prepare(plain_model(model), DEFAULT_ESTIMATORS)[0] is plain_model(model)
 
 
 @pytest.mark.parametrize("confounders", ["x + z", "poly(x, 2) + C(k)", "exp(x) * k + C(g)"])
@@ -69,8 +70,8 @@ def test_the_outcome_and_an_auxiliary_column_get_the_propensity_terms(data):
 def test_the_usual_estimators_need_no_more_than_the_usual_chain(data, confounders, by):
     data = data.assign(g=data.index % 3, k=data.index % 4)
     model = miate.causal_model(data, **ROLES | {"confounders": confounders}, by=by)
-    same, question = api.prepare(model, api.DEFAULT_ESTIMATORS)
-    assert same is model
+    same, question = prepare(plain_model(model), DEFAULT_ESTIMATORS)
+    assert same is plain_model(model)
     assert question.notes == ()
 
 
@@ -101,14 +102,14 @@ def test_each_subgroup_is_imputed_with_its_own_effect_and_slopes(listed):
 )
 def test_a_chain_of_ones_own_is_checked_for_each_tie(data, chain, options, message):
     model = miate.JointModel(data.assign(g=data.index % 2), map(miate.Conditional, chain))
-    notes = api.ask(model, "regression", **ROLES | options).notes
+    notes = ask(plain_model(model), "regression", **ROLES | options).notes
     assert [message in note for note in notes] == [True] * (message is not None)
 
 
 def test_a_model_that_imputes_nothing_may_lack_a_term(data):
     data = data.dropna().pipe(lambda d: d.assign(y=d.y.mask(d.z > 1)))
     model = miate.causal_model(data, **ROLES, outcome_formula=CURVE)
-    assert api.ask(model, "aipw", confounders=CURVE).notes == ()
+    assert ask(plain_model(model), "aipw", confounders=CURVE).notes == ()
 
 
 def test_a_term_of_one_arm_is_in_the_chain(data):
@@ -130,6 +131,6 @@ def test_a_later_analysis_warns_of_a_term_that_the_fit_lacks(data):
 
 def test_a_richer_model_or_a_complete_table_gives_no_doubt(data):
     rich = miate.causal_model(data, **ROLES, outcome_formula="poly(x, 3) + z")
-    assert api.ask(rich, miate.Regression(CURVE)).notes == ()
+    assert ask(plain_model(rich), miate.Regression(CURVE)).notes == ()
     complete = miate.causal_model(data.dropna(), **ROLES)
-    assert api.ask(complete, miate.Regression(CURVE)).notes == ()
+    assert ask(plain_model(complete), miate.Regression(CURVE)).notes == ()

@@ -7,6 +7,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 from tables import encode
 
+from miate.data.encode import including
 from miate.errors import MiateError, MiateWarning
 from miate.reading.files import read
 
@@ -106,7 +107,7 @@ def test_stata_labels_and_extended_missing_codes(tmp_path):
     np.testing.assert_array_equal(table["arm"].values, [1, 0, 1, 0])
     np.testing.assert_array_equal(table["x"].values, [1.5, np.nan, 2.5, 3])
     with pytest.warns(MiateWarning, match="'kids' .* 5 is 'refused'"):
-        table.including(["kids"])
+        including(table, ["kids"])
 
 
 def test_a_real_transport_file_keeps_its_zeros(reference_data):

@@ -10,6 +10,7 @@ import pytest
 from tables import QUIET, mixed
 
 import miate
+from miate.imputation.fronts import plain_model
 from miate.storage.stata import stata_name
 
 N, M = 200, 2
@@ -33,7 +34,7 @@ def result():
 
 @pytest.fixture(scope="module")
 def expected(result):
-    original = result.fit.model._table.frame
+    original = plain_model(result.fit.model).table.frame
     original = original.assign(lab=original["lab"].mask(original["lab"] == -99))
     return pd.concat([original, *result.fit.completed(M)]).reset_index()
 

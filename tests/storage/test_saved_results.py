@@ -1,3 +1,4 @@
+import copy
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,9 @@ from tables import MIXED_ROLES, QUIET, mixed
 
 import miate
 from miate.compat import groups_of
+from miate.imputation.fitted import FittedModel
+from miate.imputation.fronts import plain_model
+from miate.result import as_result, plain_result
 from miate.storage import archive, saved_families, saved_priors
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -102,7 +106,7 @@ def test_files_of_earlier_releases_open_whole(name):
     assert completed.notna().all(axis=None)
     assert list(map(str, completed.dtypes[["smoker", "grade"]])) == ["boolean", "category"]
     assert completed.index.names == ["site", "person"]
-    assert len(loaded._question.analysis.terms) == len(loaded._terms)
+    assert len(plain_result(loaded).question.analysis.terms) == len(plain_result(loaded).terms)
 
 
 def own_family():
@@ -164,11 +168,13 @@ def test_a_prior_keeps_its_parameters(name):
 
 def test_a_prior_that_cannot_be_kept_is_reported(result, tmp_path):
     fit, first = result.fit, result.fit.model.conditionals[0]
-    model = miate.JointModel._of(fit.model._table, fit.model.conditionals, fit.model._roles)
+    model = copy.copy(plain_model(fit.model))
     odd = replace(first, priors={"age": pm.Normal.dist(pm.Normal.dist(), 1)})
     model.conditionals = (odd, *model.conditionals[1:])
     with pytest.warns(miate.MiateWarning, match="the prior for 'age'"):
-        replace(result, fit=miate.Fit._trusted(model, fit.idata, 1)).save(tmp_path / "odd.nc")
+        as_result(replace(plain_result(result), fit=FittedModel(model, fit.idata, 1))).save(
+            tmp_path / "odd.nc"
+        )
     loaded = miate.load(tmp_path / "odd.nc")
     assert_same_numbers(loaded, result)
     with pytest.raises(miate.MiateError, match="the prior for 'age'"):

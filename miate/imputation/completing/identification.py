@@ -7,10 +7,11 @@ import numpy as np
 from scipy import linalg
 
 from miate.data.table import Column
+from miate.imputation.completing.imputer import Imputer
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Points
 from miate.imputation.density.scores import information
-from miate.imputation.fit import Fit
+from miate.seams.imputations import completed_tables
 
 # A slope is weak when this share of its information is missing, or when its posterior standard
 # deviation is this many log odds for a typical step in its term (the default prior's is 2.5).
@@ -60,8 +61,8 @@ def unseen_terms(factor: Factor) -> np.ndarray:
     return np.flatnonzero(varies & factor.scaling.free & factor.is_missingness)
 
 
-def slopes(fit: Fit) -> Iterator[Slope]:
-    imputer, joint = fit._imputer, fit.model._joint
+def slopes(imputer: Imputer) -> Iterator[Slope]:
+    joint = imputer.joint
     factors = [factor for factor in joint.factors if len(unseen_terms(factor))]
     if not factors:
         return
@@ -104,9 +105,9 @@ def slope_problems(found: Sequence[Slope]) -> Iterator[str]:
         )
 
 
-def imputed_cells(fit: Fit, m: int) -> Mapping[str, np.ndarray]:
+def imputed_cells(imputer: Imputer, m: int) -> Mapping[str, np.ndarray]:
     """For each incomplete column, its imputed values in `m` tables, (table, cell)."""
-    table, tables = fit.model._table, list(fit._tables(m))
+    table, tables = imputer.joint.table, list(completed_tables(imputer, m))
     return {
         name: np.array([values[name][table[name].missing] for values in tables])
         for name in table.incomplete
@@ -148,12 +149,12 @@ def implausibility(column: Column, imputed: np.ndarray) -> str:
     return f"The imputed values of {column.name!r} are far from the observed ones: {how}."
 
 
-def doubts(fit: Fit) -> list[str]:
+def doubts(imputer: Imputer) -> list[str]:
     """Warnings for a fit that estimates slopes on unseen values. Fixed slopes are a choice."""
-    found = list(slopes(fit))
+    found = list(slopes(imputer))
     if not found:
         return []
-    table = fit.model._table
-    far = [implausibility(table[name], x) for name, x in imputed_cells(fit, _TABLES).items()]
+    table = imputer.joint.table
+    far = [implausibility(table[name], x) for name, x in imputed_cells(imputer, _TABLES).items()]
     problems = [*filter(None, far), *slope_problems(found)]
     return [" ".join([*problems, ADVICE])] if problems else []

@@ -21,24 +21,11 @@ from miate.imputation.density.joint import Joint, Points
 from miate.imputation.density.priors import Prior
 from miate.imputation.density.scores import information, weighted_scores
 from miate.imputation.sampling.mode import Mode
+from miate.seams.imputations import Cells, Linearisation
 from miate.seeds import stream
-
-Cells = dict[str, np.ndarray]
 
 _SCORE_DRAWS, _GIBBS_COPIES = 200, 20
 _PILOTS, _SCORE_NODES = 3, 10
-
-
-@dataclass(frozen=True)
-class Linearisation:
-    """How the estimated parameters depend on the data, at their posterior mean."""
-
-    #: (row, parameter): each row's observed-data score.
-    scores: np.ndarray
-    #: The observed information of all rows, with the prior's precision.
-    information: np.ndarray
-    #: The covariance that Monte Carlo error adds to `scores`, summed over rows.
-    score_noise: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +44,14 @@ class Imputer:
     def joint(self) -> Joint:
         return self.mode.summed.joint
 
+    @property
+    def row_count(self) -> int:
+        return len(self.joint.table)
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.joint.table.incomplete)
+
     @cached_property
     def centre(self) -> np.ndarray:
         return self.draws.mean(axis=0)
@@ -66,7 +61,7 @@ class Imputer:
         return self.mode.recentred(self.centre).summed
 
     @cached_property
-    def _shifts(self) -> dict[Factor, np.ndarray]:
+    def shifts(self) -> dict[Factor, np.ndarray]:
         return {
             factor: self.deltas[factor.name] * factor.column.missing
             for factor in self.joint.factors
@@ -109,7 +104,7 @@ class Imputer:
         pieces = [
             piece
             for factor, rows in self._uncertain.items()
-            for piece in joint.pieces(factor, points, rows, self._shifts.get(factor))
+            for piece in joint.pieces(factor, points, rows, self.shifts.get(factor))
         ]
         return weighted_scores(joint, pieces, self.centre, weights)
 
@@ -156,12 +151,12 @@ class Imputer:
         discrete = ~continuous & (placed.choice >= 0).any(axis=1)
         samplers: list[ExactSampler | MetropolisSampler | GibbsSampler] = []
         if discrete.any():
-            samplers.append(ExactSampler(placed.take(discrete), self._shifts))
+            samplers.append(ExactSampler(placed.take(discrete), self.shifts))
         if continuous.any():
             rows, curved = placed.take(continuous), self.mode.curved
-            samplers.append(MetropolisSampler(rows, self.centre, pilots, curved, rng, self._shifts))
+            samplers.append(MetropolisSampler(rows, self.centre, pilots, curved, rng, self.shifts))
         if len(self.mode.crowded):
-            samplers.append(GibbsSampler(self.mode.crowded, shifts=self._shifts))
+            samplers.append(GibbsSampler(self.mode.crowded, shifts=self.shifts))
         unread = {
             factor: ~joint.active[factor]
             for factor in joint.factors
@@ -174,7 +169,7 @@ class Imputer:
                     cells[name][points.rows] = values
             table, theta = Points(np.arange(len(joint.table)), cells), joint.scaled(raw)
             for piece in chain.from_iterable(
-                joint.pieces(factor, table, rows, self._shifts.get(factor))
+                joint.pieces(factor, table, rows, self.shifts.get(factor))
                 for factor, rows in unread.items()
             ):
                 cells[piece.factor.name][piece.rows] = piece.draw(theta, rng)

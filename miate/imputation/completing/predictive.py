@@ -72,7 +72,7 @@ def predictive(imputer: Imputer, posterior: xr.Dataset) -> dict[str, xr.Dataset]
 
     observed, replicated = {}, {}
     for factor in joint.factors:
-        name, seen, drawn = stem(factor), factor._recorded[rows[factor]], values[factor]
+        name, seen, drawn = stem(factor), factor.recorded[rows[factor]], values[factor]
         if factor.response is not None and joint.hidden[factor.response].latent:
             drawn = drawn.clip(*joint.hidden[factor.response].declared.bounds)
         # ArviZ draws integers as bars and floats as densities.
@@ -93,7 +93,7 @@ def replicates(
     """Fresh draws of a factor's response in every row, given the parents in `cells`."""
     joint, n = imputer.joint, len(imputer.joint.table)
     points, theta = Points(np.arange(n), cells), joint.scaled(raw)
-    pieces = list(joint.pieces(factor, points, np.ones(n, bool), imputer._shifts.get(factor)))
+    pieces = list(joint.pieces(factor, points, np.ones(n, bool), imputer.shifts.get(factor)))
     while True:
         drawn = np.empty(n)
         for piece in pieces:

@@ -1,14 +1,13 @@
 """Give a chain the terms that an analysis needs. Imputing pulls any that it lacks towards zero."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from miate.data.roles import Terms
+from miate.data.roles import Roles, Terms
 from miate.data.table import Column, Table
 from miate.formulas import algebra as formulas
 from miate.formulas.design_matrix import Design
 from miate.imputation.declaring.conditionals import Conditional, Missingness
-from miate.imputation.model import JointModel
 
 
 def as_levels(column: Column) -> str:
@@ -24,12 +23,12 @@ def crossed(terms: Terms, column: Column) -> Terms:
     return formulas.join(inner, levels, *products)
 
 
-def imputing(model: JointModel) -> dict[str, Conditional]:
+def imputing(table: Table, conditionals: Sequence[Conditional]) -> dict[str, Conditional]:
     """By column, the conditionals that bear on an imputation."""
-    incomplete = set(model._table.incomplete)
+    incomplete = set(table.incomplete)
     return {
         c.column: c
-        for c in model.conditionals
+        for c in conditionals
         if not isinstance(c, Missingness) and incomplete & {c.column, *c.parents}
     }
 
@@ -49,14 +48,11 @@ def unspanned(table: Table, conditional: Conditional, terms: Terms) -> Iterator[
                 yield term
 
 
-def extended(model: JointModel, wanted: Mapping[str, Terms]) -> JointModel:
-    """A model from `causal_model` with these terms for each column, in each subgroup.
-
-    It is the same object if it has them. A design column that they make redundant is left out with
-    no warning, since the user did not write it.
-    """
-    table, roles, imputed = model._table, model._roles, imputing(model)
-    assert roles is not None
+def extended(
+    table: Table, conditionals: Sequence[Conditional], roles: Roles, wanted: Mapping[str, Terms]
+) -> tuple[Conditional, ...]:
+    """The causal chain with these terms for each column, in each subgroup."""
+    imputed = imputing(table, conditionals)
 
     def extend(c: Conditional) -> Conditional:
         # An auxiliary column follows the outcome, and shares its terms.
@@ -69,9 +65,9 @@ def extended(model: JointModel, wanted: Mapping[str, Terms]) -> JointModel:
             return c
         return replace(c, formula=formulas.written(c.column, formulas.join(c.terms, more)))
 
-    old = model.conditionals
-    new = tuple(extend(c) if imputed and not isinstance(c, Missingness) else c for c in old)
-    return model if new == old else JointModel._of(table, new, roles, model._integrate)
+    return tuple(
+        extend(c) if imputed and not isinstance(c, Missingness) else c for c in conditionals
+    )
 
 
 def _fitting(conditional: Conditional, terms: Terms) -> Terms:

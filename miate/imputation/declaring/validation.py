@@ -8,9 +8,7 @@ import numpy as np
 from miate.data.table import Column, Table
 from miate.formulas import algebra as formulas
 from miate.imputation.declaring.conditionals import Conditional, Missingness
-from miate.imputation.density.factors import Factor
-from miate.imputation.density.hidden import Hidden
-from miate.imputation.families import Bernoulli, Family, Nominal, Ordinal
+from miate.imputation.families import Bernoulli, Family, Nominal, Ordinal, traits
 from miate.imputation.families.base import PARAMETER_KINDS
 from miate.reading.entries import listing
 
@@ -46,7 +44,7 @@ def family_problems(column: Column, family: Family, terms: Sequence[str]) -> Ite
             f"Column {name!r} is {column.show(column.distinct[0])} wherever it is observed, so it "
             "cannot be modelled. Leave it out."
         )
-    elif not family._coded and column.kind != "numeric":
+    elif not traits.is_coded(family) and column.kind != "numeric":
         yield (
             f"Column {name!r} has the levels {listing(column.levels)}, and {family!r} needs "
             "numbers. Use Nominal(), Ordinal() or Bernoulli(), or convert the column."
@@ -56,19 +54,19 @@ def family_problems(column: Column, family: Family, terms: Sequence[str]) -> Ite
             f"Column {name!r} has no declared order, which Ordinal() needs. Make it an ordered "
             "category, as with pd.Categorical(values, categories=[...], ordered=True)."
         )
-    elif not (held := family._holds(column.observed)).all():
+    elif not (held := traits.holds(family, column.observed)).all():
         odd = listing([column.show(value) for value in np.unique(column.observed[~held])])
         two = " beside its two main levels" if isinstance(family, Bernoulli) else ""
         yield (
             f"Column {name!r} has {odd}{two}, which {family!r} cannot give. Correct those "
             f"{np.sum(~held):,} cells, or choose another family."
         )
-    elif column.missing.any() or Hidden.has_latent_value(family):
+    elif column.missing.any() or traits.has_latent_value(family):
         yield from _imputation_problems(column, family, terms)
 
 
 def _imputation_problems(column: Column, family: Family, terms: Sequence[str]) -> Iterator[str]:
-    name, support = column.name, family._support(column.observed)
+    name, support = column.name, traits.support(family, column.observed)
     if support.interval is not None:
         low, high = support.interval
         if not np.any((column.observed > low) & (column.observed < high)):
@@ -80,7 +78,7 @@ def _imputation_problems(column: Column, family: Family, terms: Sequence[str]) -
             "values. Use Nominal() or Ordinal()."
         )
     lowest = min(support.atoms + (support.interval or ()))
-    unbounded = lowest < 0 or Hidden.has_latent_value(family)
+    unbounded = lowest < 0 or traits.has_latent_value(family)
     if unbounded and any(name in formulas.positive_variables(t) for t in terms):
         yield (
             f"A formula takes the logarithm or root of {name!r}, but {family!r} can impute "
@@ -96,21 +94,3 @@ def by_problems(table: Table, conditionals: Sequence[Conditional]) -> Iterator[s
                 f"by={c.column!r} has missing cells, so it needs a family of levels: Bernoulli(), "
                 "Nominal() or Ordinal()."
             )
-
-
-def size_problems(factor: Factor) -> Iterator[str]:
-    seen = (
-        np.ones(len(factor.table), dtype=bool) if factor.is_missingness else ~factor.column.missing
-    )
-    parameters = factor.width + len(factor.family.parameters)
-    for level in factor.groups:
-        rows, where = seen, ""
-        if factor.by is not None:
-            rows = seen & (factor.by.values == level)
-            where = f" where {factor.by.name} is {factor.by.show(level)}"
-        if rows.sum() < parameters:
-            yield (
-                f"The model of {factor.column.name!r} has {parameters} parameters but only "
-                f"{rows.sum()} observed rows{where}. Use fewer terms, or merge levels."
-            )
-            return

@@ -14,7 +14,7 @@ from miate.formulas.design_matrix import Design
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.density.kernels import Kernels, constrain, parameter_origins, unconstrain
 from miate.imputation.density.scaling import Scaling
-from miate.imputation.families import Family
+from miate.imputation.families import Family, traits
 
 INTERCEPT = "Intercept"
 # Standard deviations of the default priors, in the units of `Start`.
@@ -47,15 +47,15 @@ class Factor:
 
         self.priors, pinned = self._sort_priors()
         self.scaling = Scaling(self.design, self.priors, pinned)
-        self.predictors = len(family._predictors)
+        self.predictors = len(traits.predictors(family))
         self.fixed_width = self.scaling.rows.shape[1]
         self.width = 1 + self.scaling.loadings.shape[1]
         self.run = self.predictors * self.width + len(family.parameters)
         self.size = len(self.groups) * self.run
 
         self._levels = np.array([0.0, 1.0]) if self.is_missingness else self.column.distinct
-        self._recorded = ~self.column.missing * 1.0 if self.is_missingness else self.column.values
-        start = family._start(self.encode(self._recorded[~np.isnan(self._recorded)]))
+        self.recorded = ~self.column.missing * 1.0 if self.is_missingness else self.column.values
+        start = traits.start(family, self.encode(self.recorded[~np.isnan(self.recorded)]))
         slopes, extra = self.width - 1, len(family.parameters)
         units = [start.units[-1] if kind == "real" else 1.0 for kind in family.parameters.values()]
         centres = [value for centre in start.centres for value in (centre, *[0.0] * slopes)]
@@ -75,15 +75,17 @@ class Factor:
 
     def encode(self, values: Any) -> Any:
         """Values of the response, numeric or symbolic, as the family takes them."""
-        if not self.family._coded or np.array_equal(self._levels, np.arange(len(self._levels))):
+        if not traits.is_coded(self.family) or np.array_equal(
+            self._levels, np.arange(len(self._levels))
+        ):
             return values
         return sum((values >= level).astype("float64") for level in self._levels[1:])
 
     def decode(self, drawn: np.ndarray) -> np.ndarray:
-        return self._levels[drawn.astype(int)] if self.family._coded else drawn
+        return self._levels[drawn.astype(int)] if traits.is_coded(self.family) else drawn
 
     def response_at(self, rows: np.ndarray, values: Mapping[str, Any]) -> Any:
-        return self.encode(self._recorded[rows] if self.response is None else values[self.response])
+        return self.encode(self.recorded[rows] if self.response is None else values[self.response])
 
     def group_at(self, rows: np.ndarray, values: Mapping[str, Any]) -> Any:
         assert self.by is not None

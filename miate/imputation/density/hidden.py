@@ -8,7 +8,7 @@ from scipy import special
 
 from miate.data.table import Column
 from miate.imputation.backend.operations import softplus
-from miate.imputation.families import Censored, Family, LogNormal, Normal
+from miate.imputation.families import Family, LogNormal, Normal, traits
 from miate.imputation.families.defaults import MOST_ORDINAL_LEVELS
 
 _FREE, _ONE_BOUND, _TWO_BOUNDS = range(3)
@@ -26,7 +26,7 @@ class Hidden:
         self.column, self.name, self.declared, self.latent = column, column.name, family, latent
         #: The family of the value that later conditionals see.
         self.family = Normal() if latent else family
-        self.support = self.family._support(column.observed)
+        self.support = traits.support(self.family, column.observed)
         self.unknown = column.missing.copy()
         #: The unknown cells that stay in the likelihood. The others are drawn afterwards.
         self.needed = np.zeros_like(self.unknown)
@@ -35,10 +35,6 @@ class Hidden:
         if latent:
             self._place_beyond_bounds()
         self.values = np.where(self.unknown, np.nan, column.values)
-
-    @staticmethod
-    def has_latent_value(family: Family) -> bool:
-        return isinstance(family, Censored) and family.latent
 
     def _place_interval(self, low: float, high: float) -> None:
         y = self.column.observed

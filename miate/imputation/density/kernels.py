@@ -9,6 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from miate.imputation.backend.function import Function
+from miate.imputation.families import traits
 from miate.imputation.families.base import Family, Start, Tensor
 
 Kernel = Callable[..., tuple[Any, ...]]
@@ -44,7 +45,7 @@ def unconstrain(family: Family, values: Sequence[np.ndarray]) -> list[np.ndarray
 
 def symbolic_logp(family: Family, y: Tensor, arguments: Sequence[Tensor]) -> Tensor:
     """`family.logp` of its arguments: the predictors, then the unconstrained parameters."""
-    count = len(family._predictors)
+    count = len(traits.predictors(family))
     eta = arguments[0] if count == 1 else list(arguments[:count])
     return family.logp(y, eta, *constrain(family, arguments[count:], pt))
 
@@ -55,7 +56,7 @@ class Kernels:
     def __init__(self, family: Family) -> None:
         self._family = family
         self._y = pt.dvector()
-        count = len(family._predictors) + len(family.parameters)
+        count = len(traits.predictors(family)) + len(family.parameters)
         # A copy of each parameter for each point makes the gradient of the sum one per point.
         self._arguments = [pt.dvector() for _ in range(count)]
         self.pairs = list(combinations_with_replacement(range(count), 2))
@@ -66,7 +67,7 @@ class Kernels:
 
     @cached_property
     def logp(self) -> Kernel:
-        predictors = self._arguments[: len(self._family._predictors)]
+        predictors = self._arguments[: len(traits.predictors(self._family))]
         arguments = predictors + [pt.dscalar() for _ in self._family.parameters]
         logp = symbolic_logp(self._family, self._y, arguments)
         return Function([self._y, *arguments], [logp], fuse=True)

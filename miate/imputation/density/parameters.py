@@ -9,6 +9,7 @@ import xarray as xr
 from miate.errors import MiateError
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Joint
+from miate.imputation.families import traits
 
 
 def stem(factor: Factor) -> str:
@@ -22,7 +23,7 @@ def coords(factor: Factor) -> dict[str, list[str]]:
     if factor.by is not None:
         found[f"{name}_by"] = [f"{factor.by.name}={factor.by.show(g)}" for g in factor.groups]
     if factor.predictors > 1:
-        found[f"{name}_predictor"] = list(factor.family._predictors)
+        found[f"{name}_predictor"] = list(traits.predictors(factor.family))
     return found | {f"{name}_term": list(factor.terms)}
 
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from miate.imputation.sampling.rhat_ess import rhat_and_ess
 
-_MOST_RHAT, _LEAST_ESS, _MOST_DIVERGENT = 1.05, 100, 0.01
+_MOST_RHAT, LEAST_ESS, _MOST_DIVERGENT = 1.05, 100, 0.01
 
 
 @dataclass(frozen=True)
@@ -20,35 +20,14 @@ class Convergence:
     draws: int
 
     @property
-    def _mixed(self) -> bool:
-        return self.rhat <= _MOST_RHAT and self.ess >= _LEAST_ESS
-
-    @property
-    def _diverged(self) -> bool:
-        return self.divergences > _MOST_DIVERGENT * self.draws
-
-    @property
     def ok(self) -> bool:
-        return self._mixed and not self._diverged
+        return has_mixed(self) and not has_diverged(self)
 
     def __str__(self) -> str:
         return (
             f"largest R-hat {self.rhat:.2f}, smallest effective sample size {self.ess:.0f}, "
             f"{self.divergences} of {self.draws} draws divergent"
         )
-
-    @property
-    def _finding(self) -> tuple[str, str]:
-        """What to say if the chains have not converged, and what to do."""
-        advice = "target_accept=0.99" if self._mixed else "more draws= and tune="
-        return (
-            f"The chains have not converged ({self}), so do not rely on the result.",
-            f"Call model.fit() with {advice}, or simplify the model.",
-        )
-
-    @property
-    def _warning(self) -> str:
-        return " ".join(self._finding)
 
 
 def assess(raw: np.ndarray, diverging: ArrayLike | None) -> Convergence:
@@ -62,3 +41,24 @@ def assess(raw: np.ndarray, diverging: ArrayLike | None) -> Convergence:
     rhat, ess = rhat_and_ess(raw)
     worst_rhat, worst_ess = np.nan_to_num(rhat, nan=np.inf).max(), np.nan_to_num(ess).min()
     return Convergence(float(worst_rhat), float(worst_ess), divergences, chains * length)
+
+
+def has_mixed(convergence: Convergence) -> bool:
+    return convergence.rhat <= _MOST_RHAT and convergence.ess >= LEAST_ESS
+
+
+def has_diverged(convergence: Convergence) -> bool:
+    return convergence.divergences > _MOST_DIVERGENT * convergence.draws
+
+
+def finding(convergence: Convergence) -> tuple[str, str]:
+    """What to say if the chains have not converged, and what to do."""
+    advice = "target_accept=0.99" if has_mixed(convergence) else "more draws= and tune="
+    return (
+        f"The chains have not converged ({convergence}), so do not rely on the result.",
+        f"Call model.fit() with {advice}, or simplify the model.",
+    )
+
+
+def as_warning(convergence: Convergence) -> str:
+    return " ".join(finding(convergence))

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pymc as pm
 
-from miate.imputation.sampling.convergence import Convergence, assess
+from miate.errors import MiateError, require_count
+from miate.imputation.sampling.convergence import Convergence, assess, has_diverged, has_mixed
 from miate.imputation.sampling.gibbs import run_with_gibbs
 from miate.imputation.sampling.integration import Integration
 from miate.imputation.sampling.nuts import Draws, Settings, run_nutpie
@@ -23,11 +24,18 @@ _ATTEMPTS, _FULL_DEPTH = 3, 10
 class Request:
     """The user's settings. Lengths that are None are chosen, and extended until convergence."""
 
-    tune: int | None
-    draws: int | None
-    chains: int
-    cores: int | None
-    target_accept: float
+    tune: int | None = None
+    draws: int | None = None
+    chains: int = 2
+    cores: int | None = None
+    target_accept: float = 0.8
+
+    def __post_init__(self) -> None:
+        for name in ("draws", "tune", "chains", "cores"):
+            if (count := getattr(self, name)) is not None:
+                require_count(name, count)
+        if not 0 < self.target_accept < 1:
+            raise MiateError(f"target_accept={self.target_accept!r} must lie between 0 and 1.")
 
 
 def _quarter_turn(size: int) -> int:
@@ -63,7 +71,7 @@ def sample(
 
         def enough(raw: np.ndarray, verdicts: list[Convergence] = verdicts) -> bool:
             verdicts.append(assess(raw, None))
-            return verdicts[-1]._mixed
+            return has_mixed(verdicts[-1])
 
         if len(mode.crowded):
             found = run_with_gibbs(target, integration, settings, enough, rng, progress)
@@ -72,7 +80,7 @@ def sample(
         convergence = replace(verdicts[-1], divergences=int(found.statistics["diverging"].sum()))
         if convergence.ok:
             break
-        if convergence._diverged:
+        if has_diverged(convergence):
             settings = replace(settings, target_accept=1 - (1 - settings.target_accept) / 4)
         settings = replace(settings, tune=max(2 * settings.tune, _LONG[0]), max_depth=_FULL_DEPTH)
     return found, convergence

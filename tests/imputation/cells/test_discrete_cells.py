@@ -10,6 +10,7 @@ import miate
 from miate.imputation.cells import components
 from miate.imputation.completing.imputer import Imputer
 from miate.imputation.density.parameters import to_posterior
+from miate.imputation.fronts import plain_model
 from miate.imputation.sampling.target import Target
 
 CONDITIONALS = [
@@ -31,7 +32,7 @@ def frame():
 
 def enumerated(frame, model, raw):
     """(row, b, k): the joint density of each combination."""
-    p = to_posterior(model._joint, raw[None, None]).isel(chain=0, draw=0)
+    p = to_posterior(plain_model(model).joint, raw[None, None]).isel(chain=0, draw=0)
     table = np.zeros((len(frame), 2, 3))
     for b, k in product(range(2), range(3)):
         sign = np.where(frame.b.isna(), -1, 1)
@@ -55,12 +56,14 @@ def crowded(monkeypatch):
 
 def test_the_graph_sums_every_combination(frame):
     model = miate.JointModel(frame, CONDITIONALS)
-    size = model._joint.size
+    size = plain_model(model).joint.size
     density = Target(model.pymc_model, np.zeros(size), np.eye(size))
     one, other = np.random.default_rng(2).normal(0, 0.5, (2, size))
 
     def expected(raw):
-        return np.log(enumerated(frame, model, raw).sum(axis=(1, 2))).sum() + model._prior.logp(raw)
+        return np.log(enumerated(frame, model, raw).sum(axis=(1, 2))).sum() + plain_model(
+            model
+        ).prior.logp(raw)
 
     assert density(one)[0] - density(other)[0] == pytest.approx(expected(one) - expected(other))
 
@@ -70,9 +73,15 @@ def test_draws_follow_the_enumerated_conditional(frame, route, request):
     if route == "crowded":
         request.getfixturevalue("crowded")
     model = miate.JointModel(frame, CONDITIONALS)
-    assert bool(len(model._mode.crowded)) == (route == "crowded")
-    raw, draws = model._mode.raw, 400
-    imputer = Imputer(model._mode, model._prior, model._resolution.unresolved, raw[None], 1)
+    assert bool(len(plain_model(model).mode.crowded)) == (route == "crowded")
+    raw, draws = plain_model(model).mode.raw, 400
+    imputer = Imputer(
+        plain_model(model).mode,
+        plain_model(model).prior,
+        plain_model(model).resolution.unresolved,
+        raw[None],
+        1,
+    )
     counts = np.zeros((len(frame), 2, 3))
     for cells in islice(imputer.reference_tables(), draws):
         counts[np.arange(len(frame)), cells["b"].astype(int), cells["k"].astype(int)] += 1
@@ -118,7 +127,7 @@ def fifteen_answers(n):
 
 def test_fifteen_cells_in_a_row_are_not_enumerated():
     frame, roles = fifteen_answers(300)
-    summed, crowded = components.lay_out(miate.causal_model(frame, **roles)._joint)
+    summed, crowded = components.lay_out(plain_model(miate.causal_model(frame, **roles)).joint)
     assert (len(summed), len(crowded)) == (269, 31)
 
 

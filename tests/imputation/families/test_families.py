@@ -6,6 +6,7 @@ from tables import QUIET, encode
 
 import miate
 from miate.imputation.density.kernels import Kernels, unconstrain
+from miate.imputation.families import traits
 from miate.imputation.families.defaults import infer_family
 
 
@@ -113,7 +114,7 @@ def simulate(case, n):
     etas = [intercept + slope * x for intercept, slope in coefficients]
     distribution = twin(etas[0] if len(etas) == 1 else etas, *parameters)
     frame = pd.DataFrame({"x": x, "v": distribution.rvs(random_state=rng).astype(float)})
-    family = family._bind(encode(frame, ["v"])["v"])
+    family = traits.bind(family, encode(frame, ["v"])["v"])
     return frame, family, etas, distribution
 
 
@@ -165,7 +166,7 @@ def test_an_incomplete_confounder_recovers_its_parameters_and_its_cells(case):
         assert np.abs(z).max() < 4, name
 
     imputed = np.array([table.v[missing] for table in fit.completed(10)])
-    assert family._holds(np.concatenate([truth, imputed.ravel()])).all()
+    assert traits.holds(family, np.concatenate([truth, imputed.ravel()])).all()
     # Cells go missing where w is high, so ignoring w would miss this mean by far.
     gap = imputed.mean(axis=0) - truth[missing]
     error = np.hypot(gap.std() / np.sqrt(len(gap)), imputed.mean(axis=1).std())

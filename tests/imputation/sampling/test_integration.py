@@ -9,6 +9,7 @@ from scipy import stats
 from tables import QUIET, ROLES, assert_same_posterior, scenario_model, with_holes
 
 import miate
+from miate.imputation.fronts import plain_fit, plain_model
 from miate.imputation.sampling import integration
 from miate.imputation.sampling.graph import LATENT
 from miate.imputation.sampling.target import Target
@@ -49,8 +50,8 @@ def test_same_posterior_as_latent_variables(build):
     fast, plain = (
         build(integrate).fit(draws=500, tune=150, **QUIET) for integrate in (True, False)
     )
-    assert fast.model._integration.cover.components.dimension.any()
-    assert not plain.model._integration.cover.components.dimension.any()
+    assert plain_model(fast.model).integration.cover.components.dimension.any()
+    assert not plain_model(plain.model).integration.cover.components.dimension.any()
     assert_same_posterior(fast, plain)
 
 
@@ -89,14 +90,16 @@ def test_many_continuous_cells_are_drawn_from_the_normal_conditional():
 
     from miate.imputation.density.parameters import to_posterior
 
-    p = to_posterior(fit.model._joint, fit._imputer.centre[None, None]).isel(chain=0, draw=0)
+    p = to_posterior(plain_model(fit.model).joint, plain_fit(fit).imputer.centre[None, None]).isel(
+        chain=0, draw=0
+    )
     links = np.linalg.inv(np.eye(5) - np.diag([p[f"{k}_coef"].values[1] for k in "qrsw"], -1))
     mean = links @ [p[f"{k}_coef"].values[0] for k in "pqrsw"]
     covariance = links * [float(p[f"{k}_sigma"]) ** 2 for k in "pqrsw"] @ links.T
     slope = covariance[:4, 4] / covariance[4, 4]
     root = np.linalg.cholesky(covariance[:4, :4] - np.outer(slope, covariance[4, :4]))
     expected = mean[:4, None] + np.outer(slope, frame.w[:60] - mean[4])
-    tables = islice(fit._imputer.reference_tables(), 50)
+    tables = islice(plain_fit(fit).imputer.reference_tables(), 50)
     z = np.array([np.linalg.solve(root, [t[k][:60] for k in "pqrs"] - expected) for t in tables])
     assert stats.kstest(z.ravel(), "norm").pvalue > 1e-4
     assert abs(np.mean(z[1:] * z[:-1])) < 0.005 + 4 / np.sqrt(z[1:].size)
@@ -113,9 +116,11 @@ def test_sufficient_statistics_give_the_density_of_every_row(complete_treated):
         miate.Conditional("y ~ x1 * x2", by="a", priors={"x2": 1.5}),
     ]
     model = miate.JointModel(frame, conditionals)
-    mode, integration = model._mode, model._integration
+    mode, integration = plain_model(model).mode, plain_model(model).integration
     density = Target(model.pymc_model, mode.raw, mode.root)
     positions = np.random.default_rng(1).normal(size=(3, density.dimension))
     raws = [density.parameters(position) for position in positions]
-    by_row = integration.cover.log_likelihood(raws) + np.array([*map(model._prior.logp, raws)])
+    by_row = integration.cover.log_likelihood(raws) + np.array(
+        [*map(plain_model(model).prior.logp, raws)]
+    )
     np.testing.assert_allclose(np.diff([density(p)[0] for p in positions]), np.diff(by_row))

@@ -1,13 +1,12 @@
-"""What the estimators give for one complete table."""
+"""Estimators to inference: estimates and influence values, for any vector of terms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
-# Full-length encoded columns, by name.
-Values = Mapping[str, np.ndarray]
+from miate.seams.completed import Values
 
 
 @dataclass(frozen=True)
@@ -42,3 +41,17 @@ class Estimates:
             np.concatenate([part.influence for part in parts]),
             tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         )
+
+
+class TableEstimator(Protocol):
+    """All that inference knows of what is asked."""
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """What every call estimates."""
+
+    @property
+    def thread_safe(self) -> bool: ...
+
+    def __call__(self, values: Values, /) -> Estimates:
+        """Estimate on the table that these imputed columns complete."""

@@ -1,0 +1,51 @@
+"""Bind a chain of conditionals to the data."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from miate.data.table import Table
+from miate.errors import raise_all
+from miate.imputation.declaring.conditionals import Conditional, Missingness
+from miate.imputation.density.factors import Factor
+from miate.imputation.density.hidden import Hidden
+from miate.imputation.density.joint import Joint
+from miate.imputation.density.parameters import require_distinct_names
+from miate.imputation.families import traits
+
+
+def bind_chain(table: Table, conditionals: Sequence[Conditional]) -> Joint:
+    read = {name for c in conditionals for name in c.parents}
+    hidden, families = {}, []
+    for c in conditionals:
+        assert c.family is not None
+        column, family = table[c.column], c.family
+        if not isinstance(c, Missingness):
+            family = traits.bind(family, column)
+            latent = traits.has_latent_value(family) and c.column in read
+            if latent or column.missing.any():
+                hidden[c.column] = Hidden(column, family, latent)
+                family = hidden[c.column].family
+        families.append(family)
+    factors = [Factor(c, f, table, hidden) for c, f in zip(conditionals, families, strict=True)]
+    raise_all([problem for factor in factors for problem in _size_problems(factor)])
+    require_distinct_names(factors)
+    return Joint(table, factors, hidden)
+
+
+def _size_problems(factor: Factor) -> Iterator[str]:
+    seen = (
+        np.ones(len(factor.table), dtype=bool) if factor.is_missingness else ~factor.column.missing
+    )
+    parameters = factor.width + len(factor.family.parameters)
+    for level in factor.groups:
+        rows, where = seen, ""
+        if factor.by is not None:
+            rows = seen & (factor.by.values == level)
+            where = f" where {factor.by.name} is {factor.by.show(level)}"
+        if rows.sum() < parameters:
+            yield (
+                f"The model of {factor.column.name!r} has {parameters} parameters but only "
+                f"{rows.sum()} observed rows{where}. Use fewer terms, or merge levels."
+            )
+            return

@@ -1,0 +1,122 @@
+"""A model with its posterior."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from miate.compat import container, groups_of
+from miate.errors import MiateError, require_count, warn
+from miate.imputation.completing.imputer import Imputer
+from miate.imputation.density.parameters import from_posterior, to_posterior
+from miate.imputation.model import ImputationModel
+from miate.imputation.sampling.convergence import Convergence, as_warning, assess
+from miate.imputation.sampling.integration import is_accurate
+from miate.imputation.sampling.sampler import Request, sample
+from miate.progress import Progress
+from miate.seams.imputations import Cells, completed_tables
+from miate.seeds import RandomSeed, as_seed, stream
+from miate.threads import single_threaded_blas
+
+
+class FittedModel:
+    """An imputation model with its posterior draws. `Fit` is its front."""
+
+    def __init__(
+        self,
+        model: ImputationModel,
+        idata: Any,
+        seed: int,
+        convergence: Convergence | None = None,
+        cores: int | None = None,
+    ) -> None:
+        is_container = hasattr(idata, "groups") and not isinstance(idata, pd.DataFrame)
+        if not is_container or "posterior" not in groups_of(idata):
+            raise MiateError("idata has no posterior. Pass what pm.sample returned.")
+        self.model, self.idata, self.random_seed = model, idata, seed
+        #: The limit that sampling was given, which analyses keep to as well.
+        self.cores = cores
+        if convergence is not None:
+            self.convergence = convergence
+
+    def require_accurate(self) -> None:
+        """For draws that came from the user's own sampler."""
+        if not is_accurate(self.model.integration, self.raw):
+            raise MiateError(
+                "The chains went where this model's quadrature is not accurate. Declare the model "
+                "with integrate=False, and sample again."
+            )
+
+    def warn_unless_converged(self) -> None:
+        if not self.convergence.ok:
+            warn(as_warning(self.convergence))
+
+    @cached_property
+    def raw(self) -> np.ndarray:
+        return from_posterior(self.model.joint, groups_of(self.idata)["posterior"])
+
+    @cached_property
+    def convergence(self) -> Convergence:
+        statistics = groups_of(self.idata).get("sample_stats")
+        return assess(self.raw, None if statistics is None else statistics.get("diverging"))
+
+    @cached_property
+    def imputer(self) -> Imputer:
+        model, draws = self.model, self.raw.reshape(-1, self.raw.shape[-1])
+        unresolved = model.resolution.unresolved
+        return Imputer(model.mode, model.prior, unresolved, draws, self.random_seed)
+
+    def shifted(self, deltas: Mapping[str, np.ndarray]) -> "FittedModel":
+        """This fit with each row's imputations moved by its delta; see `Imputer.deltas`."""
+        fit = copy.copy(self)
+        fit.imputer = replace(self.imputer, deltas=deltas)
+        vars(fit.imputer).update(
+            placed=self.imputer.placed, linearisation=self.imputer.linearisation
+        )
+        return fit
+
+    def tables(self, m: int) -> Iterator[Cells]:
+        require_count("m", m)  # before the imputer, which takes time to build
+        return completed_tables(self.imputer, m)
+
+    def idata_with(self, log_likelihood: bool, posterior_predictive: bool) -> Any:
+        from miate.imputation.completing import predictive  # SciPy's statistics are slow to import
+
+        found = {name: group.copy() for name, group in groups_of(self.idata).items()}
+        with single_threaded_blas():
+            if log_likelihood:
+                found["log_likelihood"] = predictive.log_likelihood(
+                    self.imputer, found["posterior"]
+                )
+            if posterior_predictive:
+                found |= predictive.predictive(self.imputer, found["posterior"])
+        return container(found)
+
+
+def fit_model(
+    model: ImputationModel, request: Request, random_seed: RandomSeed, progressbar: bool
+) -> FittedModel:
+    with single_threaded_blas(), Progress(progressbar) as progress:
+        fit = _sample(model, request, as_seed(random_seed), progress)
+    fit.warn_unless_converged()
+    return fit
+
+
+def _sample(model: ImputationModel, request: Request, seed: int, progress: Progress) -> FittedModel:
+    progress.stage("Finding the mode and building the graph")
+    rng = stream(seed, "sampling")
+    found, convergence = sample(model.pymc_model, model.integration, request, rng, progress)
+    if not is_accurate(model.integration, found.raw):
+        return _sample(model.refined(found.raw), request, seed, progress)
+    posterior = to_posterior(model.joint, found.raw).assign_attrs(sampler=found.sampler)
+    statistics = xr.Dataset(
+        {name: (("chain", "draw"), values) for name, values in found.statistics.items()},
+        {name: posterior[name] for name in ("chain", "draw")},
+    )
+    idata = container({"posterior": posterior, "sample_stats": statistics})
+    return FittedModel(model, idata, seed, convergence, request.cores)

@@ -1,0 +1,181 @@
+"""`JointModel` and `Fit`, as users see them. Each makes the other, so they share a module."""
+
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+
+from miate import html
+from miate.data.encode import try_encode
+from miate.errors import MiateError
+from miate.front import Front, behind, front_of
+from miate.imputation.declaring.conditionals import Conditional
+from miate.imputation.families import Nominal
+from miate.imputation.fitted import FittedModel, fit_model
+from miate.imputation.model import ImputationModel
+from miate.imputation.sampling.convergence import Convergence
+from miate.imputation.sampling.sampler import Request
+from miate.reading.entries import NaValues
+from miate.seeds import RandomSeed, as_seed
+
+
+class JointModel(Front[ImputationModel]):
+    """A chain of conditional models. Complete columns with no conditional are conditioned on.
+
+    Args:
+        data: A DataFrame, or the path of a file.
+        conditionals: A `Conditional` for each incomplete column, and for any column that tells
+            about one; under MNAR, a `Missingness` too.
+        na_values: Further marks of a missing cell, for all columns or by column.
+        integrate: Integrate out a row's continuous cells where it has one or two, and where that
+            is accurate. With False, NUTS samples every one as a latent variable.
+
+    Attributes:
+        conditionals: As given, in chain order and with every family filled in.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        conditionals: Iterable[Conditional],
+        *,
+        na_values: NaValues = None,
+        integrate: bool = True,
+    ) -> None:
+        conditionals = _as_conditionals(conditionals)
+        names = [name for c in conditionals for name in (c.column, *c.parents)]
+        nominal = [c.column for c in conditionals if isinstance(c.family, Nominal)]
+        table, problems = try_encode(data, names, categorical=nominal, na_values=na_values)
+        self._hold(ImputationModel(table, conditionals, None, integrate, problems))
+        self._plain.warn_of_doubts()
+
+    @property
+    def conditionals(self) -> tuple[Conditional, ...]:
+        return self._plain.conditionals
+
+    @property
+    def pymc_model(self) -> pm.Model:
+        """The model as a PyMC graph. Building it finds the mode, to place the missing cells."""
+        return self._plain.pymc_model
+
+    def fit(
+        self,
+        *,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int = 2,
+        cores: int | None = None,
+        target_accept: float = 0.8,
+        random_seed: RandomSeed = None,
+        progressbar: bool = True,
+    ) -> "Fit":
+        """Sample `pymc_model` with NUTS.
+
+        Without `draws`, the chains go on until they converge, within a limit.
+        `cores` limits the threads, here and in `analyze`; the result does not depend on it.
+        """
+        request = Request(tune, draws, chains, cores, target_accept)
+        return as_fit(fit_model(self._plain, request, random_seed, progressbar))
+
+    def __repr__(self) -> str:
+        lines = [f"JointModel of {len(self._plain.table):,} rows, {self._plain.assumption}"]
+        for text, family, missing in self._plain.printed():
+            lines += textwrap.wrap(text, 88, initial_indent="  ", subsequent_indent=" " * 10)
+            lines += [f"      {family}{', ' if missing else ''}{missing}"]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        heading = f"A joint model of {len(self._plain.table):,} rows, {self._plain.assumption}."
+        table = html.table(
+            pd.DataFrame(self._plain.printed(), columns=["conditional", "family", "cells"])
+        )
+        return f"<div>{html.paragraphs([heading])}{table}</div>"
+
+
+class Fit(Front[FittedModel]):
+    """The posterior of a `JointModel`, from `model.fit()` or from sampling `model.pymc_model`.
+
+    Attributes:
+        model: The model that was sampled.
+        idata: ArviZ's container, with coefficients in the user's units.
+        convergence: The largest R-hat, the smallest effective sample size and the divergences.
+        random_seed: Fixes every completed table.
+    """
+
+    def __init__(self, model: JointModel, idata: Any, *, random_seed: RandomSeed = None) -> None:
+        self._hold(FittedModel(plain_model(model), idata, as_seed(random_seed)))
+        self._plain.require_accurate()
+        self._plain.warn_unless_converged()
+
+    @property
+    def model(self) -> JointModel:
+        return as_joint_model(self._plain.model)
+
+    @property
+    def idata(self) -> Any:
+        return self._plain.idata
+
+    @idata.setter
+    def idata(self, idata: Any) -> None:
+        self._plain.idata = idata
+
+    @property
+    def random_seed(self) -> int:
+        return self._plain.random_seed
+
+    @property
+    def convergence(self) -> Convergence:
+        return self._plain.convergence
+
+    def completed(self, m: int = 5) -> list[pd.DataFrame]:
+        """The first `m` completed tables, with the input's index, columns and dtypes.
+
+        They are the ones that `analyze` uses.
+        """
+        return [self._plain.model.table.decode(values) for values in self._plain.tables(m)]
+
+    def idata_with(
+        self, *, log_likelihood: bool = False, posterior_predictive: bool = False
+    ) -> Any:
+        """A new container with the groups of `idata` and those asked for.
+
+        Args:
+            log_likelihood: For LOO: each row's likelihood, its missing cells integrated out.
+            posterior_predictive: Replicates of the observed cells, and `observed_data` with them.
+        """
+        return self._plain.idata_with(log_likelihood, posterior_predictive)
+
+    def _repr_html_(self) -> str:
+        sampling = html.paragraphs([f"Sampled with NUTS: {self.convergence}."])
+        return f"<div>{self.model._repr_html_()}{sampling}</div>"
+
+    def __repr__(self) -> str:
+        return f"Fit of {self.model!r}\nNUTS: {self.convergence}."
+
+
+def plain_model(front: JointModel) -> ImputationModel:
+    return behind(front)
+
+
+def as_joint_model(plain: ImputationModel) -> JointModel:
+    return front_of(JointModel, plain)
+
+
+def plain_fit(front: Fit) -> FittedModel:
+    return behind(front)
+
+
+def as_fit(plain: FittedModel) -> Fit:
+    return front_of(Fit, plain)
+
+
+def _as_conditionals(given: Iterable[Conditional]) -> list[Conditional]:
+    conditionals = list(given) if isinstance(given, Iterable) else [given]
+    if not conditionals or not all(isinstance(c, Conditional) for c in conditionals):
+        raise MiateError(
+            "conditionals must be a list of one or more Conditional or Missingness, such as "
+            "[miate.Conditional('income ~ age + sex')]."
+        )
+    return conditionals

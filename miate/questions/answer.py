@@ -1,0 +1,90 @@
+"""Pooled estimates with the fit and question that they came from, and the words for them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from miate.display import decimals
+from miate.errors import warn
+from miate.imputation.completing import identification
+from miate.imputation.fitted import FittedModel
+from miate.imputation.sampling.convergence import as_warning
+from miate.inference import soundness
+from miate.inference.martingale import decompose
+from miate.inference.pooled import Pooled, Pooling
+from miate.questions.measurement import Measurement
+from miate.questions.question import Question
+from miate.threads import single_threaded_blas
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Answer(Pooled):
+    """`Result` is its front. A saved one may have lost its `question`."""
+
+    fit: FittedModel
+    description: str
+    warnings: tuple[str, ...]
+    question: Question | None
+
+    def preamble(self) -> list[str]:
+        model = self.fit.model
+        table = model.table
+        rows = f"{len(table):,} rows"
+        if table.incomplete:
+            incomplete = np.any([table[name].missing for name in table.incomplete], axis=0).sum()
+            rows += (
+                f", {incomplete:,} of them incomplete, imputed {self.m} time{'s' * (self.m > 1)}"
+            )
+            rows += f". Cells are assumed {model.assumption}"
+        else:
+            rows += ", all complete"
+        return [f"Estimates of {self.description}.", f"{rows}."]
+
+    @property
+    def interval_name(self) -> str:
+        kind = "t, with Welch-type degrees of freedom" if self.has_parameter_part else "normal"
+        return f"Wald confidence intervals ({kind})"
+
+    def footnotes(self) -> list[str]:
+        formula = "martingale" if self.has_parameter_part else "two-part martingale"
+        text = f"{100 * self.level:g}% {self.interval_name} from the {formula} variance."
+        if any(term.log for term in self.terms):
+            text += " The errors of a ratio are those of its logarithm."
+        elif all(term.estimator == "contrast" for term in self.terms):
+            text += " The p-value tests a contrast of 0. For a ratio, log=True tests 1."
+        return [text, *(f"Warning: {warning}" for warning in self.warnings)]
+
+    def display(self) -> pd.DataFrame:
+        """The summary as text, with two digits of each standard error."""
+        summary, rows = self.summary().drop(columns="df"), []
+        for term, row in zip(
+            (t for t in self.terms if t.primary), summary.to_dict("records"), strict=True
+        ):
+            places = dict.fromkeys(("se", "rubin_se", "mc_se"), decimals(row["se"]))
+            spread = row["se"] * row["estimate"] if term.log else row["se"]
+            places |= dict.fromkeys(("estimate", "ci_low", "ci_high"), decimals(spread))
+            row["p_value"] = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
+            rows.append(row | {name: f"{row[name]:.{n}f}" for name, n in places.items()})
+        return pd.DataFrame(rows).replace("nan", "-")
+
+
+def conclude(measurement: Measurement, pooling: Pooling) -> Answer:
+    """Pool, and warn of every reason to doubt the answer."""
+    fit, question, values = measurement.fit, measurement.question, measurement.values
+    with single_threaded_blas():
+        martingale, definite = decompose(values.dataset, fit.imputer)
+        doubts = [*question.notes, *values.notes, *identification.doubts(fit.imputer)]
+
+    doubts += [] if definite else [soundness.NOT_DEFINITE]
+    ratios, off = soundness.between_table_ratio(martingale)
+    if len(flagged := np.flatnonzero(off & [term.primary for term in values.terms])):
+        labels = list(values.dataset["term"].values[flagged])
+        doubts.append(soundness.between_table_warning(labels, ratios[flagged]))
+    for doubt in doubts:
+        warn(doubt)
+    if not fit.convergence.ok:
+        doubts.insert(0, as_warning(fit.convergence))
+    return Answer(
+        values.terms, martingale, pooling, fit, question.description, tuple(doubts), question
+    )

@@ -1,0 +1,59 @@
+"""Put the arguments of `estimate` or `analyze` to a model, before or after it is sampled."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, Literal
+
+from miate.data.roles import Names, Terms, read_roles
+from miate.errors import MiateError
+from miate.formulas.algebra import join
+from miate.imputation.model import ImputationModel
+from miate.questions.question import Question
+from miate.threads import single_threaded_blas
+
+DEFAULT_ESTIMATORS = ("regression", "ipw", "aipw", "matching")
+
+
+def prepare(
+    model: ImputationModel, estimators: Any, **options: Any
+) -> tuple[ImputationModel, Question]:
+    """A model from `causal_model` with the terms of the estimators' own formulas, and `ask`."""
+    question = ask(model, estimators, **options)
+    wanted: dict[str, Terms] = {}
+    for working in question.analysis.models:
+        if working.has_form:
+            wanted[working.response] = join(wanted.get(working.response, ()), working.terms)
+    suited = model.extended(wanted)
+    return suited, question if suited is model else ask(suited, estimators, **options)
+
+
+def ask(
+    model: ImputationModel,
+    estimators: Any,
+    *,
+    outcome: Hashable | None = None,
+    treatment: Hashable | None = None,
+    confounders: Names | None = None,
+    link: Literal["logit", "probit"] | None = None,
+    by: Hashable | None = None,
+    **options: Any,
+) -> Question:
+    """The question that these arguments of `analyze` put to `model`."""
+    roles = model.roles
+    if by is False:
+        by = None
+    elif by is None and roles is not None:
+        by = roles.by
+    if roles is not None:
+        outcome = roles.outcome if outcome is None else outcome
+        treatment = roles.treatment if treatment is None else treatment
+        link = link or roles.link
+        if confounders is None:
+            roles = replace(roles, outcome=str(outcome), treatment=str(treatment), link=link)
+    if outcome is not None and treatment is not None and confounders is not None:
+        labels = model.table.frame.columns
+        roles = read_roles(labels, outcome, treatment, confounders, by, link or "logit", None, None)
+    elif roles is None and (outcome, treatment, confounders) != (None, None, None):
+        raise MiateError("Give outcome=, treatment= and confounders= together.")
+    with single_threaded_blas():
+        return Question(model, roles, estimators, by=by, **options)

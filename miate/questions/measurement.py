@@ -1,0 +1,28 @@
+"""A question's estimates and influence values on the tables of a fit."""
+
+from dataclasses import dataclass, replace
+
+import xarray as xr
+
+from miate.imputation.fitted import FittedModel
+from miate.inference.influence_values import InfluenceValues, influence_values
+from miate.progress import Progress
+from miate.questions.question import Question
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """`Influence` is its front."""
+
+    fit: FittedModel
+    question: Question
+    values: InfluenceValues
+
+    def with_dataset(self, dataset: xr.Dataset) -> "Measurement":
+        return replace(self, values=replace(self.values, dataset=dataset))
+
+
+def measure(fit: FittedModel, question: Question, m: int, progressbar: bool) -> Measurement:
+    with Progress(progressbar) as progress:
+        values = influence_values(fit.imputer, question, m, fit.cores, progress)
+    return Measurement(fit, question, values)

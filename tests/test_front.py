@@ -1,0 +1,24 @@
+import gc
+import weakref
+
+import pytest
+from tables import QUIET, scenario_model
+
+import miate
+from miate.imputation.fronts import plain_model
+
+
+@pytest.mark.filterwarnings("ignore::miate.MiateWarning")
+def test_each_stage_gives_back_the_object_that_it_was_given():
+    model = scenario_model("a", 1000)  # with few rows, the fit may refine a copy of it
+    fit = model.fit(**QUIET)
+    influence = miate.analyze(fit, "regression", m=2, progressbar=False)
+    assert fit.model is model
+    assert influence.fit is fit
+    assert miate.pool(influence).fit is fit
+
+
+def test_a_dropped_front_frees_its_data():
+    plain = weakref.ref(plain_model(scenario_model("a", 200)))
+    gc.collect()
+    assert plain() is None
