@@ -77,7 +77,7 @@ def test_a_loaded_result_is_the_saved_one(result, loaded):
 
 
 def test_it_takes_new_estimators_without_sampling(result, loaded, monkeypatch):
-    monkeypatch.delattr(miate.JointModel, "_sample")
+    monkeypatch.delattr("miate.imputation.fitted.sample")
     assert_same_numbers(analysed(loaded.fit, "ipw"), analysed(result.fit, "ipw"))
 
 

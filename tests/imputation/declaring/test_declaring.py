@@ -93,7 +93,7 @@ def test_a_wrong_declaration_is_refused(data, conditionals, message):
     ],
 )
 def test_a_wrong_call_is_refused_before_sampling(data, options, message, monkeypatch):
-    monkeypatch.delattr(miate.JointModel, "pymc_model")
+    monkeypatch.delattr("miate.imputation.model.build_model")
     with pytest.raises(MiateError, match=message):
         miate.estimate(data, **ROLES | options)
 

@@ -26,7 +26,7 @@ def test_rhat_and_ess_equal_those_of_arviz(length, memory):
 
 def test_nutpie_still_finds_arviz_after_its_import_was_put_off():
     code = (
-        "import sys, miate.imputation.nuts, arviz; "
+        "import sys, miate.imputation.sampling.nuts, arviz; "
         "assert sys.modules['nutpie.sample'].arviz.from_dict is arviz.from_dict"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
