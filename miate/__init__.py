@@ -6,8 +6,6 @@ Names are imported on first use, so that the command line starts without PyMC.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from miate import imports as _imports
-
 if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getattr__`
     from miate import datasets, diagnostics
     from miate.api import analyze, estimate, pool
@@ -82,8 +80,7 @@ def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("miate")
     if name in _MODULE_OF:
-        with _imports.collector_paused():
-            globals()[name] = getattr(import_module(f"miate.{_MODULE_OF[name]}"), name)
+        globals()[name] = getattr(import_module(f"miate.{_MODULE_OF[name]}"), name)
         return globals()[name]
     raise AttributeError(f"module 'miate' has no attribute {name!r}")
 

@@ -1,28 +1,11 @@
-"""Keep the start short: importing the libraries takes longer than a fit."""
+"""Put off a library's import of another, which can take as long as a fit."""
 
-import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 from typing import Any
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Imports make many objects and no garbage, so collecting meanwhile only costs time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            if not gc.get_freeze_count():
-                # This takes them straight to the oldest generation, with no pass on the way.
-                gc.freeze()
-                gc.unfreeze()
-            gc.enable()
 
 
 class _Deferred(ModuleType):

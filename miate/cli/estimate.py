@@ -10,7 +10,6 @@ import click
 
 from miate.cli.console import check_outputs, plain_speech, say
 from miate.endings import require_true_ending
-from miate.imports import collector_paused
 
 _SECTIONS: dict[str | None, str] = {}
 _PATH, _COUNT = click.Path(path_type=Path, readable=False), click.IntRange(1)
@@ -160,13 +159,11 @@ def estimate(**options: Any) -> None:
         # Whatever a library or a declaration file prints must not mix with the results.
         with redirect_stdout(sys.stderr):
             tell(f"Reading {flags['file']}...")
-            with collector_paused():
-                from miate.cli.data_file import read_data
+            from miate.cli.data_file import read_data
 
             data, na_values = read_data(flags)
             tell("Loading PyMC...")
-            with collector_paused():
-                from miate.cli import output, run
+            from miate.cli import output, run
 
             result = run.estimate(data, na_values, flags, tell)
         output.show(result, flags["format"], flags["verbatim"])

@@ -8,6 +8,7 @@ import pandas as pd
 from miate.diagnostics import axes
 from miate.diagnostics.check import Check, Drawing, answer_of, judged, require_incomplete
 from miate.inference import soundness
+from miate.inference.martingale import parameter_sharing
 from miate.questions.answer import Answer
 from miate.result import Result
 
@@ -31,9 +32,9 @@ def row_labels(table: pd.DataFrame) -> list[str]:
 def _between(answer: Answer) -> np.ndarray:
     """The variance between tables that the martingale predicts, which is free of their noise."""
     parts, m = answer.martingale, answer.m
-    # Past the number of posterior draws, tables share their parameters.
-    uses = np.bincount(np.arange(m) % len(answer.fit.imputer.draws)) / m
-    return np.diag(m * parts.imputation + parts.parameter / (uses @ uses))
+    return np.diag(
+        m * parts.imputation + parts.parameter / parameter_sharing(m, answer.fit.imputer)
+    )
 
 
 def _as_finding(warning: str) -> tuple[str, str]:

@@ -70,9 +70,7 @@ def decompose(dataset: xr.Dataset, imputations: Imputations) -> tuple[Martingale
         projection = gamma @ covariance
         rows = rows + projection @ linear.scores.T
         noise += projection @ linear.score_noise @ projection.T
-        # Past the number of posterior draws, tables share their parameters.
-        uses = np.bincount(np.arange(m) % len(imputations.draws)) / m
-        parameter = projection @ gamma.T * (uses @ uses) / n**2
+        parameter = projection @ gamma.T * parameter_sharing(m, imputations) / n**2
     rows = (rows - rows.mean(axis=1, keepdims=True)) / n
     martingale = Martingale(
         estimate=by_table.mean(axis=0),
@@ -85,6 +83,12 @@ def decompose(dataset: xr.Dataset, imputations: Imputations) -> tuple[Martingale
         cell_terms=deviation / (n * np.sqrt(m)),
     )
     return martingale, definite
+
+
+def parameter_sharing(m: int, imputations: Imputations) -> float:
+    """The chance that two of `m` tables have one posterior draw: 1 / m until the draws run out."""
+    uses = np.bincount(np.arange(m) % len(imputations.draws)) / m
+    return uses @ uses
 
 
 def _invert(information: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, bool]:

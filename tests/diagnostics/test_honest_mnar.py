@@ -1,5 +1,7 @@
+import runpy
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -72,27 +74,11 @@ def test_implausible_imputations(kind, observed, imputed, words):
 
 @pytest.mark.slow
 def test_nhanes_under_free_mnar_warns(reference_data):
-    data = pd.read_csv(reference_data / "nhanes_2015_2016.csv")
-    data = data.assign(
-        age=pd.cut(data["age"], [0, 39, 59, 99]).astype(str),
-        race=data["race"] == "white",
-        marital=data["marital"] == "married",
-    )
+    declare = runpy.run_path(Path(__file__).parents[2] / "models" / "nhanes.py")["model"]
+    model = declare(pd.read_csv(reference_data / "nhanes_2015_2016.csv"), "MNAR")
     with pytest.warns(miate.MiateWarning, match="'poverty_ratio' are far from the observed"):
-        result = miate.estimate(
-            data,
-            outcome="health",
-            treatment="high_school",
-            confounders=["age", "gender", "race", "marital", "poverty_ratio"],
-            families={
-                "poverty_ratio": miate.Censored(0, 5, latent=True),
-                "health": miate.Rounded(1, 5),
-            },
-            missingness="MNAR",
-            link="probit",
-            estimators=["regression"],
-            m=20,
-            **QUIET,
+        result = miate.pool(
+            miate.analyze(model.fit(**QUIET), "regression", m=20, progressbar=False)
         )
     assert "nearly a cut-off" in diagnostics.identification(result).verdict
     assert not diagnostics.imputations(result).ok
