@@ -88,7 +88,7 @@ def decompose(dataset: xr.Dataset, imputations: Imputations) -> tuple[Martingale
 def parameter_sharing(m: int, imputations: Imputations) -> float:
     """The chance that two of `m` tables have one posterior draw: 1 / m until the draws run out."""
     uses = np.bincount(np.arange(m) % len(imputations.draws)) / m
-    return uses @ uses
+    return float(uses @ uses)
 
 
 def _invert(information: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -210,7 +210,8 @@ def test_the_methods_name_what_each_estimator_adjusted_for(fit):
     from miate.reporting.page import methods
 
     def text(*estimators):
-        return methods(miate.pool(miate.analyze(fit, estimators, m=M, progressbar=False)))
+        influence = miate.analyze(fit, estimators, m=M, progressbar=False)
+        return methods(plain_result(miate.pool(influence)))
 
     assert "We adjusted for x1, x2, and assumed" in text("regression", "matching")
     assert "for x1 (regression); for x1, x2 (aipw)," in text(miate.Regression("x1"), "aipw")
