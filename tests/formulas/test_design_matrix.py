@@ -282,7 +282,7 @@ def test_any_name_is_taken_literally(name):
 
 def test_plain_names_do_not_import_formulaic():
     code = (
-        "import sys; from miate.data import design, formula;"
+        "import sys; from miate.formulas import algebra, design_matrix;"
         "algebra.join('a + `b c`', ('d',)); assert 'formulaic' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
