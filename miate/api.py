@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from miate.data.roles import Names
 from miate.errors import MiateError, require_count
-from miate.imputation.causal_model import causal_model
+from miate.imputation.causal_model import declare
 from miate.imputation.families import Family
 from miate.imputation.fitted import fit_model
 from miate.imputation.fronts import Fit, plain_fit, plain_model
@@ -34,6 +34,7 @@ def estimate(
     scale: str = "difference",
     by: Hashable | None = None,
     trim: float | tuple[float, float] | None = None,
+    imputation: Literal["auto", "causal", "flexible"] = "auto",
     missingness: str | Mapping[Any, str] = "MAR",
     families: Mapping[Any, Family] | None = None,
     auxiliary: Names = (),
@@ -61,6 +62,8 @@ def estimate(
         scale: "difference", "ratio" or "odds_ratio".
         by: A column; each of its levels gets an effect.
         trim: Keep propensity scores within (trim, 1 - trim), or within (low, high).
+        imputation: "causal" is Guan and Yang's chain of parametric models. "flexible" learns each
+            column's shape and its ties to the others. "auto" takes whichever predicts better.
         missingness: "MAR" or "MNAR", or a mapping of these by column.
         families: Imputation families by column. The others are inferred.
         auxiliary: Columns that help to impute and are not adjusted for.
@@ -77,7 +80,7 @@ def estimate(
     """
     require_count("m", m)
     require_level(level)
-    model = causal_model(
+    declaration = declare(
         data,
         outcome=outcome,
         treatment=treatment,
@@ -91,10 +94,11 @@ def estimate(
         outcome_formula=outcome_formula,
         propensity_formula=propensity_formula,
         na_values=na_values,
+        imputation=imputation,
     )
     # Asked before sampling, so that a question that cannot be answered costs no time.
     suited, question = prepare(
-        plain_model(model),
+        declaration,
         estimators,
         estimand=estimand,
         scale=scale,

@@ -26,7 +26,7 @@ LAYERS = [
     {"imputation.density"},
     {"imputation.cells"},
     {"imputation.sampling"},
-    {"imputation.completing"},
+    {"imputation.completing", "imputation.choosing"},
     {"imputation"},
     {"questions"},
     {"influence", "result"},

@@ -15,7 +15,14 @@ _SECTIONS: dict[str | None, str] = {}
 _PATH, _COUNT = click.Path(path_type=Path, readable=False), click.IntRange(1)
 _SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
 _ROLES = ("outcome", "treatment", "confounders")
-_DECLARING = ("family", "missingness", "auxiliary", "outcome_formula", "propensity_formula")
+_DECLARING = (
+    "imputation",
+    "family",
+    "missingness",
+    "auxiliary",
+    "outcome_formula",
+    "propensity_formula",
+)
 
 
 class _Sectioned(click.Command):
@@ -95,6 +102,7 @@ _PARAMETERS = [
     ),
     *_section(
         "Imputation",
+        _choice("--imputation", "auto causal flexible", "The kind of model. [default: auto]"),
         _list("--missingness", "[COLUMN=]MAR|MNAR", "For all columns or one. [default: MAR]"),
         _list("--family", "COLUMN=FAMILY", "As in 'income=Censored(0,5)'. [default: inferred]"),
         _list("--auxiliary", "LIST", "Columns that help to impute and are not adjusted for."),

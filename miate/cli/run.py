@@ -12,9 +12,10 @@ from miate.cli import syntax
 from miate.cli.declaration import declared
 from miate.errors import MiateError, require_count
 from miate.estimators.causal import BY_NAME
-from miate.imputation.causal_model import causal_model
+from miate.imputation.causal_model import declare
+from miate.imputation.choice import Declaration
 from miate.imputation.fitted import fit_model
-from miate.imputation.fronts import JointModel, plain_model
+from miate.imputation.fronts import plain_model
 from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import require_level
 from miate.influence import as_influence
@@ -42,8 +43,7 @@ def estimate(
         front, analysis = declared(flags["model"], data)
         analysis |= roles
     else:
-        front, analysis = _causal_model(data, na_values, roles, flags, columns), {}
-    model = plain_model(front)
+        declaration, analysis = _declaration(data, na_values, roles, flags, columns), {}
     analysis |= _given(flags, _ANALYSIS)
     estimators = analysis.pop("estimators", DEFAULT_ESTIMATORS)
     if "estimators" in flags:
@@ -53,9 +53,10 @@ def estimate(
     require_level(flags["level"])
     require_count("m", m := analysis.pop("m", 100))
     if "model" in flags:
+        model = plain_model(front)
         question = ask(model, estimators, **analysis)
     else:
-        model, question = prepare(model, estimators, **analysis)
+        model, question = prepare(declaration, estimators, **analysis)
     if "export" in flags:
         check_export(flags["export"], model.table, m)
 
@@ -75,9 +76,9 @@ def _terms(flags: Flags, names: tuple[str, ...], columns: Collection[str]) -> di
     return {name: syntax.terms(texts, columns) for name, texts in _given(flags, names).items()}
 
 
-def _causal_model(
+def _declaration(
     data: pd.DataFrame, na_values: NaValues, roles: Flags, flags: Flags, columns: Collection[str]
-) -> JointModel:
+) -> Declaration:
     families = {}
     for column, text in map(syntax.pair, syntax.split(flags.get("family", ()))):
         if column is None:
@@ -85,12 +86,13 @@ def _causal_model(
         if column in families:
             raise MiateError(f"--family names {column!r} twice. Give it one family.")
         families[column] = syntax.call("--family", text, BUILT_IN)
-    return causal_model(
+    return declare(
         data,
         **roles,
         **_terms(flags, ("outcome_formula", "propensity_formula"), columns),
         missingness=_missingness(syntax.split(flags.get("missingness", ["MAR"]))),
         families=families,
+        imputation=flags.get("imputation", "auto"),
         auxiliary=list(map(syntax.unquoted, syntax.names(flags.get("auxiliary", ()), columns))),
         na_values=na_values,
     )

@@ -18,7 +18,9 @@ from miate.diagnostics import axes
 from miate.diagnostics.check import TABLES, Check, Drawing, fit_of, judged
 from miate.errors import require_count
 from miate.imputation.completing.predictive import replicates
+from miate.imputation.declaring.flexible_chain import Part
 from miate.imputation.density.factors import Factor
+from miate.imputation.density.flexible_factors import FlexibleFactor
 from miate.imputation.fronts import Fit
 from miate.result import Result
 from miate.seeds import stream
@@ -32,6 +34,10 @@ _REPLICATES = 29
 _CHANCE, _MATERIAL = 0.01, 0.05
 
 _FAMILY = "Choose a family that has that shape, or transform the column."
+_BEYOND_FLEXIBLE = (
+    "The flexible model has no further term for this. See whether the estimate moves with "
+    'imputation="causal", or with auxiliary columns that predict the column.'
+)
 _ASPECTS = {
     "skew": ("is skewed in a way that its model is not", _FAMILY),
     "tails": ("has heavier or lighter tails than its model", _FAMILY),
@@ -94,6 +100,7 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
     failed = table[~table["ok"]].sort_values("misfit", key=abs, ascending=False)
     for row in failed.drop_duplicates("model").itertuples():
         problem, advice = _ASPECTS[row.aspect]
+        advice = _BEYOND_FLEXIBLE if joint.is_flexible else advice
         findings.append((f"{row.model!r} {problem.format(term=row.term)}.", advice))
     models = [factor.name for factor in joint.factors]
 
@@ -110,10 +117,18 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
     return judged("predictive", table, Drawing(draw, axes.height_of(models, 0.4)), fine, findings)
 
 
+def _examined(factor: Factor) -> list[int]:
+    """Design columns. Products of a flexible model's curves would be too many, and too skewed."""
+    if not isinstance(factor, FlexibleFactor):
+        return list(range(len(factor.design.names)))
+    lines = (factor.design.places[(Part(name),)] for name in factor.design.scores)
+    return [k - 1 for place in lines for k in range(place.start, place.stop)]
+
+
 def _design(factor: Factor, cells: dict[str, np.ndarray]) -> np.ndarray:
     """The factor's terms, centred and scaled."""
     varying = factor.design.varying(cells, slice(None))
-    x = np.column_stack([factor.design.fixed, *varying])
+    x = np.column_stack([factor.design.fixed, *varying])[:, _examined(factor)]
     x = x - x.mean(axis=0)
     return x / np.maximum(x.std(axis=0), 1e-300)
 
@@ -130,7 +145,7 @@ def _misfits(ranks: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def _labels(factor: Factor) -> Iterator[tuple[str, str]]:
-    names = factor.design.names
+    names = [factor.design.names[k] for k in _examined(factor)]
     yield from (("skew", ""), ("tails", ""), *(("spread", name) for name in names))
     for i, j in zip(*np.triu_indices(len(names)), strict=True):
         yield "form", f"{names[i]} squared" if i == j else f"{names[i]} times {names[j]}"

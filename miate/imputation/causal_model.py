@@ -1,19 +1,19 @@
-"""`causal_model`: from a table and the roles of its columns to a model of the causal chain."""
+"""`causal_model`: from a table and the roles of its columns to an imputation model."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal
 
 from miate.data.encode import as_frame, try_encode
 from miate.data.roles import Names, read_roles
-from miate.errors import MiateError, raise_all, suggest
+from miate.errors import MiateError, raise_all, require_choice, suggest
 from miate.formulas import algebra as formulas
 from miate.formulas.covariates import covariates, role_problems
+from miate.imputation.choice import IMPUTATIONS, Declaration
 from miate.imputation.declaring import validation
 from miate.imputation.declaring.causal_chain import causal_chain, columns_not_at_random
 from miate.imputation.declaring.conditionals import Missingness, require_family
 from miate.imputation.families import Family, Nominal
 from miate.imputation.fronts import JointModel, as_joint_model
-from miate.imputation.model import ImputationModel
 from miate.reading.entries import NaValues
 
 
@@ -33,12 +33,56 @@ def causal_model(
     propensity_formula: Names | None = None,
     na_values: NaValues = None,
     integrate: bool = True,
+    imputation: Literal["auto", "causal", "flexible"] = "auto",
 ) -> JointModel:
-    """Declare f(incomplete confounders) f(treatment | X) f(outcome | X, by arm) f(auxiliary | all).
+    """Declare an imputation model for a causal question.
 
-    Under MNAR, a model of being observed, given the confounders and the treatment, follows for each
-    incomplete column. `estimate` describes the arguments, and `JointModel` describes `integrate`.
+    The causal chain is f(incomplete confounders) f(treatment | X) f(outcome | X, by arm)
+    f(auxiliary | all). Under MNAR, a model of being observed, given the confounders and the
+    treatment, follows for each incomplete column. The flexible model describes each incomplete
+    column directly, given the others. Unless `imputation` is "causal", rough fits are made here to
+    learn its terms. `estimate` describes the arguments, and `JointModel` describes `integrate`.
     """
+    declaration = declare(
+        data,
+        outcome=outcome,
+        treatment=treatment,
+        confounders=confounders,
+        treated=treated,
+        by=by,
+        missingness=missingness,
+        families=families,
+        auxiliary=auxiliary,
+        link=link,
+        outcome_formula=outcome_formula,
+        propensity_formula=propensity_formula,
+        na_values=na_values,
+        integrate=integrate,
+        imputation=imputation,
+    )
+    return as_joint_model(declaration.model)
+
+
+def declare(
+    data: Any,
+    *,
+    outcome: Hashable,
+    treatment: Hashable,
+    confounders: Names,
+    treated: object = None,
+    by: Hashable | None = None,
+    missingness: str | Mapping[Any, str] = "MAR",
+    families: Mapping[Any, Family] | None = None,
+    auxiliary: Names = (),
+    link: Literal["logit", "probit"] = "logit",
+    outcome_formula: Names | None = None,
+    propensity_formula: Names | None = None,
+    na_values: NaValues = None,
+    integrate: bool = True,
+    imputation: str = "auto",
+) -> Declaration:
+    """The arguments of `causal_model`, read and checked. No model is chosen yet."""
+    require_choice("imputation", imputation, IMPUTATIONS)
     frame = as_frame(data, na_values=na_values)
     roles = read_roles(
         frame.columns,
@@ -77,13 +121,13 @@ def causal_model(
 
     not_at_random = columns_not_at_random(missingness, table, roles, auxiliary)
     chain = causal_chain(table, roles, auxiliary, chosen, not_at_random)
-    model = ImputationModel(table, list(chain), roles, integrate)
-    model.warn_of_doubts()
-    terms = {c.column: c.terms for c in model.conditionals if not isinstance(c, Missingness)}
+    declaration = Declaration(table, roles, tuple(chain), chosen, imputation, integrate)
+    declaration.warn_of_doubts()
+    terms = {c.column: c.terms for c in declaration.chain if not isinstance(c, Missingness)}
     # Weighting or matching on a term is of use only if the imputed outcomes depend on it too.
     every = formulas.join(terms[roles.outcome], terms[roles.treatment], roles.confounders)
     wanted = {roles.outcome: every, roles.treatment: terms[roles.treatment]}
-    return as_joint_model(model.extended(wanted))
+    return declaration.extended(wanted)
 
 
 def _unknown_keys(argument: str, keys: Iterable[str], names: tuple[str, ...]) -> list[str]:

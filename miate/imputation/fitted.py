@@ -69,7 +69,8 @@ class FittedModel:
     def imputer(self) -> Imputer:
         model, draws = self.model, self.raw.reshape(-1, self.raw.shape[-1])
         unresolved = model.resolution.unresolved
-        return Imputer(model.mode, model.prior, unresolved, draws, self.random_seed)
+        guarded = model.choice.guarded if model.choice else ()
+        return Imputer(model.mode, model.prior, unresolved, draws, self.random_seed, guarded)
 
     def shifted(self, deltas: Mapping[str, np.ndarray]) -> "FittedModel":
         """This fit with each row's imputations moved by its delta; see `Imputer.deltas`."""

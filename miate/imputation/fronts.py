@@ -81,6 +81,7 @@ class JointModel(Front[ImputationModel]):
 
     def __repr__(self) -> str:
         lines = [f"JointModel of {len(self._plain.table):,} rows, {self._plain.assumption}"]
+        lines += textwrap.wrap(self._plain.explanation, 88)
         for text, family, missing in self._plain.printed():
             lines += textwrap.wrap(text, 88, initial_indent="  ", subsequent_indent=" " * 10)
             lines += [f"      {family}{', ' if missing else ''}{missing}"]
@@ -91,7 +92,9 @@ class JointModel(Front[ImputationModel]):
         table = html.table(
             pd.DataFrame(self._plain.printed(), columns=["conditional", "family", "cells"])
         )
-        return f"<div>{html.paragraphs([heading])}{table}</div>"
+        return (
+            f"<div>{html.paragraphs(filter(None, [heading, self._plain.explanation]))}{table}</div>"
+        )
 
 
 class Fit(Front[FittedModel]):

@@ -1,8 +1,8 @@
 """A joint model for the incomplete columns of a table."""
 
 import copy
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +12,9 @@ from miate.data.roles import Roles, Terms
 from miate.data.table import Table
 from miate.errors import raise_all, warn
 from miate.formulas import algebra as formulas
-from miate.imputation.declaring import congeniality, validation
+from miate.imputation.declaring import validation
 from miate.imputation.declaring.conditionals import Conditional, Missingness, in_chain_order
+from miate.imputation.declaring.flexible_chain import FlexibleConditional, is_flexible, learnt_terms
 from miate.imputation.density.binding import bind_chain
 from miate.imputation.density.priors import Prior
 from miate.imputation.families.defaults import infer_family
@@ -29,11 +30,25 @@ from miate.imputation.sampling.mode import Mode, find_mode
 from miate.threads import single_threaded_blas
 
 
+@dataclass(frozen=True)
+class Choice:
+    """How `causal_model` came to a model."""
+
+    #: A clause, to follow "because".
+    reason: str
+    #: The columns whose imputations are kept to possible values.
+    guarded: tuple[str, ...]
+    #: The outcome's terms in the causal chain, if the two models were compared.
+    compared: Terms = ()
+
+
 class ImputationModel:
     """A chain of conditionals, checked and bound to an encoded table. `JointModel` is its front.
 
     `problems` are those found so far, to be raised in one error with any of the chain's own.
     """
+
+    choice: Choice | None = None
 
     def __init__(
         self,
@@ -114,17 +129,22 @@ class ImputationModel:
         model.integrate = model.integration.nodes > 0
         return model
 
-    def extended(self, wanted: Mapping[str, Terms]) -> "ImputationModel":
-        """This causal chain with these terms for each column; the same object if it has them.
+    def with_choice(self, choice: Choice | None) -> "ImputationModel":
+        model = copy.copy(self)
+        model.choice = choice
+        return model
 
-        A design column that they make redundant is left out with no warning, since the user did
-        not write it.
-        """
-        assert self.roles is not None
-        new = congeniality.extended(self.table, self.conditionals, self.roles, wanted)
-        if new == self.conditionals:
-            return self
-        return ImputationModel(self.table, new, self.roles, self.integrate)
+    @property
+    def is_flexible(self) -> bool:
+        return is_flexible(self.conditionals)
+
+    @property
+    def explanation(self) -> str:
+        """A sentence on which model this is and why, if miate wrote it."""
+        if self.choice is None:
+            return ""
+        name = "flexible model" if self.is_flexible else "causal chain"
+        return f"The {name} is used, because {self.choice.reason}."
 
     @property
     def not_at_random(self) -> list[str]:
@@ -150,6 +170,7 @@ class ImputationModel:
             c, name = factor.conditional, formulas.describe((factor.column.name,))
             text = f"{f'observed({name})' if factor.is_missingness else name} ~ "
             text += formulas.describe(c.terms) + ("" if c.by is None else f", by {c.by}")
+            text += learnt_terms(c) if isinstance(c, FlexibleConditional) else ""
             missing = 0 if factor.is_missingness else factor.column.missing.sum()
             rows.append((text, repr(c.family), f"{missing:,} missing" if missing else ""))
         return rows

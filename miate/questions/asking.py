@@ -6,7 +6,10 @@ from typing import Any, Literal
 
 from miate.data.roles import Names, Terms, read_roles
 from miate.errors import MiateError
+from miate.estimators.choices import read_estimators
+from miate.estimators.working_models import working_models
 from miate.formulas.algebra import join
+from miate.imputation.choice import Declaration
 from miate.imputation.model import ImputationModel
 from miate.questions.question import Question
 from miate.threads import single_threaded_blas
@@ -15,16 +18,16 @@ DEFAULT_ESTIMATORS = ("regression", "ipw", "aipw", "matching")
 
 
 def prepare(
-    model: ImputationModel, estimators: Any, **options: Any
+    declaration: Declaration, estimators: Any, **options: Any
 ) -> tuple[ImputationModel, Question]:
-    """A model from `causal_model` with the terms of the estimators' own formulas, and `ask`."""
-    question = ask(model, estimators, **options)
-    wanted: dict[str, Terms] = {}
-    for working in question.analysis.models:
-        if working.has_form:
-            wanted[working.response] = join(wanted.get(working.response, ()), working.terms)
-    suited = model.extended(wanted)
-    return suited, question if suited is model else ask(suited, estimators, **options)
+    """The declared model, with the terms of the estimators' own formulas, and `ask`."""
+    roles, wanted = declaration.roles, dict[str, Terms]()
+    for spec in read_estimators(estimators).values():
+        for working in working_models(spec, roles, roles.by):
+            if working.has_form:
+                wanted[working.response] = join(wanted.get(working.response, ()), working.terms)
+    model = declaration.extended(wanted).model
+    return model, ask(model, estimators, **options)
 
 
 def ask(

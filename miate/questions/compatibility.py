@@ -24,6 +24,9 @@ def doubts(model: ImputationModel, analysis: Analysis) -> Iterator[str]:
                 f"The analysis uses {name!r}, which the imputation model does not, so imputing "
                 "weakens its ties to the incomplete columns. Add it to the model and fit again."
             )
+    if model.is_flexible:
+        yield from islice(_beyond_flexible(model, analysis), 1)
+        return
     lacking: dict[str, dict[str, None]] = {}
     for working in analysis.models:
         if working.response in table.columns:
@@ -37,6 +40,30 @@ def doubts(model: ImputationModel, analysis: Analysis) -> Iterator[str]:
                 f"estimate. Fit again with the analysis's terms in the model of {response!r}, also "
                 "those of each arm and subgroup; miate.estimate does so for its outcome."
             )
+
+
+def _beyond_flexible(model: ImputationModel, analysis: Analysis) -> Iterator[str]:
+    """The flexible model learns the ties that the data show, but two kinds may escape it."""
+    roles, table = model.roles, model.table
+    if roles is None:
+        return
+    compared = model.choice.compared if model.choice else ()
+    for working in (w for w in analysis.models if w.response == roles.outcome):
+        for name in set(working.within) & set(table.columns) - {roles.treatment, roles.by}:
+            yield (
+                f"The analysis has subgroups by {name!r}, and the imputation model does not. That "
+                f"may weaken their differences. Declare the model with by={name!r}, and fit again."
+            )
+        for term in formulas.each(formulas.beyond(working.terms, compared)):
+            names = set(formulas.variables(term)) - {roles.treatment}
+            is_plain = isinstance(term, tuple) or formulas.categorical_variables(term)
+            is_by_arm = formulas.within_levels(term, roles.treatment) != term and len(names) == 1
+            if names & set(table.incomplete) and not is_plain and not is_by_arm:
+                yield (
+                    f"The analysis has the term {term}, which the flexible imputation model can "
+                    "only approximate. If it is strong, the estimate is biased. Declare the model "
+                    'with that term in outcome_formula and imputation="auto", and fit again.'
+                )
 
 
 def _lacking(

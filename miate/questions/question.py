@@ -16,6 +16,7 @@ from miate.formulas.covariates import role_problems
 from miate.imputation.declaring.conditionals import Missingness
 from miate.imputation.families import Bernoulli, Poisson
 from miate.imputation.families.defaults import infer_family
+from miate.imputation.families.flexible import Flexible
 from miate.imputation.model import ImputationModel
 from miate.questions import compatibility
 from miate.seams.estimates import Estimates
@@ -90,9 +91,13 @@ class Question:
 
 def _working_model(model: ImputationModel, table: Table, outcome: str) -> str:
     declared = (
-        c for c in model.conditionals if c.column == outcome and not isinstance(c, Missingness)
+        c.family
+        for c in model.conditionals
+        if c.column == outcome
+        and not isinstance(c, Missingness)
+        and not isinstance(c.family, Flexible)
     )
-    family = next((c.family for c in declared), None) or infer_family(table[outcome], outcome=True)
+    family = next(declared, None) or infer_family(table[outcome], outcome=True)
     if isinstance(family, Bernoulli) or len(table[outcome].distinct) == 2:
         return "logistic"
     return "poisson" if isinstance(family, Poisson) else "linear"

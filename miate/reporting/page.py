@@ -17,6 +17,7 @@ from miate.diagnostics.check import Check, Drawing, drawings_of, status_of, tabl
 from miate.diagnostics.diagnosis import diagnose
 from miate.estimators.analysis import Analysis
 from miate.estimators.causal import Causal
+from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
 from miate.reporting.forest import forest
 from miate.result import Result, plain_result
@@ -77,12 +78,24 @@ def methods(answer: Answer) -> str:
             "chain of conditional models in PyMC and sampled with "
             f"the No-U-Turn sampler{' of nutpie' * by_nutpie} "
             f"({sizes['chain']} x {sizes['draw']:,} draws; {fit.convergence}).",
+            *_kind_of_model(model),
             "Estimates are averages over the completed data sets.",
             f"{level} come from the martingale representation of Guan and Yang (A unified "
             f"inference framework for multiple imputation using martingales){added}. Unlike "
             "Rubin's rule, it does not need the estimator and imputation model to be congenial.",
         ]
     return " ".join([*sentences, f"We used miate {metadata.version('miate')}."])
+
+
+def _kind_of_model(model: ImputationModel) -> list[str]:
+    sentences = [model.explanation.replace(" is used", " was used")] if model.explanation else []
+    if model.is_flexible:
+        sentences.append(
+            "It regressed each incomplete column on the treatment, the outcome and the other "
+            "columns, on the scale of normal scores, with splines, interactions and a varying "
+            "spread under empirical Bayes shrinkage."
+        )
+    return sentences
 
 
 def _adjustment(analysis: Analysis) -> str:

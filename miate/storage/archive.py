@@ -16,7 +16,7 @@ import numpy as np
 from miate.atomic import replacing
 from miate.errors import MiateError, suggest
 
-FORMAT = 1
+FORMAT = 2
 
 # HDF5 ignores what follows its own end. A seal there can be checked before HDF5 parses anything,
 # which matters because that library may hang or crash on a damaged file.

@@ -7,11 +7,13 @@ from typing import Any
 from miate.errors import warn
 from miate.imputation import families
 from miate.imputation.families import Family
+from miate.imputation.families.flexible import Flexible
 from miate.storage.json_values import Packer, unpack
 
 Offered = Sequence[Family | type[Family]]
 
 BUILT_IN = {name: getattr(families, name) for name in families.__all__ if name != "Family"}
+_SAVED = BUILT_IN | {"Flexible": Flexible}
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +43,7 @@ def describe_family(family: Family) -> dict[str, Any]:
     if isinstance(family, AbsentFamily):
         return family.spec
     kind = type(family)
-    built_in = BUILT_IN.get(kind.__name__) is kind
+    built_in = _SAVED.get(kind.__name__) is kind
     state = dict(vars(family))
     if is_dataclass(family):
         declared = {field.name: getattr(family, field.name) for field in fields(family)}
@@ -72,7 +74,7 @@ def build_family(spec: dict[str, Any], offered: Offered) -> Family:
         if isinstance(settings[name], AbsentFamily):
             return _Incomplete(spec, settings[name])
     if spec["module"] is None:
-        return BUILT_IN[spec["name"]](**settings)
+        return _SAVED[spec["name"]](**settings)
     if spec["unsaved"]:
         alike = [f for f in offered if type(f).__name__ == spec["name"] and _agrees(f, spec)]
         return alike[0] if len(alike) == 1 and isinstance(alike[0], Family) else AbsentFamily(spec)

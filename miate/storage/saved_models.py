@@ -1,8 +1,9 @@
 """A model as its declaration, and a question as its estimators and options."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
+from functools import partial
 from typing import Any, NoReturn
 
 from miate.data.roles import Roles
@@ -11,7 +12,8 @@ from miate.errors import MiateError, MiateWarning, warn
 from miate.estimators.causal import AIPW, IPW, Matching, Regression
 from miate.estimators.descriptive import GLM, Mean, Proportion, Quantile
 from miate.imputation.declaring.conditionals import Conditional, Missingness
-from miate.imputation.model import ImputationModel
+from miate.imputation.declaring.flexible_chain import FlexibleConditional, Part
+from miate.imputation.model import Choice, ImputationModel
 from miate.questions.question import Question
 from miate.storage.json_values import pack_fields, pack_named, unpack, unpack_named
 from miate.storage.saved_families import AbsentFamily, Offered, build_family, describe_family
@@ -34,6 +36,7 @@ class UnbuiltModel(ImputationModel):
     ) -> None:
         self.table, self.conditionals = table, tuple(conditionals)
         self.roles, self.integrate = _build_roles(spec["roles"]), spec["integrate"]
+        self.choice = _build_choice(spec)
         self._spec, self._reason = spec, reason
 
     def _refuse(self) -> NoReturn:
@@ -54,6 +57,7 @@ def describe_model(model: ImputationModel) -> Spec:
         "conditionals": list(map(_describe_conditional, model.conditionals)),
         "roles": _describe(model.roles),
         "integrate": bool(model.integrate),
+        "choice": _describe(model.choice),
         "assumption": model.assumption,
         "printed": model.printed(),
     }
@@ -61,7 +65,7 @@ def describe_model(model: ImputationModel) -> Spec:
 
 def build_model(spec: Spec, table: Table, offered: Offered) -> ImputationModel:
     conditionals = [
-        (Missingness if part["missingness"] else Conditional)(
+        _kind(part)(
             part["formula"],
             build_family(part["family"], offered),
             by=unpack(part["by"]),
@@ -76,7 +80,8 @@ def build_model(spec: Spec, table: Table, offered: Offered) -> ImputationModel:
             if isinstance(prior, AbsentPrior):
                 return UnbuiltModel(table, conditionals, spec, _lost_prior(conditional, name))
     try:
-        return ImputationModel(table, conditionals, _build_roles(spec["roles"]), spec["integrate"])
+        model = ImputationModel(table, conditionals, _build_roles(spec["roles"]), spec["integrate"])
+        return model.with_choice(_build_choice(spec))
     except MiateError as error:
         reason = f"it cannot be built here: {str(error).rstrip('.')}"
         return UnbuiltModel(table, conditionals, spec, reason)
@@ -95,7 +100,37 @@ def _describe_conditional(conditional: Conditional) -> Spec:
         "missingness": isinstance(conditional, Missingness),
         "family": describe_family(conditional.family),
         "priors": priors,
+        "flexible": _describe_flexible(conditional),
     }
+
+
+def _describe_flexible(conditional: Conditional) -> Spec | None:
+    if not isinstance(conditional, FlexibleConditional):
+        return None
+    terms = {part: list(getattr(conditional, part).items()) for part in ("mean", "spread")}
+    return terms | {name: getattr(conditional, name) for name in ("levels", "stretch", "start")}
+
+
+def _kind(spec: Spec) -> Callable[..., Conditional]:
+    if not (flexible := spec.get("flexible")):  # Format 1 has no such entry.
+        return Missingness if spec["missingness"] else Conditional
+    mean, spread = (
+        {tuple(Part(*part) for part in term): size for term, size in flexible[name]}
+        for name in ("mean", "spread")
+    )
+    levels, start = tuple(flexible["levels"]), tuple(flexible["start"])
+    return partial(
+        FlexibleConditional,
+        mean=mean,
+        spread=spread,
+        levels=levels,
+        stretch=flexible["stretch"],
+        start=start,
+    )
+
+
+def _build_choice(spec: Spec) -> Choice | None:
+    return Choice(**unpack_named(spec["choice"])) if spec.get("choice") else None
 
 
 def _lost_prior(conditional: Conditional, name: str) -> str:

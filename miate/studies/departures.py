@@ -14,6 +14,7 @@ from miate.formulas.design_matrix import Design
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.density.factors import Factor
 from miate.imputation.families import Bernoulli, Nominal, Ordinal, traits
+from miate.imputation.families.flexible import Flexible
 from miate.imputation.fitted import FittedModel, fit_model
 from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.sampler import Request
@@ -41,7 +42,8 @@ class Shift:
     @classmethod
     def of(cls, model: ImputationModel, column: str, arm: Arm | None) -> "Shift":
         factor = _factor(model, column)
-        is_discrete = model.joint.hidden[column].support.interval is None
+        is_discrete = model.joint.hidden[column].shifts_predictor
+        scale: str = factor.family.delta_scale if isinstance(factor.family, Flexible) else ""
         if is_discrete and factor.predictors > 1:
             raise MiateError(
                 f"The levels of {column!r} have no order, so delta has no direction to move them "
@@ -51,8 +53,10 @@ class Shift:
             scale = "log odds" if factor.family.link == "logit" else "probit"
             second = factor.column.show(factor.column.distinct[1])
             moved = f"the {scale} that a missing {column} is {second}"
-        elif isinstance(factor.family, Ordinal):
+        elif isinstance(factor.family, Ordinal) or scale == "log odds":
             moved = f"the log odds that a missing {column} is at a higher level"
+        elif scale == "logarithm":
+            moved = f"the logarithm of each imputed {column}"
         elif is_discrete:
             moved = f"the linear predictor of a missing {column}"
         else:
@@ -101,6 +105,7 @@ class Selection:
         kept = [c for c in old.conditionals if not is_missingness_of(c, unit.column)]
         table = including(old.table, unit.parents)
         model = ImputationModel(table, [*kept, pinned], old.roles, old.integrate)
+        model = model.with_choice(old.choice)
         return fit_model(model, Request(cores=cores), fit.random_seed, progressbar=False)
 
 
@@ -127,7 +132,10 @@ def _scores(factor: Factor, category: object) -> tuple[Sequence[float], Sequence
     """Encoded values, what the slope multiplies at each, and one step of that in words."""
     column = factor.column
     if category is not None:
-        if not traits.is_coded(factor.family):
+        is_measured = (
+            isinstance(factor.family, Flexible) and factor.family.delta_scale != "log odds"
+        )
+        if is_measured or not traits.is_coded(factor.family):
             raise MiateError(f"category= is for a column of levels, and {column.name!r} is not.")
         chosen = _position(column, category)
         scores = [float(k == chosen) for k in range(len(column.distinct))]

@@ -11,9 +11,8 @@ import pandas as pd
 from miate.data.encode import as_frame
 from miate.datasets import simulate
 from miate.errors import MiateError, MiateWarning, warn
-from miate.imputation.causal_model import causal_model
+from miate.imputation.causal_model import declare
 from miate.imputation.fitted import fit_model
-from miate.imputation.fronts import plain_model
 from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import Pooling
 from miate.inference.rubin import between
@@ -72,9 +71,7 @@ class Repeat:
             given = dict(self.analysis)
             estimators = given.pop("estimators", DEFAULT_ESTIMATORS)
             options = {name: given.pop(name) for name in _OF_THE_QUESTION if name in given}
-            model, question = prepare(
-                plain_model(causal_model(data, **given)), estimators, **options
-            )
+            model, question = prepare(declare(data, **given), estimators, **options)
             fit = fit_model(model, Request(cores=1), rng, progressbar=False)
             return measure(fit, question, m, progressbar=False)
         influence = self.analysis(data, rng, m)

@@ -122,7 +122,7 @@ class _Point:
         # A fit holds machine code, so a worker gets the declaration and the draws.
         fit, model, question = self.fit, self.fit.model, self.question
         return _rebuilt, (
-            (model.table, model.conditionals, model.roles, model.integrate),
+            (model.table, model.conditionals, model.roles, model.integrate, model.choice),
             (groups_of(fit.idata)["posterior"], fit.random_seed, fit.convergence),
             (question.roles, question.estimators, question.options),
             (self.departure, self.grid, self.m, self.pooling),
@@ -131,7 +131,7 @@ class _Point:
 
 def _rebuilt(declared: Any, sampled: Any, asked: Any, rest: Any) -> _Point:
     (posterior, *seed_and_convergence), (roles, estimators, options) = sampled, asked
-    model = ImputationModel(*declared)
+    model = ImputationModel(*declared[:-1]).with_choice(declared[-1])
     fit = FittedModel(model, container({"posterior": posterior}), *seed_and_convergence)
     departure, grid, m, pooling = rest
     return _Point(

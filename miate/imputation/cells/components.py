@@ -78,8 +78,7 @@ class Components:
         for k, hidden in enumerate(self.columns):
             cells = values[hidden.name] = hidden.values[rows]
             chosen = self.choice[:, k][index] if choice is None else choice[:, k]
-            if hidden.support.atoms:
-                at = np.flatnonzero(chosen >= 0)
+            if len(at := np.flatnonzero(chosen >= 0)):
                 cells[at] = np.array(hidden.support.atoms)[chosen[at]]
             at = np.flatnonzero(chosen == CONTINUOUS)
             if len(at):
@@ -127,7 +126,8 @@ class Components:
 def lay_out(joint: Joint) -> tuple[Components, Components]:
     """The components of the rows that are summed out, and one for each crowded row.
 
-    A crowded row has too many combinations of discrete cells to sum, and is left to Gibbs sampling.
+    A crowded row has too many combinations of discrete cells to sum, and is drawn instead. In a
+    flexible model every cell is discrete and has many values, so each row with a needed one is.
     """
     columns, n = list(joint.hidden.values()), len(joint.table)
     needed = np.array([hidden.needed for hidden in columns], dtype=bool).reshape(-1, n).T
@@ -137,6 +137,8 @@ def lay_out(joint: Joint) -> tuple[Components, Components]:
     budget = max(_LEAST_BUDGET, _COMPONENTS_PER_ROW * n)
     affordable = combinations.sum() <= budget and combinations.max() <= _MOST_IN_ONE_ROW
     crowded = combinations > (np.inf if affordable else _MOST_BESIDE_GIBBS)
+    if joint.is_flexible:
+        crowded = needed.any(axis=1)
 
     counts = combinations[~crowded].astype(int)
     row = np.repeat(np.flatnonzero(~crowded), counts)

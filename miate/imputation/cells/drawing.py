@@ -1,20 +1,21 @@
 """Samplers for the hidden cells given the parameters. Rows are independent, so all move at once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from miate.imputation.cells.components import CONTINUOUS, KNOWN, Components
-from miate.imputation.cells.quadrature import shares
+from miate.imputation.cells.quadrature import follow_curvature, shares
 from miate.imputation.density.factors import Factor
-from miate.imputation.density.joint import Joint, Points, Segments
+from miate.imputation.density.joint import Density, Joint, Points, Segments
 
 Shifts = Mapping[Factor, np.ndarray]
 
 # Proposals are normal, with a share of wide ones for the tails.
 _WIDE_SHARE, _WIDE_SCALE = 0.1, 2.5
 _STUCK_SHARE, _PILOT_STEPS, _MOST_STEPS = 0.005, 6, 96
-_BATCH_POINTS = 100_000
+_BATCH_POINTS, _BATCH_SCORES = 100_000, 2_000_000
 
 
 def _propose(dimension: np.ndarray, width: int, rng: np.random.Generator) -> np.ndarray:
@@ -131,12 +132,18 @@ class GibbsSampler:
 
     def draw(self, raw: np.ndarray, rng: np.random.Generator) -> Points:
         for _ in range(self._sweeps):
-            self.update_choices(raw, rng)
+            self._update_choices(raw, rng)
             self._update_z(raw, rng)
         self._sweeps = self._SWEEPS
         return self.components.place(self._index, self.z, choice=self.choice)
 
-    def update_choices(self, raw: np.ndarray, rng: np.random.Generator) -> None:
+    def adapt(self, raw: np.ndarray) -> None:
+        """Place the proposals of continuous cells for `raw`, beside typical discrete ones."""
+        typical = self.choice[Segments(self._index).starts]
+        choice = np.where(self.components.slot >= 0, CONTINUOUS, typical)
+        self.components = follow_curvature(replace(self.components, choice=choice), raw)
+
+    def _update_choices(self, raw: np.ndarray, rng: np.random.Generator) -> None:
         joint = self.components.joint
         for k, hidden in enumerate(self.components.columns):
             chains, count = np.flatnonzero(self.choice[:, k] != KNOWN), hidden.support.options
@@ -177,14 +184,19 @@ class GibbsSampler:
             self.z[accept], current[accept] = z[accept], proposed[accept]
 
 
-def equally_weighted(joint: Joint, draws: Sequence[Points], raw: np.ndarray) -> list[Points]:
-    """Draws at `raw`, regrouped by row in chunks, weighted to stand for each row's conditional."""
+def grouped_by_row(joint: Joint, draws: Sequence[Points]) -> Iterator[Points]:
+    """The same points with those of a row side by side, a few rows at a time."""
     rows = np.concatenate([points.rows for points in draws])
     order = np.argsort(rows, kind="stable")
     values = {k: np.concatenate([points.values[k] for points in draws]) for k in joint.hidden}
     starts = Segments(rows[order]).starts
-    chunks = []
-    for part in np.split(order, starts[Segments(starts // _BATCH_POINTS).starts][1:]):
-        cells = {name: column[part] for name, column in values.items()}
-        chunks.append(Points(rows[part], cells, -joint.density(Points(rows[part], cells))(raw)))
-    return chunks
+    batch = min(_BATCH_POINTS, _BATCH_SCORES // joint.size + 2000)
+    for part in np.split(order, starts[Segments(starts // batch).starts][1:]):
+        yield Points(rows[part], {name: column[part] for name, column in values.items()})
+
+
+def equally_weighted(joint: Joint, draws: Sequence[Points], raw: np.ndarray) -> Iterator[Density]:
+    """Draws at `raw`, weighted to stand for each row's conditional there and nearby."""
+    for points in grouped_by_row(joint, draws):
+        density = joint.density(points)
+        yield replace(density, points=replace(points, log_weight=-density(raw)))

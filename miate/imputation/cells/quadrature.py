@@ -164,7 +164,8 @@ def _stencil(d: int) -> tuple[Rule, np.ndarray]:
     steps = [*axes, *((a + b) / np.sqrt(2) for a, b in combinations(axes, 2))]
     z = 1.2 * np.array([np.zeros(d), *steps, *(-step for step in steps)])
     squares = -0.5 * (z[:, :, None] * z[:, None, :]).reshape(len(z), -1)
-    solver = np.linalg.pinv(np.column_stack([np.ones(len(z)), z, squares]))
+    # Each product of two coordinates stands twice. Rounding must not pass for a difference.
+    solver = np.linalg.pinv(np.column_stack([np.ones(len(z)), z, squares]), rtol=1e-8)
     return Rule(z, -0.5 * (z**2).sum(axis=1)), solver[1:].T
 
 

@@ -9,22 +9,23 @@ import numpy as np
 
 from miate.imputation.cells import quadrature
 from miate.imputation.cells.components import Components
+from miate.imputation.cells.crowded import CrowdedDraws, Sampler, crowded_sampler, drawn_information
 from miate.imputation.cells.drawing import (
     ExactSampler,
-    GibbsSampler,
     MetropolisSampler,
-    equally_weighted,
 )
 from miate.imputation.cells.gauss_rules import tailored
+from miate.imputation.completing import limits
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Joint, Points
 from miate.imputation.density.priors import Prior
 from miate.imputation.density.scores import information, weighted_scores
+from miate.imputation.families.flexible import Flexible
 from miate.imputation.sampling.mode import Mode
 from miate.seams.imputations import Cells, Linearisation
 from miate.seeds import stream
 
-_SCORE_DRAWS, _GIBBS_COPIES = 200, 20
+_SCORE_DRAWS, _CROWDED_DRAWS = 200, 64
 _PILOTS, _SCORE_NODES = 3, 10
 
 
@@ -37,6 +38,8 @@ class Imputer:
     #: (draw, parameter)
     draws: np.ndarray
     seed: int
+    #: The columns whose imputations are kept to possible values.
+    guarded: tuple[str, ...] = ()
     #: By column, for each row: added to continuous imputations, or to a discrete one's predictor.
     deltas: Mapping[str, np.ndarray] = field(default_factory=dict)
 
@@ -65,11 +68,8 @@ class Imputer:
         return {
             factor: self.deltas[factor.name] * factor.column.missing
             for factor in self.joint.factors
-            if factor.response in self.deltas and self._is_discrete(factor.name)
+            if factor.response in self.deltas and self.joint.hidden[factor.name].shifts_predictor
         }
-
-    def _is_discrete(self, name: str) -> bool:
-        return self.joint.hidden[name].support.interval is None
 
     def parameter_order(self) -> np.ndarray:
         """Which posterior draw each table uses. Past the last, they are used again."""
@@ -88,12 +88,35 @@ class Imputer:
 
     def recorded(self, cells: Cells) -> Cells:
         """The incomplete columns as estimators and users see them."""
-        recorded = {}
-        for name in self.joint.table.incomplete:
-            moved = name in self.deltas and not self._is_discrete(name)
-            values = cells[name] + self.deltas[name] if moved else cells[name]
-            recorded[name] = self.joint.hidden[name].record(values)
-        return recorded
+        return {name: self._recorded(name, cells[name]) for name in self.joint.table.incomplete}
+
+    def _recorded(self, name: str, values: np.ndarray) -> np.ndarray:
+        hidden, column = self.joint.hidden[name], self.joint.table[name]
+        reach, bounds = self._limits[name]
+        values = values.clip(*reach)
+        if name in self.deltas and not hidden.shifts_predictor:
+            delta = self.deltas[name] * column.missing
+            if isinstance(hidden.family, Flexible):
+                in_logs = hidden.family.delta_scale == "logarithm"
+                values = values * np.exp(delta) if in_logs else values + delta
+                values = limits.rounded_evenly(values) if column.whole else values
+            else:
+                values = values + delta
+        return hidden.record(values.clip(*bounds))
+
+    @cached_property
+    def _limits(self) -> dict[str, tuple[tuple[float, float], ...]]:
+        """By column: how far a drawn value may reach, and the bounds that no delta may pass."""
+        joint, anywhere = self.joint, (-np.inf, np.inf)
+        # Values that are missing not at random may well lie beyond the observed ones.
+        at_random = not any(factor.is_missingness for factor in joint.factors)
+        found: dict[str, tuple[tuple[float, float], ...]] = {}
+        for name, hidden in joint.hidden.items():
+            found[name] = anywhere, anywhere
+            if name in self.guarded or isinstance(hidden.family, Flexible):
+                reach = limits.near_range(hidden.column) if at_random else anywhere
+                found[name] = reach, limits.piles(hidden.column)
+        return found
 
     def weighted_scores(self, tables: Sequence[Cells], weights: np.ndarray) -> np.ndarray:
         """`weights @ S` for the complete-data scores S of reference tables, end to end, left out
@@ -124,24 +147,22 @@ class Imputer:
         cover = quadrature.fine_cover(self.placed.take(~self.unresolved), self.mode.curved)
         cover = tailored(cover, raw, _SCORE_NODES, self.mode.curved)
         exact = information(joint, cover.densities(), raw, scores)
-        chunks = equally_weighted(joint, draws, raw) if (draws := self._score_draws()) else []
-        drawn = information(joint, map(joint.density, chunks), raw, scores)
-        # A variance about the mean of the same draws falls short by their noise.
-        noise = drawn.missing / (_SCORE_DRAWS - 1)
-        observed = exact.complete - exact.missing + drawn.complete - drawn.missing - noise
+        observed, noise = exact.complete - exact.missing, np.zeros((joint.size, joint.size))
+        for draws, count in self._score_draws():
+            drawn = drawn_information(joint, draws, raw, count, row_scores=scores)
+            noise += drawn.missing / count
+            observed += drawn.complete - drawn.missing
         return Linearisation(scores, observed + self.prior.precision(raw), noise)
 
-    def _score_draws(self) -> list[Points]:
+    def _score_draws(self) -> Iterator[tuple[list[Points], int]]:
+        """Draws of the rows that have no nodes, and how many each row has."""
         raw, rng = self.centre, stream(self.seed, "scores")
-        draws: list[Points] = []
         if self.unresolved.any():
             rows = self.placed.take(self.unresolved)
             sampler = MetropolisSampler(rows, raw, [raw], self.mode.curved, rng)
-            draws += [sampler.draw(raw, rng) for _ in range(_SCORE_DRAWS)]
+            yield [sampler.draw(raw, rng) for _ in range(_SCORE_DRAWS)], _SCORE_DRAWS
         if len(self.mode.crowded):
-            gibbs = GibbsSampler(self.mode.crowded, _GIBBS_COPIES)
-            draws += [gibbs.draw(raw, rng) for _ in range(_SCORE_DRAWS // _GIBBS_COPIES)]
-        return draws
+            yield CrowdedDraws(self.mode.crowded, rng).take(raw, _CROWDED_DRAWS), _CROWDED_DRAWS
 
     def _tables(
         self, raws: Iterator[np.ndarray], pilots: Sequence[np.ndarray], rng: np.random.Generator
@@ -149,14 +170,14 @@ class Imputer:
         joint, placed = self.joint, self.placed
         continuous = placed.any_in_row(placed.dimension > 0)
         discrete = ~continuous & (placed.choice >= 0).any(axis=1)
-        samplers: list[ExactSampler | MetropolisSampler | GibbsSampler] = []
+        samplers: list[ExactSampler | MetropolisSampler | Sampler] = []
         if discrete.any():
             samplers.append(ExactSampler(placed.take(discrete), self.shifts))
         if continuous.any():
             rows, curved = placed.take(continuous), self.mode.curved
             samplers.append(MetropolisSampler(rows, self.centre, pilots, curved, rng, self.shifts))
         if len(self.mode.crowded):
-            samplers.append(GibbsSampler(self.mode.crowded, shifts=self.shifts))
+            samplers.append(crowded_sampler(self.mode.crowded, shifts=self.shifts))
         unread = {
             factor: ~joint.active[factor]
             for factor in joint.factors

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
+from itertools import chain
 
 import numpy as np
 import xarray as xr
@@ -13,11 +14,12 @@ from miate.imputation.cells import quadrature
 from miate.imputation.cells.quadrature import MOST_INTEGRATED, Cover, Rule
 from miate.imputation.completing.imputer import Imputer
 from miate.imputation.density.factors import Factor
-from miate.imputation.density.joint import Points
+from miate.imputation.density.joint import Density, Points
 from miate.imputation.density.parameters import stem
 from miate.seeds import stream
 
 _IMPORTANCE_POINTS, _IMPORTANCE_SCALE, _FEWEST_EFFECTIVE = 512, 1.2, 20
+_FORWARD_POINTS, _ROWS_AT_ONCE = 256, 100
 
 
 @cache
@@ -32,7 +34,7 @@ def _importance_rule(d: int) -> Rule:
 def log_likelihood(imputer: Imputer, posterior: xr.Dataset) -> xr.Dataset:
     """Each row's observed-data log-likelihood, with its hidden cells summed and integrated out."""
     joint, placed = imputer.joint, imputer.placed
-    if len(imputer.mode.crowded):
+    if len(imputer.mode.crowded) and not joint.is_flexible:
         raise MiateError(
             f"{len(imputer.mode.crowded):,} rows have too many missing discrete cells to sum over, "
             "so their likelihood is not known and LOO cannot be done. Compare models on fewer "
@@ -42,9 +44,10 @@ def log_likelihood(imputer: Imputer, posterior: xr.Dataset) -> xr.Dataset:
         _importance_rule(d) if d > MOST_INTEGRATED else quadrature.fine_rule(d, imputer.mode.curved)
         for d in range(placed.width + 1)
     ]
-    sampled = placed.row[placed.dimension > MOST_INTEGRATED]
+    sampled = np.append(placed.row[placed.dimension > MOST_INTEGRATED], imputer.mode.crowded.row)
+    densities = chain(Cover(placed, rules, placed.dimension).densities(), _drawn_forwards(imputer))
     values, rough = np.zeros((len(imputer.draws), len(joint.table))), 0
-    for density in Cover(placed, rules, placed.dimension).densities():
+    for density in densities:
         segments = density.points.segments
         effective = 1 / segments.sum(density.by_row(imputer.centre)[1] ** 2)
         rough += int(np.isin(segments.labels[effective < _FEWEST_EFFECTIVE], sampled).sum())
@@ -58,6 +61,23 @@ def log_likelihood(imputer: Imputer, posterior: xr.Dataset) -> xr.Dataset:
     # A row in which nothing modelled was seen has likelihood one, on which Pareto smoothing fails.
     rows = np.flatnonzero(np.any(list(joint.active.values()), axis=0))
     return xr.Dataset({"observed": _by_draw(values[:, rows], posterior, "row", rows)})
+
+
+def _drawn_forwards(imputer: Imputer) -> Iterator[Density]:
+    """Crowded rows at points whose cells are drawn in turn, each from its own conditional."""
+    joint, crowded, rng = imputer.joint, imputer.mode.crowded.row, stream(imputer.seed, "LOO")
+    theta = joint.scaled(imputer.centre)
+    for first in range(0, len(crowded), _ROWS_AT_ONCE):
+        rows = np.repeat(crowded[first : first + _ROWS_AT_ONCE], _FORWARD_POINTS)
+        cells = {name: hidden.values[rows] for name, hidden in joint.hidden.items()}
+        log_weight = np.full(len(rows), -np.log(_FORWARD_POINTS))
+        for factor in (f for f in joint.factors if f.response is not None):
+            needed, points = joint.hidden[factor.name].needed, Points(rows, cells)
+            for piece in joint.pieces(factor, points, needed):
+                cells[factor.name][piece.where] = piece.draw(theta, rng)
+            for piece in joint.pieces(factor, points, needed):
+                log_weight[piece.where] -= piece.logp(theta)
+        yield joint.density(Points(rows, cells, log_weight))
 
 
 def predictive(imputer: Imputer, posterior: xr.Dataset) -> dict[str, xr.Dataset]:

@@ -1,8 +1,11 @@
 """The usual chain of conditionals for a causal question."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
+
+import numpy as np
 
 from miate.data.roles import Roles, Terms
 from miate.data.table import Table
@@ -10,9 +13,10 @@ from miate.errors import require_choice, warn
 from miate.formulas import algebra as formulas
 from miate.formulas.algebra import written
 from miate.formulas.covariates import covariates
+from miate.formulas.design_matrix import Design
 from miate.imputation.declaring.conditionals import Conditional, Missingness
-from miate.imputation.declaring.congeniality import as_levels
-from miate.imputation.families import Bernoulli, Family
+from miate.imputation.declaring.congeniality import as_levels, crossed
+from miate.imputation.families import Bernoulli, Family, traits
 from miate.imputation.families.defaults import infer_family
 
 
@@ -64,6 +68,29 @@ def causal_chain(
         own = (name,) if name in auxiliary else ()
         terms = formulas.join(base, (roles.treatment, *own))
         yield Missingness(written(name, terms), Bernoulli(roles.link))
+
+
+def with_shared_slopes(
+    table: Table, roles: Roles, chain: Sequence[Conditional], rows_per_parameter: int
+) -> list[Conditional]:
+    """`chain` with one outcome model for all arms, if an arm is too small to have its own."""
+
+    def shared(c: Conditional) -> Conditional:
+        if c.by is None:
+            return c
+        assert c.family is not None
+        arms, family = table[c.by], traits.bind(c.family, table[c.column])
+        seen = arms.values[~table[c.column].missing]
+        fewest = min(np.count_nonzero(seen == arm) for arm in arms.distinct)
+        if fewest >= rows_per_parameter * (
+            1 + len(Design(c.terms, table).names) + len(family.parameters)
+        ):
+            return c
+        arm: Terms = (roles.treatment,)
+        arm = arm if roles.by is None else crossed(arm, table[roles.by])
+        return replace(c, formula=written(c.column, formulas.join(c.terms, arm)), by=None)
+
+    return list(map(shared, chain))
 
 
 def columns_not_at_random(

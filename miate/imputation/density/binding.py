@@ -1,17 +1,25 @@
 """Bind a chain of conditionals to the data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
 from miate.data.table import Table
-from miate.errors import raise_all
+from miate.errors import MiateError
 from miate.imputation.declaring.conditionals import Conditional, Missingness
+from miate.imputation.declaring.flexible_chain import FlexibleConditional
+from miate.imputation.density.cumulative import CumulativeFactor
 from miate.imputation.density.factors import Factor
+from miate.imputation.density.flexible_factors import FlexibleFactor
 from miate.imputation.density.hidden import Hidden
 from miate.imputation.density.joint import Joint
 from miate.imputation.density.parameters import require_distinct_names
-from miate.imputation.families import traits
+from miate.imputation.families import Family, traits
+from miate.imputation.families.flexible import Flexible
+
+
+class TooFewRows(MiateError):
+    """A conditional has more parameters than observed rows."""
 
 
 def bind_chain(table: Table, conditionals: Sequence[Conditional]) -> Joint:
@@ -27,13 +35,27 @@ def bind_chain(table: Table, conditionals: Sequence[Conditional]) -> Joint:
                 hidden[c.column] = Hidden(column, family, latent)
                 family = hidden[c.column].family
         families.append(family)
-    factors = [Factor(c, f, table, hidden) for c, f in zip(conditionals, families, strict=True)]
-    raise_all([problem for factor in factors for problem in _size_problems(factor)])
+    factors = [
+        bind_conditional(c, f, table, hidden) for c, f in zip(conditionals, families, strict=True)
+    ]
+    if problems := [problem for factor in factors for problem in _size_problems(factor)]:
+        raise TooFewRows(" ".join(problems))
     require_distinct_names(factors)
     return Joint(table, factors, hidden)
 
 
+def bind_conditional(
+    conditional: Conditional, family: Family, table: Table, hidden: Collection[str]
+) -> Factor:
+    if not isinstance(conditional, FlexibleConditional):
+        return Factor(conditional, family, table, hidden)
+    kind = CumulativeFactor if isinstance(family, Flexible) else FlexibleFactor
+    return kind(conditional, family, table, hidden)
+
+
 def _size_problems(factor: Factor) -> Iterator[str]:
+    if isinstance(factor, FlexibleFactor):  # Shrinkage makes up for too few rows.
+        return
     seen = (
         np.ones(len(factor.table), dtype=bool) if factor.is_missingness else ~factor.column.missing
     )

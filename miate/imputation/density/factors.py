@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,18 @@ from miate.imputation.families import Family, traits
 INTERCEPT = "Intercept"
 # Standard deviations of the default priors, in the units of `Start`.
 _INTERCEPT_SD, _SLOPE_SD, _PARAMETER_SD = 5.0, 2.5, 2.0
+
+
+class Block(NamedTuple):
+    """The derivatives of one argument of a density in the parameters at `place` of a run."""
+
+    place: slice
+    #: (table row, parameter): the first of them, which are the same at every point of a row.
+    fixed: np.ndarray
+    #: (parameter, point): the others.
+    varying: np.ndarray
+    #: Whether the argument is linear in the exponentials of the parameters, and not in them.
+    exponential: bool = False
 
 
 class Factor:
@@ -38,15 +50,14 @@ class Factor:
         self.by = None if conditional.by is None else table[str(conditional.by)]
         self.groups: Sequence[float] = [0.0] if self.by is None else list(self.by.distinct)
 
-        others = [p for p in conditional.parents if self.by is None or p != self.by.name]
-        self.design = Design(formulas.restrict(conditional.terms, others), table, hidden)
+        self.design = self._make_design(hidden)
         by_name = [self.by.name] if self.by is not None and self.by.name in hidden else []
         #: The columns with hidden cells that the linear predictor needs.
         self.parents = (*self.design.inputs, *by_name)
         self.response = self.name if self.name in hidden and not self.is_missingness else None
 
         self.priors, pinned = self._sort_priors()
-        self.scaling = Scaling(self.design, self.priors, pinned)
+        self.scaling = self._make_scaling(pinned)
         self.predictors = len(traits.predictors(family))
         self.fixed_width = self.scaling.rows.shape[1]
         self.width = 1 + self.scaling.loadings.shape[1]
@@ -64,6 +75,23 @@ class Factor:
         self.unit = np.tile([*np.repeat(start.units, self.width), *units], len(self.groups))
         self.prior_sd = np.tile(spreads, len(self.groups))
         self.kernels = Kernels.of(family)
+
+    def _make_design(self, hidden: Collection[str]) -> Design:
+        others = [p for p in self.conditional.parents if self.by is None or p != self.by.name]
+        return Design(formulas.restrict(self.conditional.terms, others), self.table, hidden)
+
+    def _make_scaling(self, pinned: Mapping[str, float]) -> Scaling:
+        return Scaling(self.design, self.priors, pinned)
+
+    @property
+    def start(self) -> np.ndarray:
+        """Where the search for the mode begins."""
+        return np.zeros(self.size)
+
+    @property
+    def vectors(self) -> dict[str, list[str]]:
+        """Any parameters that are vectors, with the labels of their entries."""
+        return {}
 
     @property
     def reads(self) -> tuple[str, ...]:
@@ -90,6 +118,37 @@ class Factor:
     def group_at(self, rows: np.ndarray, values: Mapping[str, Any]) -> Any:
         assert self.by is not None
         return values[self.by.name] if self.by.name in self.parents else self.by.values[rows]
+
+    def predictors_at(self, piece: "Piece", run: np.ndarray) -> list[np.ndarray]:
+        each = run[: self.predictors * self.width].reshape(-1, self.width)
+        predictors = [piece.linear(coefficients) for coefficients in each]
+        return predictors if piece.offset is None else [eta + piece.offset for eta in predictors]
+
+    def logp(self, y: np.ndarray, predictors: Sequence[np.ndarray], run: np.ndarray) -> np.ndarray:
+        return self.kernels.logp(y, *predictors, *run[self.predictors * self.width :])[0]
+
+    def draw(
+        self, predictors: Sequence[np.ndarray], run: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        parameters = constrain(self.family, list(run[self.predictors * self.width :]), np)
+        eta = predictors[0] if self.predictors == 1 else predictors
+        return self.decode(np.asarray(self.family.draw(rng, eta, *parameters), dtype=float))
+
+    def blocks(self, piece: "Piece", run: np.ndarray) -> list[Block]:
+        """One for each argument of the density: the predictors, then the family's parameters."""
+        fixed, varying = self.scaling.rows, self.scaling.sampled(piece.varying)
+        split, ones = self.predictors * self.width, np.ones((1, len(piece.rows)))
+        return [
+            *(Block(slice(k, k + self.width), fixed, varying) for k in range(0, split, self.width)),
+            *(Block(slice(k, k + 1), fixed[:, :0], ones) for k in range(split, self.run)),
+        ]
+
+    def derivatives(self, piece: "Piece", run: np.ndarray, second: bool) -> Sequence[np.ndarray]:
+        """Of the log-density in each argument; with `second`, then in each pair of them."""
+        kernel = self.kernels.gradient_and_hessian if second else self.kernels.gradient
+        return kernel(
+            piece.y, *self.predictors_at(piece, run), *run[self.predictors * self.width :]
+        )
 
     def to_user(self, raw: Any, xp: Any = np) -> tuple[Any, list[Any]]:
         """Coefficients (..., group, predictor, term) and parameters (..., group), in user units."""
@@ -147,28 +206,25 @@ class Piece:
     varying: np.ndarray
     offset: np.ndarray | None
 
-    def arguments(self, theta: np.ndarray) -> list[Any]:
-        """The predictors, then the unconstrained parameters, given the scaled joint vector."""
-        factor, scaling = self.factor, self.factor.scaling
-        run = theta[self.first : self.first + factor.run]
+    def run(self, theta: np.ndarray) -> np.ndarray:
+        """This piece's part of the scaled joint vector."""
+        return theta[self.first : self.first + self.factor.run]
+
+    def linear(self, coefficients: np.ndarray) -> np.ndarray:
+        """The design at each point, times the sampled `coefficients`."""
+        scaling, split = self.factor.scaling, self.factor.fixed_width
         low, high = self.rows.min(), self.rows.max() + 1
-        predictors = []
-        for coefficients in run[: factor.predictors * factor.width].reshape(-1, factor.width):
-            by_row = scaling.rows[low:high] @ coefficients[: factor.fixed_width]
-            eta = by_row.take(self.rows - low if low else self.rows)
-            if len(self.varying):
-                sampled = coefficients[factor.fixed_width :]
-                eta += np.dot(
-                    scaling.varying_loadings @ sampled + scaling.varying_pinned, self.varying
-                )
-            predictors.append(eta if self.offset is None else eta + self.offset)
-        return [*predictors, *run[factor.predictors * factor.width :]]
+        by_row = scaling.rows[low:high] @ coefficients[:split]
+        eta = by_row.take(self.rows - low if low else self.rows)
+        if len(self.varying):
+            slopes = scaling.varying_loadings @ coefficients[split:] + scaling.varying_pinned
+            eta += np.dot(slopes, self.varying)
+        return eta
 
     def logp(self, theta: np.ndarray) -> np.ndarray:
-        return self.factor.kernels.logp(self.y, *self.arguments(theta))[0]
+        run = self.run(theta)
+        return self.factor.logp(self.y, self.factor.predictors_at(self, run), run)
 
     def draw(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        family, count, arguments = self.factor.family, self.factor.predictors, self.arguments(theta)
-        eta = arguments[0] if count == 1 else arguments[:count]
-        drawn = family.draw(rng, eta, *constrain(family, arguments[count:], np))
-        return self.factor.decode(np.asarray(drawn, dtype=float))
+        run = self.run(theta)
+        return self.factor.draw(self.factor.predictors_at(self, run), run, rng)

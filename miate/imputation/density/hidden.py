@@ -10,6 +10,7 @@ from miate.data.table import Column
 from miate.imputation.backend.operations import softplus
 from miate.imputation.families import Family, LogNormal, Normal, traits
 from miate.imputation.families.defaults import MOST_ORDINAL_LEVELS
+from miate.imputation.families.flexible import Flexible
 
 _FREE, _ONE_BOUND, _TWO_BOUNDS = range(3)
 _NUMPY = SimpleNamespace(softplus=softplus, exp=np.exp, where=np.where)
@@ -91,6 +92,13 @@ class Hidden:
     def is_normal(self) -> bool:
         """Whether the density is a normal one between its bounds."""
         return isinstance(self.family, Normal) and not isinstance(self.family, LogNormal)
+
+    @property
+    def shifts_predictor(self) -> bool:
+        """Whether a sensitivity analysis adds its delta to the predictor, and not to the value."""
+        if isinstance(self.family, Flexible):
+            return self.family.delta_scale == "log odds"
+        return self.support.interval is None
 
     def record(self, values: np.ndarray) -> np.ndarray:
         """What the column would show for these values: clipped, and whole where it is whole."""

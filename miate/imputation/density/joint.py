@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from miate.data.table import Table
+from miate.imputation.declaring.flexible_chain import is_flexible
 from miate.imputation.density.factors import Factor, Piece
 from miate.imputation.density.hidden import Hidden
 
@@ -68,6 +69,7 @@ class Joint:
         self.origin = np.concatenate([factor.origin for factor in factors])
         self.unit = np.concatenate([factor.unit for factor in factors])
 
+        self.is_flexible = is_flexible(factor.conditional for factor in factors)
         #: The rows in whose likelihood each factor stays: an unread missing cell integrates to one.
         self.active: dict[Factor, np.ndarray] = {}
         for factor in reversed(factors):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -59,7 +58,6 @@ class Kernels:
         count = len(traits.predictors(family)) + len(family.parameters)
         # A copy of each parameter for each point makes the gradient of the sum one per point.
         self._arguments = [pt.dvector() for _ in range(count)]
-        self.pairs = list(combinations_with_replacement(range(count), 2))
 
     @staticmethod
     def of(family: Family) -> "Kernels":
@@ -78,7 +76,7 @@ class Kernels:
 
     @cached_property
     def gradient_and_hessian(self) -> Kernel:
-        """The first derivatives, then the second in the order of `pairs`."""
+        """The first derivatives, then the second for each pair of arguments in order."""
         second = [
             derivative
             for k, first in enumerate(self._first)

@@ -27,8 +27,21 @@ def coords(factor: Factor) -> dict[str, list[str]]:
     return found | {f"{name}_term": list(factor.terms)}
 
 
+def vector_coords(factor: Factor) -> dict[str, list[str]]:
+    """By parameter, the labels of each that is a vector. An empty one is left out."""
+    return {name: labels for name, labels in factor.vectors.items() if labels}
+
+
+def all_coords(factor: Factor) -> dict[str, list[str]]:
+    vectors = vector_coords(factor).items()
+    return coords(factor) | {f"{stem(factor)}_{name}_term": labels for name, labels in vectors}
+
+
 def _names(factor: Factor) -> list[str]:
-    return [f"{stem(factor)}_{name}" for name in ("coef", *factor.family.parameters)]
+    return [
+        f"{stem(factor)}_{name}"
+        for name in ("coef", *factor.family.parameters, *vector_coords(factor))
+    ]
 
 
 def named(factor: Factor, raw: Any, xp: Any = np) -> Iterator[tuple[str, tuple[str, ...], Any]]:
@@ -37,10 +50,13 @@ def named(factor: Factor, raw: Any, xp: Any = np) -> Iterator[tuple[str, tuple[s
     dims, grouped = tuple(coords(factor)), factor.by is not None
     group = slice(None) if grouped else 0
     predictor = slice(None) if factor.predictors > 1 else 0
-    first, *others = _names(factor)
-    yield first, dims, coefficients[..., group, predictor, :]
-    for name, values in zip(others, parameters, strict=True):
-        yield name, dims[:grouped], values[..., group]
+    yield f"{stem(factor)}_coef", dims, coefficients[..., group, predictor, :]
+    for key, values in zip([*factor.family.parameters, *factor.vectors], parameters, strict=True):
+        name = f"{stem(factor)}_{key}"
+        if key not in factor.vectors:
+            yield name, dims[:grouped], values[..., group]
+        elif factor.vectors[key]:
+            yield name, (f"{name}_term",), values[..., 0, :]
 
 
 def require_distinct_names(factors: Sequence[Factor]) -> None:
@@ -59,7 +75,7 @@ def to_posterior(joint: Joint, raw: np.ndarray) -> xr.Dataset:
     labels: dict[str, Any] = {"chain": np.arange(raw.shape[0]), "draw": np.arange(raw.shape[1])}
     variables = {}
     for factor in joint.factors:
-        labels |= coords(factor)
+        labels |= all_coords(factor)
         for name, dims, values in named(factor, raw[..., joint.slices[factor]]):
             variables[name] = (("chain", "draw", *dims), values)
     return xr.Dataset(variables, labels)
@@ -69,23 +85,31 @@ def from_posterior(joint: Joint, posterior: xr.Dataset) -> np.ndarray:
     """The inverse of `to_posterior`."""
     parts = []
     for factor in joint.factors:
-        dims, arrays = coords(factor), []
+        dims, arrays = coords(factor), {}
         for name in _names(factor):
             if name not in posterior:
                 raise MiateError(
                     f"The posterior has no variable {name!r}. Sample this model's pymc_model, and "
                     "keep its deterministic variables."
                 )
-            arrays.append(posterior[name].transpose("chain", "draw", ...))
-        for dim, expected in dims.items():
-            if dim not in arrays[0].coords or list(arrays[0][dim].values) != expected:
+            arrays[name.removeprefix(f"{stem(factor)}_")] = posterior[name].transpose(
+                "chain", "draw", ...
+            )
+        for dim, expected in all_coords(factor).items():
+            if dim not in posterior.coords or list(posterior[dim].values) != expected:
                 raise MiateError(
                     f"The posterior's {dim!r} is not {expected}, so it comes from another model. "
                     "Sample this model's pymc_model."
                 )
-        lead = (*arrays[0].shape[:2], len(factor.groups))
-        coefficients = arrays[0].transpose(..., *dims).values.reshape(*lead, factor.predictors, -1)
-        parts.append(factor.from_user(coefficients, [a.values.reshape(lead) for a in arrays[1:]]))
+        lead = (*arrays["coef"].shape[:2], len(factor.groups))
+        coefficients = arrays["coef"].transpose(..., *dims).values
+        parameters = [arrays[key].values.reshape(lead) for key in factor.family.parameters] + [
+            arrays[key].values.reshape(*lead, -1) if labels else np.empty((*lead, 0))
+            for key, labels in factor.vectors.items()
+        ]
+        parts.append(
+            factor.from_user(coefficients.reshape(*lead, factor.predictors, -1), parameters)
+        )
     raw = np.concatenate(parts, axis=-1)
     if not np.isfinite(raw).all():
         raise MiateError("The posterior has values that are not finite. Sample again.")

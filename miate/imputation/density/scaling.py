@@ -47,6 +47,11 @@ class Scaling:
         self.varying_loadings = self.loadings[fixed:, free_fixed:]
         self.varying_pinned = self.pinned[fixed:]
 
+    def sampled(self, varying: np.ndarray) -> np.ndarray:
+        """The columns that the sampled coefficients multiply, from the centred varying ones."""
+        finite = np.isfinite(varying)  # Only a point of no weight can overflow.
+        return self.varying_loadings.T @ (varying if finite.all() else np.where(finite, varying, 0))
+
     @property
     def to_user(self) -> tuple[np.ndarray, np.ndarray]:
         """A matrix and a shift that turn sampled coefficients, intercept first, into the user's."""

@@ -1,14 +1,15 @@
 """Scores and Louis's observed information, by the chain rule from each family's derivatives."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from miate.imputation.density.factors import Piece
-from miate.imputation.density.joint import Density, Joint, Points
+from miate.imputation.density.factors import Block, Piece
+from miate.imputation.density.joint import Density, Joint, Points, Segments
 
 _NEGLIGIBLE = 1e-12
 
@@ -30,11 +31,18 @@ def information(
     densities: Iterable[Density],
     raw: np.ndarray,
     row_scores: np.ndarray | None = None,
+    share: float | None = None,
 ) -> Information:
-    """Louis's terms over the rows of `densities`. Mean scores are written to `row_scores`."""
+    """Louis's terms over the rows of `densities`. Mean scores are written to `row_scores`.
+
+    Points that were drawn at `raw` each have the same `share` of their row, and no likelihood.
+    """
     total = Information(0.0, np.zeros(joint.size), *np.zeros((2, joint.size, joint.size)))
     for density in densities:
-        log_likelihood, weights = density.by_row(raw)
+        if share is None:
+            log_likelihood, weights = density.by_row(raw)
+        else:
+            log_likelihood, weights = np.zeros(1), np.full(len(density.points), share)
         scores, complete, missing = _louis(density, weights, joint.scaled(raw))
         scores *= joint.unit
         total.log_likelihood += log_likelihood.sum()
@@ -61,17 +69,16 @@ def weighted_scores(
     """`weights @ S` for the complete-data scores S, (point, parameter), without forming them."""
     theta, total = joint.scaled(raw), np.zeros((len(weights), joint.size))
     for piece in pieces:
-        factor, part = piece.factor, weights[:, piece.where]
-        fixed, varying = factor.scaling.rows, _varying(piece)
-        derivatives = factor.kernels.gradient(piece.y, *piece.arguments(theta))
-        for k, (place, derivative) in enumerate(zip(_places(piece), derivatives, strict=True)):
-            slopes = part * _finite(derivative)
-            if k >= factor.predictors:
-                total[:, place.start] += slopes.sum(axis=1)
-                continue
-            # The points of a row share its fixed columns, so they are added up first.
-            by_row = np.array([np.bincount(piece.rows, slope, len(fixed)) for slope in slopes])
-            total[:, place] += np.hstack([by_row @ fixed, slopes @ varying])
+        factor, run, part = piece.factor, piece.run(theta), weights[:, piece.where]
+        own = total[:, piece.first : piece.first + factor.run]
+        derivatives = factor.derivatives(piece, run, second=False)
+        for block, derivative in zip(factor.blocks(piece, run), derivatives, strict=True):
+            slopes, (shared, other) = part * _finite(derivative), _places(block, 0)
+            own[:, other] += slopes @ block.varying.T
+            if block.fixed.shape[1]:
+                # The points of a row share its fixed columns, so they are added up first.
+                by_row = [np.bincount(piece.rows, slope, len(block.fixed)) for slope in slopes]
+                own[:, shared] += np.array(by_row) @ block.fixed
     return total * joint.unit
 
 
@@ -81,16 +88,11 @@ def _finite(values: Any) -> Any:
     return values if finite.all() else np.where(finite, values, 0.0)
 
 
-def _varying(piece: Piece) -> np.ndarray:
-    return np.dot(_finite(piece.varying).T, piece.factor.scaling.varying_loadings)
-
-
-def _places(piece: Piece) -> Iterator[slice]:
-    """The parameters behind each argument of the family."""
-    factor, first = piece.factor, piece.first
-    for width in [factor.width] * factor.predictors + [1] * len(factor.family.parameters):
-        yield slice(first, first + width)
-        first += width
+def _places(block: Block, first: int) -> tuple[slice, slice]:
+    """Those of a block's fixed and of its varying columns, in a run that begins at `first`."""
+    start, stop = first + block.place.start, first + block.place.stop
+    split = start + block.fixed.shape[1]
+    return slice(start, split), slice(split, stop)
 
 
 def _louis(
@@ -104,46 +106,48 @@ def _louis(
     points, size = density.points, len(theta)
     segments = points.segments
     weights = np.where(weights > _NEGLIGIBLE, weights, 0.0)
-    factors = [piece.factor for piece in density.pieces]
-    count = sum(f.run - f.predictors * (f.fixed_width - 1) for f in factors)
-    channels = np.zeros((count + 1, len(points)))
-    channel_of, by_row = np.full(size, count), np.ones((len(segments.labels), size))
-    complete = np.zeros((size, size))
-    wide, used = [], 0
-
+    channel_of, by_row = np.zeros(size, dtype=int), np.ones((len(segments.labels), size))
+    half, entries, wide, count = np.zeros((size, size)), [], [], 1
     for piece in density.pieces:
-        factor, varying, places = piece.factor, _varying(piece), list(_places(piece))
-        live = weights[piece.where] > 0
+        factor, run, weight = piece.factor, piece.run(theta), weights[piece.where]
+        blocks, live = factor.blocks(piece, run), weight > 0
         derivatives = [
             np.where(live, _finite(derivative), 0.0)
-            for derivative in factor.kernels.gradient_and_hessian(piece.y, *piece.arguments(theta))
+            for derivative in factor.derivatives(piece, run, second=True)
         ]
-        fixed = factor.scaling.rows[segments.labels]
-        for k, place in enumerate(places):
-            shared = factor.fixed_width if k < factor.predictors else 1
-            split, own = place.start + shared, place.stop - place.start - shared
-            by_row[:, place.start : split] = fixed[:, :shared]
-            channel_of[place.start : split] = used
-            channel_of[split : place.stop] = used + 1 + np.arange(own)
-            channels[used, piece.where] = derivatives[k]
-            channels[used + 1 : used + 1 + own, piece.where] = derivatives[k] * varying.T[:own]
-            if shared > 1:
-                wide.append((used, slice(place.start, split)))
-            used += 1 + own
-        curvatures = [-weights[piece.where] * second for second in derivatives[len(places) :]]
-        _add_curvature(
-            complete, piece, places, curvatures, segments.of[piece.where], fixed, varying
-        )
+        for block, derivative in zip(blocks, derivatives, strict=False):
+            shared, other = _places(block, piece.first)
+            if block.fixed.shape[1]:
+                by_row[:, shared], channel_of[shared] = block.fixed[segments.labels], count
+                entries.append((count, piece.where, derivative[None]))
+                wide.append((count, shared))
+                count += 1
+            if len(block.varying):
+                if not channel_of[other.start]:  # Two arguments may share their parameters.
+                    channel_of[other] = count + np.arange(len(block.varying))
+                    count += len(block.varying)
+                scores = derivative * block.varying
+                entries.append((channel_of[other.start], piece.where, scores))
+                if block.exponential:
+                    half[other, other] -= np.diag(scores @ weight) / 2
+        curvatures = [-weight * second for second in derivatives[len(blocks) :]]
+        _add_curvature(half, piece, blocks, curvatures)
 
+    channels = np.zeros((count, len(points)))
+    for first, where, values in entries:
+        channels[first : first + len(values), where] += values
+    if len(points) == len(segments.starts):
+        return channels.T[:, channel_of] * by_row, half + half.T, np.zeros((size, size))
     means = np.add.reduceat(channels * weights, segments.starts, axis=1)
     centred = channels - means[:, segments.of]
     weighted = centred * weights
     missing = (weighted @ centred.T)[np.ix_(channel_of, channel_of)]
+    by_point = np.ascontiguousarray(centred.T)
     for channel, place in wide:
-        within = (_row_sums(points, weighted[channel]) @ centred.T)[:, channel_of]
+        within = (_row_sums(points, weighted[channel]) @ by_point)[:, channel_of]
         missing[place] = by_row[:, place].T @ (within * by_row)
         missing[:, place] = missing[place].T
-    return means.T[:, channel_of] * by_row, complete, missing
+    return means.T[:, channel_of] * by_row, half + half.T, missing
 
 
 def _row_sums(points: Points, weights: np.ndarray) -> sparse.csr_array:
@@ -152,24 +156,26 @@ def _row_sums(points: Points, weights: np.ndarray) -> sparse.csr_array:
 
 
 def _add_curvature(
-    complete: np.ndarray,
-    piece: Piece,
-    places: Sequence[slice],
-    curvatures: Sequence[np.ndarray],
-    row_of: np.ndarray,
-    fixed: np.ndarray,
-    varying: np.ndarray,
+    half: np.ndarray, piece: Piece, blocks: Sequence[Block], curvatures: Sequence[np.ndarray]
 ) -> None:
-    for (a, b), curvature in zip(piece.factor.kernels.pairs, curvatures, strict=True):
-        if a >= piece.factor.predictors:
-            block = np.array([[curvature.sum()]])
-        elif b >= piece.factor.predictors:
-            by_row = np.bincount(row_of, curvature, len(fixed))
-            block = np.concatenate([by_row @ fixed, curvature @ varying])[:, None]
-        else:
-            weighted = varying.T * curvature
-            sums = np.array([np.bincount(row_of, w, len(fixed)) for w in (curvature, *weighted)])
-            cross = sums[1:] @ fixed
-            block = np.block([[fixed.T * sums[0] @ fixed, cross.T], [cross, weighted @ varying]])
-        complete[places[a], places[b]] = block
-        complete[places[b], places[a]] = block.T
+    """Add to a matrix whose sum with its own transpose is the complete information."""
+    rows = Segments(piece.rows)
+    fixed = [block.fixed[rows.labels] for block in blocks]
+
+    def by_row(values: np.ndarray) -> np.ndarray:
+        if len(rows.starts) == len(piece.rows):
+            return values
+        return np.add.reduceat(values, rows.starts, axis=-1)
+
+    pairs = combinations_with_replacement(range(len(blocks)), 2)
+    for (a, b), curvature in zip(pairs, curvatures, strict=True):
+        (shared_a, other_a), (shared_b, other_b) = (_places(blocks[k], piece.first) for k in (a, b))
+        curvature = curvature / 2 if a == b else curvature
+        weighted = blocks[a].varying * curvature
+        half[other_a, other_b] += weighted @ blocks[b].varying.T
+        if fixed[b].size and len(weighted):
+            half[other_a, shared_b] += by_row(weighted) @ fixed[b]
+        if fixed[a].size and len(blocks[b].varying):
+            half[other_b, shared_a] += by_row(blocks[b].varying * curvature) @ fixed[a]
+        if fixed[a].size and fixed[b].size:
+            half[shared_a, shared_b] += fixed[a].T * by_row(curvature) @ fixed[b]

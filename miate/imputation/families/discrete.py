@@ -24,7 +24,7 @@ from miate.imputation.families.special import (
     pick,
 )
 
-_PROBIT_PER_LOGIT = 0.6
+PROBIT_PER_LOGIT = 0.6
 
 
 class _Levels(Family):
@@ -60,7 +60,7 @@ class Bernoulli(_Levels):
     def _start(self, y: np.ndarray) -> Start:
         if self.link == "logit":
             return Start((special.logit(y.mean()),), (1.0,), {})
-        return Start((special.ndtri(y.mean()),), (_PROBIT_PER_LOGIT,), {})
+        return Start((special.ndtri(y.mean()),), (PROBIT_PER_LOGIT,), {})
 
 
 @dataclass(frozen=True)

@@ -12,18 +12,20 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from miate.imputation.cells.components import CONTINUOUS, KNOWN, Components
+from miate.imputation.cells.components import CONTINUOUS, Components
 from miate.imputation.density import parameters as variables
-from miate.imputation.density.factors import Factor
-from miate.imputation.density.joint import Joint, Points, Segments
+from miate.imputation.density.cumulative import CumulativeFactor, interval_logp
+from miate.imputation.density.factors import Block, Factor
+from miate.imputation.density.joint import Density, Joint, Points, Segments
 from miate.imputation.density.kernels import symbolic_logp
 from miate.imputation.density.priors import named_prior_logp
 from miate.imputation.families import Normal
 from miate.imputation.families.base import Tensor
 from miate.imputation.families.special import HALF_LOG_TAU
+from miate.imputation.sampling.expansion import Expansion, exact_in_crowded_rows
 from miate.imputation.sampling.integration import Integration
 
-LATENT, DISCRETE = "latent_cells", "discrete_cells"
+LATENT = "latent_cells"
 _PYTENSOR = SimpleNamespace(softplus=pt.softplus, exp=pt.exp, where=pt.switch)
 
 
@@ -36,34 +38,11 @@ class _Block:
     log_weight: Tensor
 
 
-def sampled_components(integration: Integration) -> Components:
-    """The components whose cells are variables of the graph, crowded rows last."""
-    parts = integration.latent, integration.mode.crowded
-    width = max(part.width for part in parts)
-
-    def joined(name: str, padded_axes: int = 0) -> np.ndarray:
-        arrays = []
-        for part in parts:
-            array, padding = getattr(part, name), [(0, width - part.width)] * padded_axes
-            arrays.append(np.pad(array, [(0, 0), *padding]) if padding else array)
-        return np.concatenate(arrays)
-
-    cells = joined("row"), joined("choice"), joined("slot"), joined("mean", 1), joined("root", 2)
-    return Components(parts[0].joint, *cells)
-
-
-def latent_positions(components: Components) -> tuple[np.ndarray, int]:
+def _latent_positions(components: Components) -> tuple[np.ndarray, int]:
     """Where each row's z begins in the latent variable, by component, and that variable's size."""
     rows = Segments(components.row)
     sizes = np.maximum.reduceat(components.dimension, rows.starts)
     return (np.cumsum(sizes) - sizes)[rows.of], int(sizes.sum())
-
-
-def gibbs_cells(crowded: Components) -> np.ndarray:
-    """(crowded row, column): which cells are entries of the discrete variable, in C order."""
-    return (crowded.choice != KNOWN) & np.array(
-        [h.support.options > 1 for h in crowded.columns], bool
-    )
 
 
 def build_model(integration: Integration) -> pm.Model:
@@ -78,19 +57,22 @@ class _Builder:
             raws = [self._parameters(factor) for factor in self.joint.factors]
             raw = pt.concatenate(raws)
             self._theta = self._data(self.joint.origin) + self._data(self.joint.unit) * raw
-            total = pt.dot(
-                self._data(integration.correction), raw - self._data(integration.mode.raw)
-            )
+            total = pt.dot(self._data(integration.correction), raw - self._data(self._mode))
             complete = np.ones(len(self.joint.table), dtype=bool)
             for hidden in self.joint.hidden.values():
                 complete &= ~hidden.needed
-            total += pt.add(0.0, *self._complete_terms(np.flatnonzero(complete)))
+            rows = np.flatnonzero(complete)
+            points = Points(rows, {name: h.values[rows] for name, h in self.joint.hidden.items()})
+            total += pt.add(0.0, *self._exact_terms(self.joint.density(points)))
             cover = integration.cover.take(~complete[integration.cover.components.row])
             if len(cover.components):
                 points = cover.points()
                 total += self._likelihood(_Block(points, {}, self._data(points.log_weight)))
-            if len(integration.latent) or len(integration.mode.crowded):
-                total += self._likelihood(self._sampled_block(integration))
+            if (expansion := integration.mode.expansion) is not None:
+                exact = self._exact_terms(exact_in_crowded_rows(integration.mode.crowded))
+                total += pt.add(self._expanded(expansion, raw), *exact)
+            if len(integration.latent):
+                total += self._likelihood(self._sampled_block(integration.latent))
             pm.Potential("likelihood", total)
 
     def _data(self, values: Any) -> Tensor:
@@ -102,7 +84,7 @@ class _Builder:
 
     def _parameters(self, factor: Factor) -> Tensor:
         name = variables.stem(factor)
-        self.model.add_coords(variables.coords(factor) | {f"{name}_index": range(factor.size)})
+        self.model.add_coords(variables.all_coords(factor) | {f"{name}_index": range(factor.size)})
         raw = pm.Normal(f"{name}_raw", 0, factor.prior_sd, shape=factor.size, dims=f"{name}_index")
         for label, dims, value in variables.named(factor, raw, pt):
             pm.Deterministic(label, value, dims=dims or None)
@@ -110,10 +92,15 @@ class _Builder:
             pm.Potential(f"{name}_prior", named_prior_logp(factor, raw))
         return raw
 
-    def _complete_terms(self, rows: np.ndarray) -> Iterator[Tensor]:
-        """The log-likelihood of `rows`, which have nothing to sum over, by factor and group."""
-        points = Points(rows, {name: h.values[rows] for name, h in self.joint.hidden.items()})
-        for piece in self.joint.density(points).pieces if len(rows) else ():
+    def _expanded(self, expansion: Expansion, raw: Tensor) -> Tensor:
+        away = raw - self._data(expansion.centre)
+        squares = pt.sqr(pt.dot(away, self._data(expansion.root))).sum()
+        return pt.dot(self._data(expansion.gradient), away) - 0.5 * squares
+
+    def _exact_terms(self, density: Density) -> Iterator[Tensor]:
+        """The log-likelihood at points that have nothing to sum over, by factor and group."""
+        points, rows = density.points, density.points.rows
+        for piece in density.pieces:
             factor, scaling = piece.factor, piece.factor.scaling
             if type(factor.family) is not Normal:
                 at = np.arange(len(rows))[piece.where]
@@ -132,40 +119,19 @@ class _Builder:
             count = self._data(np.float64(len(piece.rows)))
             yield -0.5 * squares * pt.exp(-2 * log_sigma) - count * (log_sigma + HALF_LOG_TAU)
 
-    def _sampled_block(self, integration: Integration) -> _Block:
-        components, crowded = sampled_components(integration), integration.mode.crowded
-        size, everyone = len(components), np.arange(len(components))
-        first, latent_size = latent_positions(components)
-        points = components.place(everyone, np.zeros((size, components.width)))
-        in_gibbs = np.zeros(components.choice.shape, dtype=bool)
-        in_gibbs[size - len(crowded) :] = gibbs_cells(crowded)
-        entry = (np.cumsum(in_gibbs) - 1).reshape(in_gibbs.shape)
-        if latent_size:
-            self.model.add_coord("latent_cell", range(latent_size))
-            z = pm.Normal(LATENT, shape=latent_size, dims="latent_cell")
-        if in_gibbs.any():
-            last = np.array([h.support.options - 1 for h in components.columns])[
-                np.nonzero(in_gibbs)[1]
-            ]
-            self.model.add_coord("discrete_cell", range(len(last)))
-            choices = pm.DiscreteUniform(DISCRETE, 0, last, shape=len(last), dims="discrete_cell")
+    def _sampled_block(self, components: Components) -> _Block:
+        size, (first, latent_size) = len(components), _latent_positions(components)
+        points = components.place(np.arange(size), np.zeros((size, components.width)))
+        self.model.add_coord("latent_cell", range(latent_size))
+        z = pm.Normal(LATENT, shape=latent_size, dims="latent_cell")
 
         sampled, log_weight = {}, self._data(np.zeros(size))
         for k, hidden in enumerate(components.columns):
-            value, weight = self._data(points.values[hidden.name]), None
             if len(at := np.flatnonzero(components.choice[:, k] == CONTINUOUS)):
                 cells, log_slope = self._continuous(components.take(at), k, z, first[at])
-                value = sampled[hidden.name] = self._overlay(value, size, at, cells)
-                weight = self._overlay(self._data(np.zeros(size)), size, at, log_slope)
-            if len(at := np.flatnonzero(in_gibbs[:, k])):
-                atoms = len(hidden.support.atoms)
-                own = choices[self._data(entry[at, k])]
-                chosen = self._overlay(self._data(np.full(size, atoms)), size, at, own)
-                # A step method may propose a choice out of range, which the prior then refuses.
-                atom = self._data(hidden.support.atoms)[pt.clip(chosen, 0, atoms - 1)]
-                sampled[hidden.name] = pt.switch(chosen < atoms, atom, value)
-                weight = None if weight is None else pt.switch(chosen < atoms, 0.0, weight)
-            log_weight = log_weight if weight is None else log_weight + weight
+                known = self._data(points.values[hidden.name])
+                sampled[hidden.name] = self._overlay(known, size, at, cells)
+                log_weight += self._overlay(self._data(np.zeros(size)), size, at, log_slope)
         return _Block(points, sampled, log_weight)
 
     def _overlay(self, base: Tensor, size: int, at: np.ndarray, values: Tensor) -> Tensor:
@@ -207,26 +173,23 @@ class _Builder:
         return (pt.log(totals) + anchor).sum()
 
     def _terms(self, factor: Factor, block: _Block) -> Iterator[Tensor]:
-        """Vectors over the points that add up to the factor's log-density."""
+        """The factor's log-density over the points, unless it applies at none."""
         points, everywhere = block.points, np.arange(len(block.points))
-        groups, arms = range(len(factor.groups)), None
-        if factor.by is not None and factor.by.name not in block.sampled:
-            arms = factor.group_at(points.rows, points.values)
-        # Arms that are known do not overlap, so one vector holds them all.
-        for together in [groups] if arms is not None else [[group] for group in groups]:
-            parts, source, used = [], np.full(len(points), -1), 0
-            for group in together:
-                applies = self.joint.active[factor][points.rows]
-                applies = applies if arms is None else applies & (arms == factor.groups[group])
-                if applies.any():
-                    at, copy_of = self._distinct(factor, block, np.flatnonzero(applies))
-                    parts.append(self._logp(factor, group, block, at))
-                    source[applies] = used + copy_of
-                    used += len(at)
-            if len(parts) == 1 and np.array_equal(source, everywhere):
-                yield parts[0]
-            elif parts:
-                yield pt.concatenate([*parts, np.zeros(1)])[self._data(source % (used + 1))]
+        arms = None if factor.by is None else factor.group_at(points.rows, points.values)
+        # Arms do not overlap, so one vector holds them all.
+        parts, source, used = [], np.full(len(points), -1), 0
+        for group, level in enumerate(factor.groups):
+            applies = self.joint.active[factor][points.rows]
+            applies = applies if arms is None else applies & (arms == level)
+            if applies.any():
+                at, copy_of = self._distinct(factor, block, np.flatnonzero(applies))
+                parts.append(self._logp(factor, group, block, at))
+                source[applies] = used + copy_of
+                used += len(at)
+        if len(parts) == 1 and np.array_equal(source, everywhere):
+            yield parts[0]
+        elif parts:
+            yield pt.concatenate([*parts, np.zeros(1)])[self._data(source % (used + 1))]
 
     def _likeliest(self, points: Points) -> np.ndarray:
         segments = points.segments
@@ -249,6 +212,8 @@ class _Builder:
     def _logp(self, factor: Factor, group: int, block: _Block, at: np.ndarray) -> Tensor:
         scaling, rows = factor.scaling, block.points.rows[at]
         values = {name: block.points.values[name][at] for name in factor.reads}
+        if isinstance(factor, CumulativeFactor):
+            return self._cumulative_logp(factor, Points(rows, values))
         for name in filter(block.sampled.__contains__, factor.reads):
             whole = len(at) == len(block.points)
             values[name] = block.sampled[name] if whole else block.sampled[name][self._data(at)]
@@ -283,12 +248,32 @@ class _Builder:
             arguments.append(eta)
         arguments += [self._theta[k] for k in range(start + factor.width, first + factor.run)]
 
-        logp = symbolic_logp(
-            factor.family, self._as_tensor(factor.response_at(rows, values)), arguments
-        )
-        if factor.by is not None and factor.by.name in block.sampled:
-            return pt.switch(pt.eq(values[factor.by.name], factor.groups[group]), logp, 0.0)
-        return logp
+        y = self._as_tensor(factor.response_at(rows, values))
+        return symbolic_logp(factor.family, y, arguments)
+
+    def _cumulative_logp(self, factor: CumulativeFactor, points: Points) -> Tensor:
+        (piece,) = self.joint.pieces(factor, points, self.joint.active[factor])
+        first, (kept, row_of) = piece.first, np.unique(piece.rows, return_inverse=True)
+        mean, spread, *_ = factor.blocks(piece, np.zeros(factor.size))
+
+        def linear(block: Block) -> Tensor:
+            places = first + np.arange(block.place.start, block.place.stop)
+            shared, other = np.split(places, [block.fixed.shape[1]])
+            total = self._data(np.zeros(len(piece.rows)))
+            if len(shared):
+                total = pt.dot(self._data(block.fixed[kept]), self._theta[shared])
+                total = total[self._data(row_of)]
+            return (
+                total + pt.dot(self._theta[other], self._data(block.varying))
+                if len(other)
+                else total
+            )
+
+        needed, edge_of = np.unique([piece.y, piece.y + 1], return_inverse=True)
+        slopes = pt.exp(self._theta[first + np.arange(factor.slopes.start, factor.slopes.stop)])
+        edges = pt.dot(slopes, self._data(factor.ramps(needed))) + self._data(factor.beyond(needed))
+        below, above = (edges[self._data(index)] for index in edge_of.reshape(2, -1))
+        return interval_logp(below, above, linear(mean), linear(spread))
 
     def _as_tensor(self, values: Any) -> Tensor:
         return self._data(values) if isinstance(values, np.ndarray) else values

@@ -9,16 +9,18 @@ from scipy import linalg
 
 from miate.errors import MiateError
 from miate.imputation.cells import quadrature
-from miate.imputation.cells.components import CONTINUOUS, Components, lay_out
-from miate.imputation.cells.drawing import GibbsSampler, equally_weighted
+from miate.imputation.cells.components import Components, lay_out
+from miate.imputation.cells.crowded import CrowdedDraws
+from miate.imputation.cells.drawing import equally_weighted
 from miate.imputation.cells.gauss_rules import tailored
 from miate.imputation.density.joint import IMPOSSIBLE, Density, Joint
 from miate.imputation.density.priors import Prior
 from miate.imputation.density.scores import Information, information
+from miate.imputation.sampling.expansion import Expansion, exact_in_crowded_rows, expand
 
 _MOST_ITERATIONS, _LONGEST_STEP = 30, 1.5
 _MOST_MISSING = 0.98
-_GIBBS_COPIES = 8
+_DRAWS = 8
 # A scale or shape this many e-folds from the column's own means that nothing is left to chance.
 _DEGENERATE = 9
 _MOST_KEPT_POINTS = 2_000_000
@@ -32,6 +34,8 @@ class Mode:
     summed: Components
     crowded: Components
     curved: bool
+    #: The likelihood of the crowded rows, if there are any.
+    expansion: Expansion | None = None
 
     def recentred(self, raw: np.ndarray) -> "Mode":
         """The same layout, with the cells placed for the parameters `raw`."""
@@ -48,20 +52,18 @@ def find_mode(joint: Joint, prior: Prior) -> Mode:
     summed, crowded = lay_out(joint)
     curved = quadrature.is_curved(summed)
     # The search is part of building the graph, which must not depend on the user's seed.
-    rng, gibbs = np.random.default_rng(0), GibbsSampler(crowded, _GIBBS_COPIES)
-    raw = np.zeros(joint.size)
+    source = CrowdedDraws(crowded, np.random.default_rng(0))
+    raw = np.concatenate([factor.start for factor in joint.factors])
     # Drawn rows leave noise in the gradient, which no step can remove.
-    enough = 0.5 + 0.01 * joint.size + 3 * joint.size / _GIBBS_COPIES * (len(crowded) > 0)
+    enough = 0.5 + 0.01 * joint.size + 3 * joint.size / _DRAWS * (len(crowded) > 0)
 
     for _ in range(_MOST_ITERATIONS):
         drawn: list[Density] = []
         summed = _placed(summed, raw, curved)
         if len(crowded):
-            sample = gibbs.draw(raw, rng)
-            drawn = [joint.density(points) for points in equally_weighted(joint, [sample], raw)]
-            typical = gibbs.choice[::_GIBBS_COPIES]
-            crowded = replace(crowded, choice=np.where(crowded.slot >= 0, CONTINUOUS, typical))
-            crowded = gibbs.components = quadrature.follow_curvature(crowded, raw)
+            sample = source.take(raw, _DRAWS)
+            drawn = list(equally_weighted(joint, sample, raw))
+            source.sampler.adapt(raw)
         cover = tailored(
             quadrature.rough_cover(summed), raw, 5 if curved else 3, curved, rough=True
         )
@@ -84,7 +86,18 @@ def find_mode(joint: Joint, prior: Prior) -> Mode:
             break
 
     summed = quadrature.match_moments(quadrature.follow_curvature(summed, raw), raw, curved)
-    return Mode(raw, root, summed, crowded, curved)
+    mode = Mode(raw, root, summed, source.sampler.components, curved)
+    return _with_expansion(mode, expand(source, raw, root), prior) if len(crowded) else mode
+
+
+def _with_expansion(mode: Mode, expansion: Expansion, prior: Prior) -> Mode:
+    """The curvature of the density that NUTS will meet, free of the search's noise."""
+    joint, raw = mode.summed.joint, mode.raw
+    cover = quadrature.rough_cover(mode.summed)
+    densities = chain(cover.densities(), [exact_in_crowded_rows(mode.crowded)])
+    found = information(joint, densities, raw)
+    complete = found.complete + expansion.root @ expansion.root.T + prior.precision(raw)
+    return replace(mode, root=covariance_root(complete, found.missing), expansion=expansion)
 
 
 class _Densities:

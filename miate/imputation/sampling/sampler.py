@@ -7,7 +7,6 @@ import pymc as pm
 
 from miate.errors import MiateError, require_count
 from miate.imputation.sampling.convergence import Convergence, assess, has_diverged, has_mixed
-from miate.imputation.sampling.gibbs import run_with_gibbs
 from miate.imputation.sampling.integration import Integration
 from miate.imputation.sampling.nuts import Draws, Settings, run_nutpie
 from miate.imputation.sampling.target import Target
@@ -55,7 +54,7 @@ def sample(
 ) -> tuple[Draws, Convergence]:
     mode = integration.mode
     target = Target(model, mode.raw, mode.root)
-    only_parameters = not target.has_latent_cells and not len(mode.crowded)
+    only_parameters = not target.has_latent_cells
     tune, draws = _SHORT if only_parameters else _LONG
     length = max(draws, 2 * draws // request.chains)
     settings = Settings(
@@ -73,10 +72,7 @@ def sample(
             verdicts.append(assess(raw, None))
             return has_mixed(verdicts[-1])
 
-        if len(mode.crowded):
-            found = run_with_gibbs(target, integration, settings, enough, rng, progress)
-        else:
-            found = run_nutpie(target, settings, enough, rng, progress)
+        found = run_nutpie(target, settings, enough, rng, progress)
         convergence = replace(verdicts[-1], divergences=int(found.statistics["diverging"].sum()))
         if convergence.ok:
             break

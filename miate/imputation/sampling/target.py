@@ -15,7 +15,7 @@ from miate.errors import MiateError
 from miate.imputation.backend.executable import Executable
 from miate.imputation.backend.program import Program
 from miate.imputation.families.base import Tensor
-from miate.imputation.sampling.graph import DISCRETE, LATENT
+from miate.imputation.sampling.graph import LATENT
 
 _MOST_CACHED = 16
 _PROGRAMS: dict[Hashable, Program] = {}
@@ -29,22 +29,20 @@ class Target:
 
     def __init__(self, model: pm.Model, centre: np.ndarray, root: np.ndarray) -> None:
         self.centre, self.root, self.size = centre, root, len(centre)
-        continuous = [value for value in model.value_vars if value.name != DISCRETE]
-        discrete = [value for value in model.value_vars if value.name == DISCRETE]
+        continuous = model.value_vars
         sizes = tuple(value.type.shape[0] for value in continuous)
         self.dimension = sum(sizes)
         self.has_latent_cells = continuous[-1].name == LATENT
 
         logp = model.logp()
         data = [v for v in graph_inputs([logp]) if isinstance(v, SharedVariable)]
-        signature = sizes, Program(continuous + discrete, [logp], data).signature
-        program = _PROGRAMS.pop(signature, None) or _whitened(logp, continuous, discrete, data)
+        signature = sizes, Program(continuous, [logp], data).signature
+        program = _PROGRAMS.pop(signature, None) or _whitened(logp, continuous, data)
         _PROGRAMS[signature] = program
         if len(_PROGRAMS) > _MOST_CACHED:
             del _PROGRAMS[next(iter(_PROGRAMS))]
         values = [centre, root, *(v.get_value(borrow=True) for v in data)]
-        example = [np.zeros(self.dimension), *(np.zeros(v.type.shape, v.dtype) for v in discrete)]
-        self._executable = Executable(program, values, example)
+        self._executable = Executable(program, values, [np.zeros(self.dimension)])
         self._function = self._executable.instance()
 
     def for_thread(self) -> "Target":
@@ -53,8 +51,8 @@ class Target:
         other._function = self._executable.instance()
         return other
 
-    def __call__(self, position: np.ndarray, *choices: np.ndarray) -> tuple[float, np.ndarray]:
-        logp, gradient, total = self._function(position, *choices)
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        logp, gradient, total = self._function(position)
         if math.isfinite(total):
             return float(logp), gradient.copy()
         return -np.inf, np.zeros(self.dimension)
@@ -62,12 +60,12 @@ class Target:
     def parameters(self, position: np.ndarray) -> np.ndarray:
         return self.centre + self.root @ position[: self.size]
 
-    def start(self, rng: np.random.Generator, *choices: np.ndarray) -> np.ndarray:
+    def start(self, rng: np.random.Generator) -> np.ndarray:
         """A draw from the normal approximation, pulled in until the density there is sound."""
-        floor = self(np.zeros(self.dimension), *choices)[0] - 5 * self.dimension - 20
+        floor = self(np.zeros(self.dimension))[0] - 5 * self.dimension - 20
         for shrink in 0.5 ** np.arange(20):
             position = shrink * rng.standard_normal(self.dimension)
-            if self(position, *choices)[0] > floor:
+            if self(position)[0] > floor:
                 return position
         raise MiateError(
             "The model's density is not finite near its mode, so NUTS cannot start. Check each "
@@ -75,9 +73,7 @@ class Target:
         )
 
 
-def _whitened(
-    logp: Tensor, continuous: Sequence[Tensor], discrete: Sequence[Tensor], data: Sequence[Tensor]
-) -> Program:
+def _whitened(logp: Tensor, continuous: Sequence[Tensor], data: Sequence[Tensor]) -> Program:
     """`logp` of a position, its gradient, and a sum that is finite if both are.
 
     All of it is compiled, since whatever Python does for one chain holds up the other.
@@ -93,4 +89,4 @@ def _whitened(
     logp = graph_replace(logp, parts)
     gradient = pt.grad(logp, position)
     outputs = [logp, gradient, logp + gradient.sum()]
-    return Program([position, *discrete], outputs, [centre, root, *data])
+    return Program([position], outputs, [centre, root, *data])

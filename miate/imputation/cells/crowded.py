@@ -1,0 +1,55 @@
+"""Crowded rows, whose cells have too many combinations to sum over, are represented by draws."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from miate.imputation.cells.components import Components
+from miate.imputation.cells.drawing import GibbsSampler, Shifts, grouped_by_row
+from miate.imputation.cells.flexible_sampler import FlexibleSampler
+from miate.imputation.density.factors import Factor
+from miate.imputation.density.joint import Density, Joint, Points
+from miate.imputation.density.scores import Information, information
+
+Sampler = GibbsSampler | FlexibleSampler
+# Below this many chains, a sweep's time is the interpreter's and not the arithmetic's.
+_CHAINS, _MOST_COPIES = 2000, 8
+
+
+def crowded_sampler(crowded: Components, copies: int = 1, shifts: Shifts | None = None) -> Sampler:
+    kind = FlexibleSampler if crowded.joint.is_flexible else GibbsSampler
+    return kind(crowded, copies, shifts)
+
+
+class CrowdedDraws:
+    """Nearly independent draws of every crowded row, from a few chains for each."""
+
+    def __init__(self, crowded: Components, rng: np.random.Generator) -> None:
+        self._copies = 2 ** int(np.log2(np.clip(_CHAINS / max(len(crowded), 1), 1, _MOST_COPIES)))
+        self.sampler, self._rng = crowded_sampler(crowded, self._copies), rng
+
+    def take(self, raw: np.ndarray, count: int) -> list[Points]:
+        """Sets of points that hold `count` draws of each row in all: a multiple of eight."""
+        if not len(self.sampler.components):
+            return []
+        return [self.sampler.draw(raw, self._rng) for _ in range(count // self._copies)]
+
+
+def drawn_information(
+    joint: Joint,
+    draws: Sequence[Points],
+    raw: np.ndarray,
+    count: int,
+    masks: Mapping[Factor, np.ndarray] | None = None,
+    row_scores: np.ndarray | None = None,
+) -> Information:
+    """Louis's terms from `count` draws of each row at `raw`, for the factors' rows in `masks`."""
+    masks = joint.active if masks is None else masks
+    densities = (
+        Density(joint, points, [p for f in masks for p in joint.pieces(f, points, masks[f])])
+        for points in grouped_by_row(joint, draws)
+    )
+    found = information(joint, densities, raw, row_scores, share=1 / count)
+    # A variance about the mean of the same draws falls short by their noise.
+    found.missing *= count / (count - 1)
+    return found

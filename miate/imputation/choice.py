@@ -1,0 +1,134 @@
+"""Settle which imputation model a causal question gets: the causal chain or the flexible one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from miate.data.roles import Roles, Terms
+from miate.data.table import Table
+from miate.errors import MiateError, raise_all
+from miate.formulas import algebra as formulas
+from miate.imputation.choosing.comparison import compare
+from miate.imputation.choosing.shrinkage import Learnt, learn
+from miate.imputation.declaring import congeniality, validation
+from miate.imputation.declaring.causal_chain import with_shared_slopes
+from miate.imputation.declaring.conditionals import Conditional, Missingness
+from miate.imputation.declaring.flexible_chain import flexible_chain
+from miate.imputation.density.binding import TooFewRows
+from miate.imputation.families import Family, traits
+from miate.imputation.model import Choice, ImputationModel
+from miate.reading.entries import listing
+from miate.threads import single_threaded_blas
+
+IMPUTATIONS = ("auto", "causal", "flexible")
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """What `causal_model` was told, with the causal chain that follows from it."""
+
+    table: Table
+    roles: Roles
+    chain: tuple[Conditional, ...]
+    #: The families that the user named.
+    named: Mapping[str, Family]
+    imputation: str
+    integrate: bool
+
+    def extended(self, wanted: Mapping[str, Terms]) -> "Declaration":
+        """With these terms for each column; the same object if it has them.
+
+        A design column that they make redundant is left out with no warning, since the user did
+        not write it.
+        """
+        chain = congeniality.extended(self.table, self.chain, self.roles, wanted)
+        return self if chain == self.chain else replace(self, chain=chain)
+
+    def warn_of_doubts(self) -> None:
+        if self.imputation != "flexible" and isinstance(self._causal, ImputationModel):
+            self._causal.warn_of_doubts()
+
+    @cached_property
+    def model(self) -> ImputationModel:
+        with single_threaded_blas():
+            model, reason = self._choose()
+        guarded = [name for name in self.table.incomplete if name not in self.named]
+        if self.imputation != "auto":
+            return model.with_choice(Choice(reason, ()))
+        return model.with_choice(Choice(reason, tuple(guarded), self._outcome_terms))
+
+    @property
+    def _outcome_terms(self) -> Terms:
+        return next(c.terms for c in self.chain if c.column == self.roles.outcome)
+
+    def _choose(self) -> tuple[ImputationModel, str]:
+        obstacle = self._obstacle()
+        if self.imputation == "flexible" and self.table.incomplete:
+            if obstacle:
+                raise MiateError(f'imputation="flexible" cannot be used: {obstacle}. Use "auto".')
+            return self._flexible, 'imputation="flexible" was asked for'
+        causal = self._causal
+        if self.imputation == "causal" or obstacle or not self.table.incomplete:
+            if isinstance(causal, TooFewRows):
+                raise causal
+            if self.imputation == "causal":
+                return causal, 'imputation="causal" was asked for'
+            return causal, obstacle or "no value is missing"
+        if isinstance(causal, TooFewRows):
+            return (
+                self._flexible,
+                "the rows are too few for the causal chain, which has no shrinkage",
+            )
+        leads = compare(causal.joint, causal.prior, self._flexible.joint, self._learnt)
+        if sum(leads.values()) <= 0:
+            return causal, "it predicts the observed values as well as the flexible model does"
+        better = sorted((name for name in leads if leads[name] > 0), key=lambda name: -leads[name])
+        return self._flexible, (
+            f"it predicts the observed values of {listing(better)} better than the causal chain"
+        )
+
+    def _obstacle(self) -> str:
+        """What only the causal chain can do, if the declaration has any such thing."""
+        if any(isinstance(c, Missingness) for c in self.chain):
+            return "a model of values missing not at random (MNAR) needs the causal chain"
+        if not self.integrate:
+            return "integrate=False is a setting of the causal chain"
+        modelled = {c.column for c in self.chain}
+        for name, family in self.named.items():
+            if traits.has_latent_value(family):
+                return f"only the causal chain has the latent value of {name!r}"
+            if name in modelled and name not in self.table.incomplete:
+                return (
+                    f"families= names {name!r}, a complete column that only the causal chain models"
+                )
+        return ""
+
+    @cached_property
+    def _causal(self) -> ImputationModel | TooFewRows:
+        rows_per_parameter = 2 if self.imputation == "auto" else 1
+        chain = with_shared_slopes(self.table, self.roles, self.chain, rows_per_parameter)
+        try:
+            return ImputationModel(self.table, chain, self.roles, self.integrate)
+        except TooFewRows as error:
+            return error
+
+    @cached_property
+    def _learnt(self) -> Learnt:
+        table, roles = self.table, self.roles
+        terms = [c.terms for c in self.chain]
+        raise_all(
+            [
+                problem
+                for c in self.chain
+                if c.family is not None
+                and (c.column in self.named or len(table[c.column].distinct) < 2)
+                for problem in validation.family_problems(table[c.column], c.family, terms)
+            ]
+        )
+        curved = (term for term in formulas.each(self._outcome_terms) if isinstance(term, str))
+        ties = dict.fromkeys(frozenset(formulas.variables(term)) for term in curved)
+        return learn(table, flexible_chain(table, roles, self.chain, self.named), roles, ties)
+
+    @cached_property
+    def _flexible(self) -> ImputationModel:
+        return ImputationModel(self.table, self._learnt.conditionals, self.roles)

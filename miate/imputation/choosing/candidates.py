@@ -1,0 +1,103 @@
+"""The terms that a flexible conditional always has, and those that the data may call for."""
+
+from collections.abc import Collection, Iterator, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from miate.data.roles import Roles
+from miate.imputation.declaring.flexible_chain import BEND, CURVE, LINE, Part, Product, product
+from miate.imputation.density.flexible_factors import Features, FlexibleDesign, multiplied
+
+#: Kinds of term that are always there. Those of a kind share a typical size.
+KEY, LINES, BY_ARM, SHAPES = "key", "lines", "by arm", "shapes"
+# With more predictors than this, each difference between the arms has to show in the data.
+_MOST_BY_ARM = 16
+_TRIED_SIZES = np.array([0.03, 0.1, 0.3])
+
+
+class Term(NamedTuple):
+    product: Product
+    of_spread: bool = False
+
+
+class Candidates:
+    """`ties` are the columns that meet in each curve or interaction of the analysis."""
+
+    def __init__(
+        self, column: str, design: FlexibleDesign, roles: Roles, ties: Collection[frozenset[str]]
+    ) -> None:
+        self._column, self._design, self._roles, self._ties = column, design, roles, ties
+        self._lines, self._curves, self._bends = (
+            [part for name in design.scores if design.width((part := Part(name, form),))]
+            for form in (LINE, CURVE, BEND)
+        )
+        self._arm, self._outcome, self._group = (
+            [Part(name)] if name in design.scores else []
+            for name in (roles.treatment, roles.outcome, roles.by or "")
+        )
+
+    def standing(self, has_spread: bool) -> dict[Term, str]:
+        """The terms through which an effect reaches the imputations, with the kind of each."""
+        arm, outcome, group = self._arm, self._outcome, self._group
+        kinds = dict.fromkeys(_crossed([Part(name) for name in self._design.scores]), LINES)
+        few = self._lines if len(self._lines) <= _MOST_BY_ARM else outcome
+        for by in (arm, group):
+            kinds |= dict.fromkeys([*_crossed(by, few), *_crossed(by, arm)], BY_ARM)
+        kinds |= dict.fromkeys(_crossed(arm, group, outcome), BY_ARM)
+        curved = [part for part in self._curves if part.column == self._roles.outcome]
+        shapes = [*_crossed(curved), *self._of_the_analysis()]
+        kinds |= {term: SHAPES for term in shapes if term not in kinds}
+        kinds |= dict.fromkeys(_crossed(arm + outcome), KEY)
+        terms = {Term(term): kind for term, kind in kinds.items()}
+        if has_spread:
+            terms |= {Term(term, True): SHAPES for term in _crossed(arm + outcome)}
+        return terms
+
+    def _of_the_analysis(self) -> Iterator[Product]:
+        for tie in self._ties:
+            others = (tie | {self._roles.outcome}) - {self._column}
+            if len(others) == len(tie) and others <= self._design.scores.keys():
+                parts = [Part(name, CURVE if len(tie) == 1 else LINE) for name in others]
+                if self._design.width(term := product(*parts)):
+                    yield term
+                    yield from _crossed(self._arm, [parts[0]]) if len(parts) == 1 else ()
+
+    def optional(self, has_spread: bool) -> Iterator[list[Term]]:
+        """Families of terms. The larger a family, the more evidence each of its terms needs."""
+        arm, outcome, lines, bends = self._arm, self._outcome, self._lines, self._bends
+        others = [part for part in lines if part not in arm + outcome]
+        bent = [part for part in bends if part.column == self._roles.outcome]
+        of_mean = [_crossed(self._curves), _crossed(arm, lines), _crossed(arm, bends)]
+        of_mean += [_crossed(outcome, others), _crossed(outcome, bends), _crossed(bent, others)]
+        of_mean += [_crossed(arm, outcome, others), [product(*p) for p in combinations(others, 2)]]
+        of_spread = [_crossed(lines), _crossed(bends), _crossed(arm, lines)]
+        of_spread += [_crossed(outcome, others)]
+        yield from ([Term(term) for term in family] for family in of_mean)
+        yield from ([Term(term, True) for term in family] for family in of_spread if has_spread)
+
+
+def _crossed(*choices: Sequence[Part]) -> list[Product]:
+    """Each product of one part from every list, with no column twice."""
+    products: list[Product] = [()]
+    for parts in choices:
+        products = [
+            product(*term, part)
+            for term in products
+            for part in parts
+            if all(part.column != other.column for other in term)
+        ]
+    return list(dict.fromkeys(products))
+
+
+def evidence(term: Product, features: Features, slopes: np.ndarray) -> tuple[float, float]:
+    """The log Bayes factor for a term by its score test, and the size of prior that gives it.
+
+    `slopes` are each row's derivatives of the log-likelihood, (predictor, row).
+    """
+    x = multiplied(term, features)
+    score, information = (x @ slopes.T).ravel(), (x**2 @ slopes.T**2).ravel()
+    shrunk = 1 + _TRIED_SIZES[:, None] ** 2 * information
+    factors = (score**2 * _TRIED_SIZES[:, None] ** 2 / shrunk - np.log(shrunk)).sum(axis=1) / 2
+    return float(factors.max()), float(_TRIED_SIZES[factors.argmax()])

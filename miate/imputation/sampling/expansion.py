@@ -1,0 +1,52 @@
+"""The likelihood of crowded rows, as its second-order expansion at the mode.
+
+Its gradient and curvature come from draws of the cells, by Louis's formula. So NUTS pays nothing
+for these cells however many there are. A conditional that reads no missing cell in a crowded row
+needs no expansion there, and enters exactly.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from miate.imputation.cells.components import Components
+from miate.imputation.cells.crowded import CrowdedDraws, drawn_information
+from miate.imputation.density.factors import Factor
+from miate.imputation.density.joint import Density, Joint, Points
+
+_DRAWS = 64
+
+
+@dataclass(frozen=True)
+class Expansion:
+    centre: np.ndarray
+    gradient: np.ndarray
+    #: A matrix whose product with its own transpose is the observed information.
+    root: np.ndarray
+
+
+def expand(source: CrowdedDraws, raw: np.ndarray, unit: np.ndarray) -> Expansion:
+    """`unit` is a root of a rough posterior covariance, in which to judge the curvature."""
+    joint = source.sampler.components.joint
+    found = drawn_information(joint, source.take(raw, _DRAWS), raw, _DRAWS, _uncertain_rows(joint))
+    curvature, axes = linalg.eigh(unit.T @ (found.complete - found.missing) @ unit)
+    # A direction that curves upwards here would do so without end.
+    root = linalg.solve(unit.T, axes * np.sqrt(curvature.clip(0)))
+    return Expansion(raw, found.gradient, root)
+
+
+def exact_in_crowded_rows(crowded: Components) -> Density:
+    """What the expansion leaves out of these rows."""
+    joint, rows = crowded.joint, crowded.row
+    points = Points(rows, {name: hidden.values[rows] for name, hidden in joint.hidden.items()})
+    masks = {f: joint.active[f] & ~uncertain for f, uncertain in _uncertain_rows(joint).items()}
+    return Density(joint, points, [p for f in masks for p in joint.pieces(f, points, masks[f])])
+
+
+def _uncertain_rows(joint: Joint) -> dict[Factor, np.ndarray]:
+    """The rows in which each factor stays in the likelihood and reads a needed cell."""
+    return {
+        factor: active & np.any([joint.hidden[name].needed for name in factor.reads], axis=0)
+        for factor, active in joint.active.items()
+    }
