@@ -18,6 +18,7 @@ _NHANES_VARIABLES = {
     "DEMO_I": ["SEQN", "DMDEDUC2", "DMDMARTL", "RIDAGEYR", "RIAGENDR", "RIDRETH1", "INDFMPIR"],
     "HSQ_I": ["SEQN", "HSD010"],
 }
+_NHANES_DESIGN = {"exam_weight": "WTMEC2YR", "stratum": "SDMVSTRA", "psu": "SDMVPSU"}
 _GENDERS = ("male", "female")
 _RACES = ("mexican_american", "other_hispanic", "white", "black", "other")
 _MARITAL = ("married", "widowed", "divorced", "separated", "never_married", "partner")
@@ -89,21 +90,26 @@ def nhefs() -> pd.DataFrame:
     return frame
 
 
-def nhanes(folder: str | os.PathLike[str] | None = None) -> pd.DataFrame:
+def nhanes(folder: str | os.PathLike[str] | None = None, *, design: bool = False) -> pd.DataFrame:
     """4,962 adults of NHANES 2015-2016 (CDC/NCHS), for the effect of education on health.
 
     `health` runs from 1 (excellent) to 5 (poor), `high_school` is the treatment, and
     `poverty_ratio`, capped at 5, is incomplete. CDC's files DEMO_I and HSQ_I are read from
     `folder`, as .xpt or .csv. Without a folder they are downloaded once and cached.
+
+    With `design`, the columns `exam_weight`, `stratum` and `psu` are added, for `weights=`,
+    `strata=` and `cluster=`. Every cluster of the survey has some of these adults.
     """
-    demographics, health = (_nhanes_file(stem, folder) for stem in _NHANES_VARIABLES)
-    people = demographics.merge(health, on="SEQN")
+    require_choice("design", design, (True, False))
+    added = _NHANES_DESIGN if design else {}
+    demographics = _nhanes_file("DEMO_I", folder, *added.values())
+    people = demographics.merge(_nhanes_file("HSQ_I", folder), on="SEQN")
     people = people[
         people["DMDEDUC2"].between(1, 5)
         & people["HSD010"].between(1, 5)
         & people["DMDMARTL"].between(1, 6)
     ].reset_index(drop=True)
-    return pd.DataFrame(
+    frame = pd.DataFrame(
         {
             "seqn": people["SEQN"].astype("int64"),
             "health": people["HSD010"].astype("int64"),
@@ -116,15 +122,18 @@ def nhanes(folder: str | os.PathLike[str] | None = None) -> pd.DataFrame:
             "poverty_ratio": people["INDFMPIR"].round(2),
         }
     )
+    frame = frame.assign(**{name: people[variable] for name, variable in added.items()})
+    return frame.astype({"stratum": "int64", "psu": "int64"}) if design else frame
 
 
-def _nhanes_file(stem: str, folder: str | os.PathLike[str] | None) -> pd.DataFrame:
+def _nhanes_file(stem: str, folder: str | os.PathLike[str] | None, *more: str) -> pd.DataFrame:
     path = _download(f"{stem}.xpt") if folder is None else _find(stem, Path(folder).expanduser())
     frame = pd.read_sas(path) if path.suffix.lower() == ".xpt" else read(path)
-    absent = [name for name in _NHANES_VARIABLES[stem] if name not in frame]
+    wanted = [*_NHANES_VARIABLES[stem], *more]
+    absent = [name for name in wanted if name not in frame]
     if absent:
         raise MiateError(f"{path} lacks {', '.join(absent)}, so it is not NHANES's {stem}.")
-    return frame[_NHANES_VARIABLES[stem]]
+    return frame[wanted]
 
 
 def _find(stem: str, folder: Path) -> Path:

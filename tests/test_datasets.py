@@ -81,6 +81,14 @@ def test_nhanes_from_a_folder(reference_data, tmp_path):
         datasets.nhanes(tmp_path)
 
 
+def test_nhanes_with_its_design(reference_data):
+    data = datasets.nhanes(reference_data / "nhanes", design=True)
+    design = ["exam_weight", "stratum", "psu"]
+    assert_frame_equal(data.drop(columns=design), datasets.nhanes(reference_data / "nhanes"))
+    assert data.groupby("stratum")["psu"].nunique().tolist() == [2] * 15
+    assert data["exam_weight"].min() > 1000
+
+
 @pytest.fixture
 def served(tmp_path, monkeypatch):
     """A folder that a loopback server offers in CDC's place."""
