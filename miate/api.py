@@ -29,6 +29,7 @@ def estimate(
     treatment: Hashable,
     confounders: Names,
     treated: object = None,
+    event: object = None,
     estimators: Any = DEFAULT_ESTIMATORS,
     estimand: str = "ATE",
     scale: str = "difference",
@@ -56,6 +57,7 @@ def estimate(
         treatment: A column with two levels.
         confounders: Column names, or a formula's right-hand side.
         treated: The treated level; needed unless the levels are 0/1, false/true or no/yes.
+        event: The level of a two-level outcome whose risk is wanted; by default 1, true or yes.
         estimators: Any of "regression", "ipw", "ipw_ht", "aipw" and "matching", estimator objects,
             or functions of a completed table.
         estimand: "ATE", "ATT", "ATC" or "ATO".
@@ -86,6 +88,7 @@ def estimate(
         treatment=treatment,
         confounders=confounders,
         treated=treated,
+        event=event,
         by=by,
         missingness=missingness,
         families=families,
@@ -122,16 +125,17 @@ def analyze(
     treatment: Hashable | None = None,
     confounders: Names | None = None,
     treated: object = None,
+    event: object = None,
     link: Literal["logit", "probit"] | None = None,
     outcome_model: OutcomeModel | None = None,
     progressbar: bool = True,
 ) -> Influence:
     """Run estimators on `m` completed tables of `fit`, and find their influence values.
 
-    A model from `causal_model` knows its `outcome`, `treatment`, `confounders`, `link` and `by`;
-    a hand-built one needs the first three for a causal estimator. `by=False` turns the model's
-    subgroups off. New `confounders` also take the place of its outcome and propensity formulas.
-    `estimate` describes the other arguments.
+    A model from `causal_model` knows its `outcome`, `treatment`, `confounders`, `event`, `link`
+    and `by`; a hand-built one needs the first three for a causal estimator. `by=False` turns the
+    model's subgroups off. New `confounders` also take the place of its outcome and propensity
+    formulas. `estimate` describes the other arguments.
     """
     if not isinstance(fit, Fit):
         raise MiateError(
@@ -149,6 +153,7 @@ def analyze(
         treatment=treatment,
         confounders=confounders,
         treated=treated,
+        event=event,
         link=link,
         outcome_model=outcome_model,
     )

@@ -53,7 +53,8 @@ class Result(Front[Answer], Displayed):
         """A row for each estimator and term; with `means`, also for each arm's mean.
 
         `mc_se` is the Monte Carlo error of the estimate. `p_value` tests a difference of 0, or a
-        ratio of 1. It and the interval use a t distribution with `df` degrees of freedom.
+        ratio of 1. It and the interval use a t distribution with `df` degrees of freedom. If any
+        estimate lies outside what the outcome allows, a last column `note` says "impossible" there.
         """
         return self._plain.summary(means=means)
 

@@ -82,6 +82,7 @@ _PARAMETERS = [
         _flag("--treatment", "COLUMN", "A column with two levels."),
         _list("--confounders", "TERMS", "A comma list, or a formula: 'age + log(income)'."),
         _flag("--treated", "LEVEL", "Needed unless the levels are 0/1, false/true or no/yes."),
+        _flag("--event", "LEVEL", "The level of a two-level outcome whose risk is wanted."),
         _list(
             "--estimators",
             "LIST",

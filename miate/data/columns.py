@@ -66,7 +66,7 @@ def encode_column(series: pd.Series, name: str, marks: Marks, *, nominal: bool) 
 def as_treatment(column: Column, treated: object) -> Column:
     """Recode a column of two values as 0 for control and 1 for treated."""
     name, distinct = column.name, column.distinct
-    levels = column.levels or tuple(plain(value) for value in distinct[:1000])
+    levels = column.spelled
     if len(distinct) == 1:
         raise MiateError(
             f"The treatment {name!r} has only one level, {listing(levels)}. "
@@ -84,34 +84,56 @@ def as_treatment(column: Column, treated: object) -> Column:
             "levels, or list in na_values= those that mean missing."
         )
     keys = tuple(identity(level) for level in levels)
-    on = _treated_position(name, levels, keys, treated)
+    on = _treated_position(name, levels, treated)
     values = np.where(column.missing, np.nan, column.values == distinct[on])
     if column.kind == "numeric" and keys == (0, 1) and on == 1:
         return replace(column, values=values)
     return replace(column, kind="nominal", values=values, levels=(levels[1 - on], levels[on]))
 
 
-def _treated_position(
-    name: str, levels: Sequence[Hashable], keys: tuple[float | str, ...], treated: object
-) -> int:
-    switch = next((pair for pair in _OFF_ON if set(pair) == set(keys)), None)
-    if treated is None:
-        if switch is None:
-            raise MiateError(
-                f"The treatment {name!r} has the levels {listing(levels)}. Say which is the "
-                f"treated one, as in treated={levels[1]!r} (--treated on the command line)."
-            )
-        return keys.index(switch[1])
-    wanted = identity(treated)
-    if wanted in keys:
-        return keys.index(wanted)
+def is_off_on(levels: Sequence[Hashable]) -> bool:
+    """Whether these are 0 and 1, no and yes, or false and true."""
+    return _switch(levels) is not None
+
+
+def _switch(levels: Sequence[Hashable]) -> tuple[float | str, ...] | None:
+    return next((pair for pair in _OFF_ON if set(pair) == set(map(identity, levels))), None)
+
+
+def _position_of(argument: str, wanted: object, subject: str, levels: Sequence[Hashable]) -> int:
+    """Where the level that `argument` names is among `levels`, however it is spelled."""
+    keys, key, switch = [identity(level) for level in levels], identity(wanted), _switch(levels)
+    if key in keys:
+        return keys.index(key)
     for pair in _OFF_ON:
-        if switch is not None and wanted in pair:
-            return keys.index(switch[pair.index(wanted)])
+        if switch is not None and key in pair:
+            return keys.index(switch[pair.index(key)])
     raise MiateError(
-        f"treated={treated!r} is not a level of the treatment {name!r}, "
-        f"which has {listing(levels)}.{suggest(treated, levels)}"
+        f"{argument}={wanted!r} is not a level of {subject}, "
+        f"which has {listing(levels)}.{suggest(wanted, levels)}"
     )
+
+
+def event_position(outcome: Column, event: object) -> int:
+    """0 if `event` is the lower of the outcome's two values, and 1 if it is the higher."""
+    name, count = outcome.name, len(outcome.distinct)
+    if count != 2:
+        raise MiateError(
+            f"event={event!r} needs an outcome with two levels, and {name!r} has {count:,} "
+            "values. Make a 0/1 column of the event, list in na_values= those that mean missing, "
+            "or leave event= out."
+        )
+    return _position_of("event", event, f"the outcome {name!r}", outcome.spelled)
+
+
+def _treated_position(name: str, levels: Sequence[Hashable], treated: object) -> int:
+    if treated is None and not is_off_on(levels):
+        raise MiateError(
+            f"The treatment {name!r} has the levels {listing(levels)}. Say which is the "
+            f"treated one, as in treated={levels[1]!r} (--treated on the command line)."
+        )
+    wanted = 1 if treated is None else treated
+    return _position_of("treated", wanted, f"the treatment {name!r}", levels)
 
 
 def _distinct_cells(series: pd.Series, name: str) -> tuple[np.ndarray, list[Any], bool, bool]:

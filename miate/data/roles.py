@@ -23,6 +23,8 @@ class Roles:
     propensity_formula: Terms | None = None
     link: Literal["logit", "probit"] = "logit"
     by: str | None = None
+    #: The level of a two-level outcome that counts, if the user named one.
+    event: object = None
 
 
 def read_roles(
@@ -34,6 +36,7 @@ def read_roles(
     link: Literal["logit", "probit"],
     outcome_formula: Names | None,
     propensity_formula: Names | None,
+    event: object = None,
 ) -> Roles:
     require_choice("link", link, ("logit", "probit"))
     for argument, name in {"outcome": outcome, "treatment": treatment, "by": by}.items():
@@ -55,4 +58,5 @@ def read_roles(
         None if propensity_formula is None else terms(propensity_formula),
         link,
         None if by is None else str(by),
+        event,
     )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from miate.data.decode import fill_numbers, level_rows
 from miate.errors import MiateError
-from miate.reading.entries import NaValues
+from miate.reading.entries import NaValues, plain
 
 # From pandas 3 on, a shallow copy is copied when either side is written to.
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
@@ -52,6 +52,12 @@ class Column:
         filled = self.values.copy()
         filled[self.missing] = self.observed[(position * len(self.observed)).astype(int)]
         return filled
+
+    @cached_property
+    def spelled(self) -> tuple[Hashable, ...]:
+        """The first thousand of `distinct`, as the user's own values."""
+        first = self.distinct[:1000]
+        return tuple(self.levels[int(value)] if self.levels else plain(value) for value in first)
 
     def show(self, value: float) -> str:
         """An encoded value as the user writes it."""

@@ -9,6 +9,7 @@ from miate.data.encode import including
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import MiateError, raise_all, require_choice
+from miate.estimators import events
 from miate.estimators.causal import Causal, Regression
 from miate.estimators.choices import Estimator, read_estimators
 from miate.estimators.custom import EstimatingEquation, plan_equation, plan_function
@@ -35,6 +36,7 @@ class Analysis:
         columns: The table columns that the built-in estimators read.
         models: The ties between columns on which they rely.
         description: A phrase that says what is estimated.
+        doubts: Warnings that hold however the gaps are filled.
     """
 
     def __init__(
@@ -103,6 +105,11 @@ class Analysis:
         rehearsed = [self._run(plan, views) for plan in self._plans]
         self._rehearsal = {view.where: view.sample for view in views}
         self.terms = tuple(term for result in rehearsed for term in result.terms)
+        self.doubts: list[str] = []
+        if effects := self.effects:
+            if effects.roles.event is None:
+                self.doubts += events.guessed_event(effects.scoring)
+            self.doubts += events.few_events(effects.scoring, views)
         self._settled = {
             plan: result
             for plan, result in zip(self._plans, rehearsed, strict=True)

@@ -1,7 +1,7 @@
 """Estimators with no treatment in sight: means, proportions, quantiles and GLM coefficients."""
 
 from collections.abc import Hashable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Literal
 
@@ -10,6 +10,7 @@ from scipy import special
 
 from miate.data.table import Column, Table
 from miate.errors import MiateError, require_choice, suggest
+from miate.estimators.events import trials
 from miate.estimators.glm import fit_glm
 from miate.estimators.orthonormal import Basis
 from miate.estimators.view import Plan, Scoring, View
@@ -28,6 +29,16 @@ def _means(terms: tuple[Term, ...], values: np.ndarray) -> Estimates:
     return Estimates(terms, means, values - means[:, None])
 
 
+def _risks(terms: tuple[Term, ...], happened: np.ndarray, view: View, name: str) -> Estimates:
+    """`_means` of events, (term, row), in the column `name`."""
+    seen = ~view.table[name].missing[view.rows]
+    risks = (
+        replace(term, bounds=(0.0, 1.0), risk=True, trials=trials(rows[seen]))
+        for term, rows in zip(terms, happened, strict=True)
+    )
+    return _means(tuple(risks), happened)
+
+
 @dataclass(frozen=True)
 class Mean:
     """The mean of a column."""
@@ -43,11 +54,13 @@ class Mean:
         (name,) = self._columns()
         scoring = Scoring.of(table[name], "The column", indicator=False)
         terms = (Term(label, name),)
-        return Plan(
-            lambda view: _means(terms, scoring(view.column(name))[None]),
-            (name,),
-            f"the mean of {scoring.label}",
-        )
+        is_risk = np.array_equal(scoring(table[name].distinct), [0, 1])
+
+        def run(view: View) -> Estimates:
+            values = scoring(view.column(name))[None]
+            return _risks(terms, values, view, name) if is_risk else _means(terms, values)
+
+        return Plan(run, (name,), f"the mean of {scoring.label}")
 
 
 @dataclass(frozen=True)
@@ -97,14 +110,14 @@ class Proportion:
         terms = tuple(Term(label, f"P({event})") for event in events)
 
         def run(view: View) -> Estimates:
-            result = _means(terms, happens(view.column(name)).astype(float))
+            result = _risks(terms, happens(view.column(name)).astype(float), view, name)
             notes = tuple(
                 f"Empty proportion: {term.term} is {share:g}{view.where} in a completed table, "
-                "so its interval is too short or has no width."
+                "so its standard error and p-value mean little. Report its interval."
                 for term, share in zip(terms, result.estimate, strict=True)
                 if share in (0, 1)
             )
-            return Estimates(terms, result.estimate, result.influence, notes)
+            return replace(result, notes=notes)
 
         return Plan(run, (name,), "the proportion with " + ", ".join(events))
 

@@ -10,11 +10,11 @@ import numpy as np
 from miate.data.roles import Roles, Terms
 from miate.data.table import Table
 from miate.errors import MiateError, require_choice
-from miate.estimators import arm_means, matching
+from miate.estimators import arm_means, events, matching
 from miate.estimators.arm_means import ArmMean, Designs
 from miate.estimators.causal import AIPW, IPW, Causal, Matching, Regression
 from miate.estimators.overlap import ARMS
-from miate.estimators.population import POWERS, Estimand
+from miate.estimators.population import POWERS, Estimand, Population
 from miate.estimators.sample import Sample, Setting
 from miate.estimators.view import Plan, Scoring, View
 from miate.formulas.algebra import join, split, variables
@@ -113,7 +113,7 @@ class Effects:
             raise MiateError(f"{roles.outcome!r} cannot be both the outcome and the treatment.")
         if len(table[roles.outcome].distinct) < 2:
             raise MiateError(f"The outcome {roles.outcome!r} has one value, so no effect to find.")
-        self.scoring = Scoring.of(table[roles.outcome], "The outcome")
+        self.scoring = Scoring.of_outcome(table[roles.outcome], roles.event)
         self.scoring.require_model(
             setting.outcome_model, f"A {setting.outcome_model} outcome model"
         )
@@ -163,10 +163,6 @@ class Effects:
         else:
             arm_mean = partial(matching.matching, spec=spec)
         fitted = self._coefficients(spec, designs)
-        terms = (
-            Term(label, setting.estimand.name, setting.scale != "difference", coefficients=fitted),
-            *(Term(label, f"mean[{arm}]", primary=False, coefficients=fitted) for arm in ARMS),
-        )
 
         def run(view: View) -> Estimates:
             sample = view.sample
@@ -178,11 +174,13 @@ class Effects:
             if isinstance(spec, IPW):
                 sample.notes += propensity.overlap.weighting_notes()
             means = [arm_mean(sample, designs, arm) for arm in (0, 1)]
-            control, treated = (_rescale(sample, label, arm, means[arm]) for arm in (0, 1))
+            control, treated = (
+                _rescale(sample, self.scoring, label, arm, means[arm]) for arm in (0, 1)
+            )
             if isinstance(spec, Matching):
                 sample.notes += matching.bias_notes(sample, designs, spec, means)
             return Estimates(
-                terms,
+                self._terms(label, fitted, view, propensity.population),
                 np.array([treated.estimate - control.estimate, *(m.estimate for m in means)]),
                 np.array([treated.influence - control.influence, *(m.influence for m in means)]),
                 tuple(sample.notes[earlier_notes:]),
@@ -191,6 +189,28 @@ class Effects:
         used = (designs.outcome, designs.propensity, designs.covariates)
         columns = (setting.outcome, setting.treatment, *(n for d in used for n in d.variables))
         return Plan(run, columns, self.description, design_notes(used))
+
+    def _terms(
+        self, label: str, fitted: int, view: View, population: Population
+    ) -> tuple[Term, ...]:
+        """The effect and each arm's mean, with the values that the outcome allows them."""
+        setting, risk = self.setting, self.scoring.binary
+        outcome = self.scoring(view.completed.values[setting.outcome])
+        low, high = float(outcome.min()), float(outcome.max())
+        term = partial(Term, label, coefficients=fitted)
+        means = []
+        for arm, name in enumerate(ARMS):
+            trials = 0.0
+            if risk:
+                seen = events.observed_in_arm(view, arm)
+                weights = population.inverse_probability[0][seen]
+                trials = events.trials(outcome[view.rows][seen], weights)
+            means.append(
+                term(f"mean[{name}]", primary=False, bounds=(low, high), risk=risk, trials=trials)
+            )
+        if setting.scale == "difference":
+            return term(setting.estimand.name, bounds=(low - high, high - low), risk=risk), *means
+        return term(setting.estimand.name, True, rests_on=tuple(m.term for m in means)), *means
 
     def _coefficients(self, spec: Causal, designs: Designs) -> int:
         models = 1 if self.roles.treatment in designs.outcome.inputs else 2
@@ -215,14 +235,17 @@ class Effects:
         return control + treated
 
 
-def _rescale(sample: Sample, label: str, arm: int, mean: ArmMean) -> ArmMean:
+def _rescale(sample: Sample, scoring: Scoring, label: str, arm: int, mean: ArmMean) -> ArmMean:
     """An arm's mean on the scale on which the effect is a difference."""
     setting, estimate = sample.setting, mean.estimate
     if setting.scale == "difference":
         return mean
     odds, outcome = setting.scale == "odds_ratio", sample.outcome[sample.arm_rows[arm]]
     if not outcome.any() or (odds and (outcome == 1).all()):
-        cause = f"{setting.outcome!r} is {outcome[0]:g} in every {ARMS[arm]} row"
+        value = f"{outcome[0]:g}"
+        if scoring.binary:
+            value = scoring.column.show(scoring.column.distinct[int(outcome[0] == scoring.event)])
+        cause = f"{setting.outcome!r} is {value} in every {ARMS[arm]} row"
     elif estimate <= 0 or (odds and estimate >= 1):
         cause = f"{label} puts the {ARMS[arm]} mean of {setting.outcome!r} at {estimate:.3g}"
     elif odds:

@@ -49,17 +49,34 @@ class Subgroups:
             influence[:, g, rows] = part.influence * (n / part.influence.shape[1])
 
         results = []
-        for term, value, psi in zip(terms, estimate, influence, strict=True):
-            term = replace(term, coefficients=term.coefficients * len(parts))
-            within = tuple(replace(term, term=_within(term, label)) for label in self.labels)
+        for k, (term, value, psi) in enumerate(zip(terms, estimate, influence, strict=True)):
+            coefficients = term.coefficients * len(parts)
+            within = tuple(
+                _within(replace(part.terms[k], coefficients=coefficients), label)
+                for part, label in zip(parts, self.labels, strict=True)
+            )
             results.append(Estimates(within, value, psi))
             if term.primary:
-                sign = "/" if term.log else "-"
-                gaps = (replace(t, term=f"{t.term} {sign} {within[0].term}") for t in within[1:])
-                results.append(Estimates(tuple(gaps), value[1:] - value[0], psi[1:] - psi[0]))
+                gaps = tuple(_gap(other, within[0]) for other in within[1:])
+                results.append(Estimates(gaps, value[1:] - value[0], psi[1:] - psi[0]))
         notes = tuple(note for part in parts for note in part.notes)
         return replace(Estimates.join(results), notes=notes)
 
 
-def _within(term: Term, label: str) -> str:
-    return f"{term.term}[{label}]" if term.primary else f"{term.term[:-1]}, {label}]"
+def _within(term: Term, label: str) -> Term:
+    def inside(mean: str) -> str:
+        return f"{mean[:-1]}, {label}]"
+
+    name = f"{term.term}[{label}]" if term.primary else inside(term.term)
+    return replace(term, term=name, rests_on=tuple(map(inside, term.rests_on)))
+
+
+def _gap(term: Term, first: Term) -> Term:
+    low, high = term.bounds
+    return replace(
+        term,
+        term=f"{term.term} {'/' if term.log else '-'} {first.term}",
+        bounds=(low - high, high - low),
+        trials=0.0,
+        rests_on=term.rests_on + first.rests_on,
+    )

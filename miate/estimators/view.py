@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from miate.data.columns import event_position
 from miate.data.table import Column, Table
 from miate.errors import MiateError
 from miate.estimators.sample import Sample
@@ -53,6 +54,15 @@ class Scoring:
     scores: np.ndarray | None = None
     binary: bool = False
     ranks: bool = False
+    #: Which of two values counts as 1: 0 for the lower, 1 for the higher.
+    event: int = 1
+
+    @classmethod
+    def of_outcome(cls, column: Column, event: object) -> "Scoring":
+        if event is None or event_position(column, event) == 1:
+            return cls.of(column, "The outcome")
+        name = column.name
+        return cls(column, f"{name} = {column.show(column.distinct[0])}", binary=True, event=0)
 
     @classmethod
     def of(cls, column: Column, role: str, *, indicator: bool = True) -> "Scoring":
@@ -75,8 +85,8 @@ class Scoring:
 
     def __call__(self, encoded: np.ndarray) -> np.ndarray:
         if self.binary:
-            low, high = self.column.distinct
-            return (encoded - low) / (high - low)
+            off, on = self.column.distinct[[1 - self.event, self.event]]
+            return (encoded - off) / (on - off) + 0.0  # no negative zero
         return encoded if self.scores is None else self.scores[encoded.astype(np.intp)]
 
     def require_model(self, model: str, argument: str) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal
 
+from miate.data.columns import event_position
 from miate.data.encode import as_frame, try_encode
 from miate.data.roles import Names, read_roles
 from miate.errors import MiateError, raise_all, require_choice, suggest
@@ -24,6 +25,7 @@ def causal_model(
     treatment: Hashable,
     confounders: Names,
     treated: object = None,
+    event: object = None,
     by: Hashable | None = None,
     missingness: str | Mapping[Any, str] = "MAR",
     families: Mapping[Any, Family] | None = None,
@@ -49,6 +51,7 @@ def causal_model(
         treatment=treatment,
         confounders=confounders,
         treated=treated,
+        event=event,
         by=by,
         missingness=missingness,
         families=families,
@@ -70,6 +73,7 @@ def declare(
     treatment: Hashable,
     confounders: Names,
     treated: object = None,
+    event: object = None,
     by: Hashable | None = None,
     missingness: str | Mapping[Any, str] = "MAR",
     families: Mapping[Any, Family] | None = None,
@@ -93,6 +97,7 @@ def declare(
         link,
         outcome_formula,
         propensity_formula,
+        event,
     )
     if isinstance(auxiliary, str) or not isinstance(auxiliary, Iterable):
         auxiliary = () if auxiliary is None else (auxiliary,)
@@ -118,6 +123,8 @@ def declare(
     for name in filter(table.columns.__contains__, chosen):
         problems += validation.family_problems(table[name], chosen[name], [])
     raise_all(problems)
+    if event is not None:
+        event_position(table[roles.outcome], event)
 
     not_at_random = columns_not_at_random(missingness, table, roles, auxiliary)
     chain = causal_chain(table, roles, auxiliary, chosen, not_at_random)

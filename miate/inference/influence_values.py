@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from miate.inference.notes import recurring
+from miate.inference.possible import with_widest_bounds
 from miate.inference.reference_tables import is_precise, reference_counts
 from miate.progress import Progress
 from miate.seams.estimates import TableEstimator, Term
@@ -38,7 +39,7 @@ def influence_values(
     counts = reference_counts(n) if imputations.has_gaps else [2]
     terms = estimator.terms
     estimates, within = np.empty((m, len(terms))), np.empty((m, len(terms), len(terms)))
-    notes = []
+    notes, bounds = [], np.empty((m, len(terms), 2))
     cells = n * max(10, *(term.coefficients for term in terms))
     worth_threads = estimator.thread_safe and cells >= _FEWEST_THREADED_CELLS
     threads = min(cores or available_cores(), _MOST_THREADS) if worth_threads else 1
@@ -49,6 +50,7 @@ def influence_values(
         for k, found in enumerate(map_in_order(estimator, completed, threads)):
             estimates[k], within[k] = found.estimate, found.influence @ found.influence.T / n**2
             notes.append(found.notes)
+            bounds[k] = [term.bounds for term in found.terms]
             progress.advance()
 
         source, tables = imputations.reference_tables(), list[Cells]()
@@ -76,7 +78,7 @@ def influence_values(
         },
         {"term": [f"{term.estimator}: {term.term}" for term in terms]},
     )
-    return InfluenceValues(dataset, terms, recurring(notes))
+    return InfluenceValues(dataset, with_widest_bounds(terms, bounds), recurring(notes))
 
 
 def _covariance_with_scores(

@@ -14,6 +14,7 @@ from miate.inference.bootstrap import WEIGHTS, replicate
 from miate.inference.contrasts import linearise, reported
 from miate.inference.degrees_of_freedom import degrees_of_freedom
 from miate.inference.martingale import Martingale
+from miate.inference.possible import impossible, risk_intervals
 from miate.inference.rubin import rubin
 from miate.seams.estimates import Term
 from miate.seeds import stream
@@ -61,15 +62,17 @@ class Pooled:
         estimate, se = self.martingale.estimate, self._se
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = np.abs(np.where(estimate == 0, 0, estimate / se))
+        marked = self.impossible & self.shown(means)
         return self.table(
             means,
-            estimate=reported(self.terms, estimate),
+            estimate=self.values,
             se=se,
             **self._interval("wald", self.level, means),
             p_value=2 * special.stdtr(self._freedom, -statistic),
             rubin_se=np.sqrt(rubin(self.martingale)[0]),
             mc_se=np.sqrt(self.martingale.monte_carlo),
             df=self._freedom,
+            **({"note": np.where(marked, "impossible", "")} if marked.any() else {}),
         )
 
     def confint(
@@ -101,6 +104,14 @@ class Pooled:
         old = self.martingale
         terms, value, jacobian = linearise(function, name, log, self.terms, old.estimate, self._se)
         return replace(self, terms=terms, martingale=old.mapped(value, jacobian))
+
+    @property
+    def values(self) -> np.ndarray:
+        return reported(self.terms, self.martingale.estimate)
+
+    @property
+    def impossible(self) -> np.ndarray:
+        return impossible(self.terms, self.values)
 
     @property
     def has_parameter_part(self) -> bool:
@@ -144,7 +155,7 @@ class Pooled:
         return pd.DataFrame({**labels, **columns})[self.shown(means)].reset_index(drop=True)
 
     def _interval(self, method: str, level: float, means: bool) -> dict[str, np.ndarray]:
-        upper = (1 + level) / 2
+        upper, se = (1 + level) / 2, self._se
         if method == "quantile":
             ends = np.quantile(self.replicates, [upper, 1 - upper], axis=0)
             below, above = ends * [[1], [-1]] * self._widened(upper)
@@ -154,17 +165,20 @@ class Pooled:
             multiple = np.quantile(largest, level)
             widened = self._widened(special.ndtr(multiple)) if multiple else 1.0
             below = above = multiple * widened * self._se
+            upper = max(upper, special.ndtr(multiple))
         elif method == "rubin":
             variance, freedom = rubin(self.martingale)
             if np.isnan(variance).any():
                 raise MiateError(
                     "Rubin's rule needs m of 2 or more. Use method='wald', or raise m."
                 )
-            below = above = _t_quantile(freedom, upper) * np.sqrt(variance)
+            se = np.sqrt(variance)
+            below = above = _t_quantile(freedom, upper) * se
         else:
             below = above = _t_quantile(self._freedom, upper) * self._se
         estimate = self.martingale.estimate
-        low, high = reported(self.terms, np.array([estimate - below, estimate + above]))
+        ends = reported(self.terms, np.array([estimate - below, estimate + above]))
+        low, high = risk_intervals(self.terms, self.values, se, ends, 1 - upper)
         return {"ci_low": low, "ci_high": high}
 
 

@@ -11,8 +11,10 @@ from miate.imputation.completing import identification
 from miate.imputation.fitted import FittedModel
 from miate.imputation.sampling.convergence import as_warning
 from miate.inference import soundness
+from miate.inference.contrasts import reported
 from miate.inference.martingale import decompose
 from miate.inference.pooled import Pooled, Pooling
+from miate.inference.possible import impossible_warning
 from miate.questions.measurement import Measurement
 from miate.questions.question import Question
 from miate.threads import single_threaded_blas
@@ -49,6 +51,8 @@ class Answer(Pooled):
     def footnotes(self) -> list[str]:
         formula = "martingale" if self.has_parameter_part else "two-part martingale"
         text = f"{100 * self.level:g}% {self.interval_name} from the {formula} variance."
+        if any(term.trials and term.primary for term in self.terms):
+            text += " A proportion with few events has an exact binomial interval instead."
         if any(term.log for term in self.terms):
             text += " The errors of a ratio are those of its logarithm."
         elif all(term.estimator == "contrast" for term in self.terms):
@@ -74,8 +78,15 @@ def conclude(measurement: Measurement, pooling: Pooling) -> Answer:
     fit, question, values = measurement.fit, measurement.question, measurement.values
     with single_threaded_blas():
         martingale, definite = decompose(values.dataset, fit.imputer)
-        doubts = [*question.notes, *values.notes, *identification.doubts(fit.imputer)]
+        doubts = [
+            *question.analysis.doubts,
+            *question.notes,
+            *values.notes,
+            *identification.doubts(fit.imputer),
+        ]
 
+    if beyond := impossible_warning(values.terms, reported(values.terms, martingale.estimate)):
+        doubts.insert(0, beyond)
     doubts += [] if definite else [soundness.NOT_DEFINITE]
     ratios, off = soundness.between_table_ratio(martingale)
     if len(flagged := np.flatnonzero(off & [term.primary for term in values.terms])):

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from miate.data.roles import Names, Terms, read_roles
 from miate.errors import MiateError
+from miate.estimators.causal import Causal
 from miate.estimators.choices import read_estimators
 from miate.estimators.working_models import working_models
 from miate.formulas.algebra import join
@@ -27,7 +28,7 @@ def prepare(
             if working.has_form:
                 wanted[working.response] = join(wanted.get(working.response, ()), working.terms)
     model = declaration.extended(wanted).model
-    return model, ask(model, estimators, **options)
+    return model, ask(model, estimators, **{"event": roles.event, **options})
 
 
 def ask(
@@ -39,10 +40,17 @@ def ask(
     confounders: Names | None = None,
     link: Literal["logit", "probit"] | None = None,
     by: Hashable | None = None,
+    event: object = None,
     **options: Any,
 ) -> Question:
     """The question that these arguments of `analyze` put to `model`."""
     roles = model.roles
+    specs = read_estimators(estimators) if event is not None else {}
+    if specs and not any(isinstance(spec, Causal) for spec in specs.values()):
+        raise MiateError(
+            "event= applies to causal estimators, and none was asked for. For the share of rows "
+            "with one level, use Proportion(column, category=...)."
+        )
     if by is False:
         by = None
     elif by is None and roles is not None:
@@ -51,6 +59,8 @@ def ask(
         outcome = roles.outcome if outcome is None else outcome
         treatment = roles.treatment if treatment is None else treatment
         link = link or roles.link
+        if event is None and str(outcome) == roles.outcome:
+            event = roles.event
         if confounders is None:
             roles = replace(roles, outcome=str(outcome), treatment=str(treatment), link=link)
     if outcome is not None and treatment is not None and confounders is not None:
@@ -58,5 +68,6 @@ def ask(
         roles = read_roles(labels, outcome, treatment, confounders, by, link or "logit", None, None)
     elif roles is None and (outcome, treatment, confounders) != (None, None, None):
         raise MiateError("Give outcome=, treatment= and confounders= together.")
+    roles = roles and replace(roles, event=event)
     with single_threaded_blas():
         return Question(model, roles, estimators, by=by, **options)

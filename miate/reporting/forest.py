@@ -19,6 +19,10 @@ def forest(answer: Answer) -> Drawing:
     labels = row_labels(table)
     has_rubin = bool(answer.fit.model.table.incomplete) and table["rubin_se"].notna().all()
     logs = {term.log for term in answer.terms if term.primary}
+    texts = shown["estimate"] + " [" + shown["ci_low"] + ", " + shown["ci_high"] + "]"
+    # An impossible estimate is not drawn, or it would squeeze the others into a point.
+    impossible = answer.impossible[answer.shown(False)]
+    texts, centres = texts.mask(impossible, "impossible"), table["estimate"].mask(impossible)
     offset = 0.14 * has_rubin
 
     def draw(ax: "Axes") -> None:
@@ -30,9 +34,7 @@ def forest(answer: Answer) -> Drawing:
             )
         for name, ends, at, colour, marker in intervals:
             reach = np.abs([ends[end] - table["estimate"] for end in ("ci_low", "ci_high")])
-            ax.errorbar(
-                table["estimate"], at, xerr=reach, fmt=marker, color=colour, lw=2, ms=5, label=name
-            )
+            ax.errorbar(centres, at, xerr=reach, fmt=marker, color=colour, lw=2, ms=5, label=name)
         if logs == {True}:
             axes.log_scale(ax, "x")
         low, high = ax.get_xlim()
@@ -43,9 +45,7 @@ def forest(answer: Answer) -> Drawing:
         ):
             axes.guide(ax, null)
         numbers = ax.secondary_yaxis("right")
-        numbers.set_yticks(
-            y, shown["estimate"] + " [" + shown["ci_low"] + ", " + shown["ci_high"] + "]"
-        )
+        numbers.set_yticks(y, texts)
         numbers.tick_params(length=0, labelsize=8.5, labelcolor=axes.BLUE)
         numbers.spines["right"].set_visible(False)
         term = table["term"][0] if table["term"].nunique() == 1 else "estimate"

@@ -1,7 +1,7 @@
 """Estimators to inference: estimates and influence values, for any vector of terms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 import numpy as np
@@ -19,6 +19,15 @@ class Term:
     primary: bool = True
     #: How many its working models fit, which costs degrees of freedom.
     coefficients: int = 0
+    # The rest may differ from table to table, and does not tell one term from another.
+    #: The least and the most that the outcome allows.
+    bounds: tuple[float, float] = field(default=(-np.inf, np.inf), compare=False)
+    #: Whether it is a risk or a difference of risks, whose interval keeps within the bounds.
+    risk: bool = field(default=False, compare=False)
+    #: For a risk with few events, how many equally weighted rows it rests on; otherwise 0.
+    trials: float = field(default=0.0, compare=False)
+    #: For a ratio, the terms of the same estimator that it divides.
+    rests_on: tuple[str, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ keeps the reading of every earlier format.
 
 import os
 from collections.abc import Iterable
+from dataclasses import fields
 from typing import Any
 
 from miate.errors import MiateError
@@ -39,7 +40,7 @@ def save(answer: Answer, path: str | os.PathLike[str]) -> None:
             archive.put(f"miate/result/{name}", dims, getattr(answer.martingale, name))
         # NumPy does not promise the same random numbers in later releases.
         archive.put("miate/result/bootstrap", ("replicate", "term"), answer.replicates)
-        terms = ("estimator", "term", "log", "primary", "coefficients")
+        terms = tuple(field.name for field in fields(Term))
         pooling = ("level", "variance", "weights", "replicates", "seed")
         archive.put_manifest(
             {

@@ -19,6 +19,7 @@ import pandas as pd
 
 from miate.influence import Influence, plain_influence
 from miate.result import Result, plain_result
+from miate.seams.estimates import Term
 
 _DATA = (int, float, str, range, set, frozenset, np.ndarray, np.generic, pd.DataFrame, pd.Series)
 
@@ -101,7 +102,9 @@ def _globals(code: CodeType) -> Iterator[str]:
 
 
 def _fields(value: Any) -> dict[str, Any] | None:
-    # Folders of format 1 name the parts of these two as follows.
+    # Folders of format 1 name the parts of these three as follows.
+    if isinstance(value, Term):
+        return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
     if isinstance(value, Result):
         answer = plain_result(value)
         private = {

@@ -49,10 +49,11 @@ class Sensitivity(Displayed):
         grid: Sequence[float],
         outcomes: Sequence[Outcome],
     ) -> Self:
-        blank = answer.summary()
+        blank = answer.summary().drop(columns="note", errors="ignore")
         blank[blank.columns.drop(_TERM)] = np.nan
         tables = [blank if outcome.error else outcome.value for outcome in outcomes]
         table = pd.concat(tables, ignore_index=True)
+        table = table.fillna({"note": ""})
         table.insert(0, parameter, np.repeat(grid, len(blank)))
 
         # Warnings of one kind differ in their figures from point to point; one example will do.
@@ -134,6 +135,8 @@ class Sensitivity(Displayed):
         for name in ("estimate", "ci_low", "ci_high"):
             pairs = zip(self._table[name], widths, strict=True)
             shown[name] = ["-" if np.isnan(x) else f"{x:.{decimals(w / 4)}f}" for x, w in pairs]
+        if "note" in self._table:
+            shown["note"] = self._table["note"]
         shown.loc[shown.duplicated(_TERM), _TERM] = ""
         return shown.iloc[np.argsort(order.to_numpy(), kind="stable")]
 
