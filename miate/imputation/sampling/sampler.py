@@ -10,6 +10,7 @@ from miate.imputation.sampling.convergence import Convergence, assess, has_diver
 from miate.imputation.sampling.integration import Integration
 from miate.imputation.sampling.nuts import Draws, Settings, run_nutpie
 from miate.imputation.sampling.target import Target
+from miate.limits import MAX_CHAINS, MAX_DRAWS
 from miate.progress import Progress
 
 # (tune, draws) for each chain. Whitened parameters alone need little of either.
@@ -33,6 +34,19 @@ class Request:
         for name in ("draws", "tune", "chains", "cores"):
             if (count := getattr(self, name)) is not None:
                 require_count(name, count)
+        if self.chains > MAX_CHAINS:
+            raise MiateError(
+                f"chains={self.chains} is over the limit of {MAX_CHAINS}, since each takes a "
+                "thread. Use fewer: two to four are enough."
+            )
+        most = MAX_DRAWS // int(self.chains)
+        for name in ("draws", "tune"):
+            if (count := getattr(self, name) or 0) > most:
+                raise MiateError(
+                    f"{name}={count} with chains={self.chains} is over the limit of {MAX_DRAWS:,} "
+                    f"for all chains together, which are held in memory. Use at most {most:,}, "
+                    f"or leave {name} out to have it chosen."
+                )
         if not 0 < self.target_accept < 1:
             raise MiateError(f"target_accept={self.target_accept!r} must lie between 0 and 1.")
 
