@@ -39,7 +39,9 @@ class _Arms:
         self.estimand, self.treated = setting.estimand, np.asarray(completed.arm) == 1
         self.propensity = analysis.propensity(self.values)
         log_odds = special.logit(self.propensity.clip(1e-15, 1 - 1e-15))
-        self.population = Population(self.estimand, self.treated, "logit", log_odds)
+        self.population = Population(
+            self.estimand, self.treated, completed.weights, "logit", log_odds
+        )
         # Regression has no weights of its own; these show how far it has to extrapolate.
         self.weights = _merged(analysis.weights(self.values)) or {
             "propensity weights": self.population.inverse_probability[0]

@@ -15,6 +15,7 @@ from miate.estimators.choices import Estimator, read_estimators
 from miate.estimators.custom import EstimatingEquation, plan_equation, plan_function
 from miate.estimators.descriptive import Descriptive
 from miate.estimators.effects import SCALES, Effects, formulas, read_estimand
+from miate.estimators.few_clusters import cluster_doubts, require_clusters
 from miate.estimators.sample import Sample, Setting
 from miate.estimators.subgroups import Subgroups
 from miate.estimators.view import Plan, View
@@ -22,6 +23,7 @@ from miate.estimators.working_models import working_models
 from miate.formulas.algebra import variables
 from miate.seams.completed import CompletedTable, Values
 from miate.seams.estimates import Estimates
+from miate.seams.sampling_design import SamplingDesign
 
 
 class Analysis:
@@ -50,6 +52,7 @@ class Analysis:
         by: str | None = None,
         trim: float | tuple[float, float] | None = None,
         outcome_model: str = "linear",
+        design: SamplingDesign | None = None,
     ) -> None:
         require_choice("scale", scale, SCALES)
         require_choice("outcome_model", outcome_model, ("linear", "logistic", "poisson"))
@@ -81,7 +84,9 @@ class Analysis:
                 if name not in self._imputed
             ]
         )
-        self.subgroups = None if by is None else Subgroups(self.table[by])
+        self._design = design
+        self._weights = np.ones(len(table)) if design is None else design.weights
+        self.subgroups = None if by is None else Subgroups(self.table[by], design)
         self.effects = None
         if causal and roles:
             require_choice("link", roles.link, ("logit", "probit"))
@@ -95,17 +100,21 @@ class Analysis:
                 link=roles.link,
                 outcome_model=outcome_model,
             )
-            self.effects = Effects(self.table, roles, setting)
+            self.effects = Effects(self.table, roles, setting, design)
         self._plans = [self._plan(label, spec) for label, spec in self.specs.items()]
         self.description = "; ".join(dict.fromkeys(plan.description for plan in self._plans))
         self.description += "" if by is None else f", for each level of {by}"
 
         self._rehearsal: dict[str, Sample | None] = {}
         views = self._views({name: self.table[name].filled for name in self._imputed})
+        require_clusters(views, design)
         rehearsed = [self._run(plan, views) for plan in self._plans]
         self._rehearsal = {view.where: view.sample for view in views}
         self.terms = tuple(term for result in rehearsed for term in result.terms)
-        self.doubts: list[str] = []
+        fitted = max(term.cluster_coefficients for term in self.terms)
+        if self.subgroups:
+            fitted = (1 + fitted) / self.subgroups.cluster_sets - 1
+        self.doubts = list(cluster_doubts(views, design, fitted))
         if effects := self.effects:
             if effects.roles.event is None:
                 self.doubts += events.guessed_event(effects.scoring)
@@ -126,7 +135,10 @@ class Analysis:
         return result
 
     def weights(self, values: Values) -> dict[str, np.ndarray]:
-        """For each estimator that weights or matches, every row's weight within its own arm."""
+        """For each estimator that weights or matches, every row's weight within its own arm.
+
+        It includes the row's sampling weight.
+        """
         weighted = {
             label: spec
             for label, spec in self.specs.items()
@@ -161,10 +173,10 @@ class Analysis:
         if isinstance(spec, Causal):
             return self.require_effects().plan(label, spec)
         if isinstance(spec, Descriptive):
-            return spec._plan(label, self.table)
+            return spec._plan(label, self.table, self._design)
         if isinstance(spec, EstimatingEquation):
             return plan_equation(label, spec)
-        return plan_function(label, spec)
+        return plan_function(label, spec, bool(self._design and self._design.is_weighted))
 
     def completed(self, values: Values) -> CompletedTable:
         """Every column in use, with its gaps filled from `values`."""
@@ -177,7 +189,7 @@ class Analysis:
             ):
                 raise MiateError(f"The completed table lacks a value of {name!r} for some rows.")
         arm = checked[self.effects.setting.treatment].astype(np.intp) if self.effects else None
-        return CompletedTable(checked, arm)
+        return CompletedTable(checked, arm, self._weights)
 
     def _views(self, values: Values) -> list[View]:
         completed, effects = self.completed(values), self.effects
@@ -202,9 +214,9 @@ class Analysis:
 
     def _run(self, plan: Plan, views: list[View]) -> Estimates:
         parts = [plan.run(view) for view in views]
-        for part in parts:
+        for part, view in zip(parts, views, strict=True):
             _require_same_terms(part, parts[0].terms)
-            part.influence[:] -= part.influence.sum(axis=1, keepdims=True) / part.influence.shape[1]
+            part.influence[:] -= np.outer(part.influence.mean(axis=1), view.weights)
         result = parts[0]
         if self.subgroups:
             result = self.subgroups.combine(parts, [view.rows for view in views])

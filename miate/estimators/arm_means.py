@@ -1,7 +1,7 @@
 """Each arm's mean outcome over the population, by regression, weighting or both.
 
 Every estimator is a ratio of two sums over rows, and docs/influence-functions.md derives what
-each fitted model adds to it.
+each fitted model adds to it. Sampling weights enter through the population's weights and the fits.
 """
 
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ def target_weights(sample: Sample, designs: Designs) -> tuple[np.ndarray, np.nda
     estimand = sample.setting.estimand
     if estimand.tilted:
         return sample.propensity(designs.propensity).population.target
-    return estimand.members(sample.treated), None
+    return estimand.members(sample.treated) * sample.weights, None
 
 
 def regression(sample: Sample, designs: Designs, arm: int) -> ArmMean:

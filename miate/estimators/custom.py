@@ -1,5 +1,6 @@
 """A user's own estimators: a function that gives influence values, or an estimating equation."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -12,7 +13,8 @@ from miate.estimators.equations import solve
 from miate.estimators.view import Plan, View
 from miate.seams.estimates import Estimates, Term
 
-UserFunction = Callable[[pd.DataFrame], tuple[Any, Any]]
+# Of a DataFrame, and perhaps of `weights`.
+UserFunction = Callable[..., tuple[Any, Any]]
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class EstimatingEquation:
 
     `start` is a number, a sequence, or a mapping from names to numbers. `theta` arrives as a
     number or an array in that order. `function` returns, for each row, one value per parameter,
-    and must be smooth in `theta`.
+    and must be smooth in `theta`. miate applies any sampling weights, so `function` must not.
     """
 
     function: Callable[[pd.DataFrame, Any], Any]
@@ -35,12 +37,22 @@ class EstimatingEquation:
         _named_numbers(self.start, "theta", "The start of an EstimatingEquation")
 
 
-def plan_function(label: str, function: UserFunction) -> Plan:
+def plan_function(label: str, function: UserFunction, is_weighted: bool) -> Plan:
     who = f"The estimator {label!r}"
+    parameter = _weights_parameter(function)
+    if is_weighted and parameter is None:
+        raise MiateError(
+            f"{who} takes no argument named weights, so it would ignore weights=. Write it as "
+            "function(frame, weights), returning the weighted estimate and each row's influence "
+            "for a unit of weight; or use EstimatingEquation, which is weighted for you."
+        )
+    # Without sampling weights, a default of the function's own stays in force.
+    given = parameter is not None and (is_weighted or parameter.default is parameter.empty)
 
     def run(view: View) -> Estimates:
         frame = view.frame()
-        index, returned = frame.index, function(frame)
+        index = frame.index
+        returned = function(frame, weights=view.weights.copy()) if given else function(frame)
         if not (isinstance(returned, tuple | list) and len(returned) == 2):
             raise MiateError(
                 f"{who} must return (estimate, influence values), not a {type(returned).__name__}. "
@@ -53,9 +65,18 @@ def plan_function(label: str, function: UserFunction) -> Plan:
             values = _in_order(values, names, who)
         influence = _per_row(values, len(names), index, who)
         _require_finite(influence, view, who)
-        return Estimates(tuple(Term(label, name) for name in names), estimate, influence)
+        terms = tuple(Term(label, name) for name in names)
+        return Estimates(terms, estimate, influence * view.weights)
 
     return Plan(run, None, label)
+
+
+def _weights_parameter(function: UserFunction) -> inspect.Parameter | None:
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # Some compiled functions have no signature.
+        return None
+    return next((p for p in parameters[1:] if p.name == "weights"), None)
 
 
 def plan_equation(label: str, equation: EstimatingEquation) -> Plan:
@@ -70,7 +91,7 @@ def plan_equation(label: str, equation: EstimatingEquation) -> Plan:
         def rows(theta: np.ndarray) -> np.ndarray:
             with np.errstate(all="ignore"):
                 returned = equation.function(frame.copy(), theta[0] if scalar else theta.copy())
-            return _per_row(returned, len(names), frame.index, who)
+            return _per_row(returned, len(names), frame.index, who) * view.weights
 
         _require_finite(rows(start), view, who)
         return Estimates(terms, *solve(rows, start, who + view.where))

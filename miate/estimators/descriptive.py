@@ -11,12 +11,14 @@ from scipy import special
 from miate.data.table import Column, Table
 from miate.errors import MiateError, require_choice, suggest
 from miate.estimators.events import trials
+from miate.estimators.few_clusters import between_shares
 from miate.estimators.glm import fit_glm
 from miate.estimators.orthonormal import Basis
 from miate.estimators.view import Plan, Scoring, View
 from miate.formulas.algebra import split, variables
 from miate.formulas.design_matrix import Design
 from miate.seams.estimates import Estimates, Term
+from miate.seams.sampling_design import SamplingDesign, effective_count
 
 _MODELS = {"gaussian": "linear", "binomial": "logistic", "poisson": "poisson"}
 _FEWEST_IN_TAIL = 5
@@ -24,19 +26,20 @@ _FEWEST_IN_TAIL = 5
 _AT_BOUND = 1e-6
 
 
-def _means(terms: tuple[Term, ...], values: np.ndarray) -> Estimates:
-    means = values.mean(axis=1)
-    return Estimates(terms, means, values - means[:, None])
+def _means(terms: tuple[Term, ...], values: np.ndarray, weights: np.ndarray) -> Estimates:
+    # Summed as the weights are, so that the mean of ones is exactly 1.
+    means = (values * weights).sum(axis=1) / weights.sum()
+    return Estimates(terms, means, weights * (values - means[:, None]))
 
 
 def _risks(terms: tuple[Term, ...], happened: np.ndarray, view: View, name: str) -> Estimates:
     """`_means` of events, (term, row), in the column `name`."""
     seen = ~view.table[name].missing[view.rows]
     risks = (
-        replace(term, bounds=(0.0, 1.0), risk=True, trials=trials(rows[seen]))
+        replace(term, bounds=(0.0, 1.0), risk=True, trials=trials(rows[seen], view.weights[seen]))
         for term, rows in zip(terms, happened, strict=True)
     )
-    return _means(tuple(risks), happened)
+    return _means(tuple(risks), happened, view.weights)
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Mean:
     def _columns(self) -> tuple[str, ...]:
         return (str(self.column),)
 
-    def _plan(self, label: str, table: Table) -> Plan:
+    def _plan(self, label: str, table: Table, sampling: SamplingDesign | None) -> Plan:
         (name,) = self._columns()
         scoring = Scoring.of(table[name], "The column", indicator=False)
         terms = (Term(label, name),)
@@ -58,7 +61,9 @@ class Mean:
 
         def run(view: View) -> Estimates:
             values = scoring(view.column(name))[None]
-            return _risks(terms, values, view, name) if is_risk else _means(terms, values)
+            if is_risk:
+                return _risks(terms, values, view, name)
+            return _means(terms, values, view.weights)
 
         return Plan(run, (name,), f"the mean of {scoring.label}")
 
@@ -84,7 +89,7 @@ class Proportion:
     def _columns(self) -> tuple[str, ...]:
         return (str(self.column),)
 
-    def _plan(self, label: str, table: Table) -> Plan:
+    def _plan(self, label: str, table: Table, sampling: SamplingDesign | None) -> Plan:
         (name,) = self._columns()
         column = table[name]
         if self.below is None and self.above is None:
@@ -168,7 +173,7 @@ class Quantile:
     def _columns(self) -> tuple[str, ...]:
         return (str(self.column),)
 
-    def _plan(self, label: str, table: Table) -> Plan:
+    def _plan(self, label: str, table: Table, sampling: SamplingDesign | None) -> Plan:
         (name,), q = self._columns(), self.q
         what = f"the {q:g} quantile of {name}"
         if table[name].levels:
@@ -181,30 +186,45 @@ class Quantile:
         )
 
         def run(view: View) -> Estimates:
-            values = view.column(name)
-            n, tail = len(values), min(q, 1 - q)
+            values, weights = view.column(name), view.weights
+            n, tail = effective_count(weights), min(q, 1 - q)
             if n * tail < _FEWEST_IN_TAIL:
+                rows = f"{n:.0f} {'effective ' * bool(np.ptp(weights))}rows{view.where}"
                 raise MiateError(
-                    f"Fewer than {_FEWEST_IN_TAIL} of the {n} rows{view.where} lie beyond {what}, "
-                    "too few for a variance. Use a q nearer 0.5."
+                    f"Fewer than {_FEWEST_IN_TAIL} of the {rows} lie beyond {what}, too few for a "
+                    "variance. Use a q nearer 0.5."
                 )
             step = min(width * n ** (-1 / 3), 0.9 * tail)
-            low, estimate, high = np.quantile(values, [q - step, q, q + step])
+            (low, estimate, high), nearest = _quantiles(values, weights, q, step)
             # Ties, in standard errors of the share of rows below the quantile.
-            tied = np.count_nonzero(values == np.quantile(values, q, method="nearest"))
-            lump = (tied - 1) / np.sqrt(n * q * (1 - q))
-            cause = f"{tied / n:.1%} of the rows{view.where} are tied at {what}"
+            tied = weights[values == nearest] / len(values)
+            lump = (tied.sum() - tied.max()) * np.sqrt(n / (q * (1 - q)))
+            cause = f"{tied.sum():.1%} of the rows{view.where} are tied at {what}"
             if lump > 4 or low == high:
                 raise MiateError(
                     f"{cause}, so it is not asymptotically normal and has no valid variance. "
                     f"Use Proportion({name!r}, below=...) instead."
                 )
             below = (values <= estimate).astype(float)
-            influence = (below.mean() - below) * (high - low) / (2 * step)
+            influence = weights * (weights @ below / len(below) - below) * (high - low) / (2 * step)
             notes = (f"Tied quantile: {cause}, so its interval is rough.",) if lump > 1 else ()
             return Estimates(terms, np.array([estimate]), influence[None], notes)
 
         return Plan(run, (name,), what)
+
+
+def _quantiles(
+    values: np.ndarray, weights: np.ndarray, q: float, step: float
+) -> tuple[np.ndarray, float]:
+    """Those at q - step, q and q + step, and the value nearest to the middle one."""
+    levels = [q - step, q, q + step]
+    if not np.ptp(weights):  # The same numbers, without a full sort.
+        return np.quantile(values, levels), float(np.quantile(values, q, method="nearest"))
+    order = np.lexsort((weights, values))
+    # Each value stands at the middle of its weight, with the least at 0 and the greatest at 1.
+    places = weights[order].cumsum() - weights[order] / 2
+    places = (places - places[0]) / (places[-1] - places[0])
+    return np.interp(levels, places, values[order]), values[order[np.abs(places - q).argmin()]]
 
 
 @dataclass(frozen=True)
@@ -229,7 +249,7 @@ class GLM:
         response, terms = split(self.formula)
         return (response, *variables(terms))
 
-    def _plan(self, label: str, table: Table) -> Plan:
+    def _plan(self, label: str, table: Table, sampling: SamplingDesign | None) -> Plan:
         (response, right), model = split(self.formula), _MODELS[self.family]
         what = f"the {model} regression {self.formula}"
         scoring = Scoring.of(table[response], "The response", indicator=model == "logistic")
@@ -238,7 +258,11 @@ class GLM:
         if design.notes:
             raise MiateError(f"Not every coefficient of {what} exists. " + " ".join(design.notes))
         names = ("Intercept", *design.names)
-        terms = tuple(Term(label, name, coefficients=len(names)) for name in names)
+        shares = between_shares(design, table, sampling)
+        terms = tuple(
+            Term(label, name, coefficients=len(names), cluster_coefficients=float(count))
+            for name, count in zip(names, np.r_[1, shares] * shares.sum(), strict=True)
+        )
 
         def run(view: View) -> Estimates:
             matrix, y = (
@@ -253,7 +277,7 @@ class GLM:
                     f"{names[basis.redundant[0]]!r} is constant or repeats other terms{view.where},"
                     f" so it has no coefficient in {what}. Remove it."
                 )
-            fit = fit_glm(model, basis.coordinates, y, what + view.where)
+            fit = fit_glm(model, basis.coordinates, y, view.weights, what + view.where)
             if model != "linear":
                 _refuse_separation(model, fit.eta, y, matrix, names, what + view.where)
             influence = basis.original(fit.inverse_hessian) @ (fit.design * (len(y) * fit.score))

@@ -13,6 +13,7 @@ from miate.errors import MiateError, require_choice
 from miate.estimators import arm_means, events, matching
 from miate.estimators.arm_means import ArmMean, Designs
 from miate.estimators.causal import AIPW, IPW, Causal, Matching, Regression
+from miate.estimators.few_clusters import between_shares
 from miate.estimators.overlap import ARMS
 from miate.estimators.population import POWERS, Estimand, Population
 from miate.estimators.sample import Sample, Setting
@@ -21,6 +22,7 @@ from miate.formulas.algebra import join, split, variables
 from miate.formulas.design_matrix import Design
 from miate.formulas.expressions import hide
 from miate.seams.estimates import Estimates, Term
+from miate.seams.sampling_design import SamplingDesign
 
 SCALES = {
     "difference": "a difference in means",
@@ -103,8 +105,10 @@ def design_notes(designs: Sequence[Design]) -> tuple[str, ...]:
 class Effects:
     """Plans the causal estimators of one question, with each design built once."""
 
-    def __init__(self, table: Table, roles: Roles, setting: Setting) -> None:
-        self.table, self.roles, self.setting = table, roles, setting
+    def __init__(
+        self, table: Table, roles: Roles, setting: Setting, sampling: SamplingDesign | None
+    ) -> None:
+        self.table, self.roles, self.setting, self._sampling = table, roles, setting, sampling
         self._designs: dict[Terms, Design] = {}
         treatment = table[roles.treatment]
         if not np.array_equal(treatment.distinct, [0, 1]):
@@ -161,8 +165,14 @@ class Effects:
         elif isinstance(spec, AIPW):
             arm_mean = arm_means.augmented
         else:
+            matching.require_simple_sample(label, self._sampling)
             arm_mean = partial(matching.matching, spec=spec)
-        fitted = self._coefficients(spec, designs)
+        term = partial(
+            Term,
+            label,
+            coefficients=self._coefficients(spec, designs),
+            cluster_coefficients=self._cluster_coefficients(spec, designs),
+        )
 
         def run(view: View) -> Estimates:
             sample = view.sample
@@ -180,7 +190,7 @@ class Effects:
             if isinstance(spec, Matching):
                 sample.notes += matching.bias_notes(sample, designs, spec, means)
             return Estimates(
-                self._terms(label, fitted, view, propensity.population),
+                self._terms(term, view, propensity.population),
                 np.array([treated.estimate - control.estimate, *(m.estimate for m in means)]),
                 np.array([treated.influence - control.influence, *(m.influence for m in means)]),
                 tuple(sample.notes[earlier_notes:]),
@@ -191,13 +201,12 @@ class Effects:
         return Plan(run, columns, self.description, design_notes(used))
 
     def _terms(
-        self, label: str, fitted: int, view: View, population: Population
+        self, term: Callable[..., Term], view: View, population: Population
     ) -> tuple[Term, ...]:
         """The effect and each arm's mean, with the values that the outcome allows them."""
         setting, risk = self.setting, self.scoring.binary
         outcome = self.scoring(view.completed.values[setting.outcome])
         low, high = float(outcome.min()), float(outcome.max())
-        term = partial(Term, label, coefficients=fitted)
         means = []
         for arm, name in enumerate(ARMS):
             trials = 0.0
@@ -217,6 +226,20 @@ class Effects:
         outcome = models * (1 + len(designs.outcome.names))
         propensity = 1 + len(designs.propensity.names)
         return outcome * (not isinstance(spec, IPW)) + propensity * isinstance(spec, IPW | AIPW)
+
+    def _cluster_coefficients(self, spec: Causal, designs: Designs) -> float:
+        """Traits of clusters cost nothing where the arms are compared within clusters."""
+        if self._sampling is None:
+            return 0.0
+        name = self.roles.treatment
+        (treatment,) = self._sampling.between_share(self.table[name].filled[None])
+        models = [designs.outcome] * (not isinstance(spec, IPW))
+        models += [designs.propensity] * isinstance(spec, IPW | AIPW)
+        counts = [
+            between_shares(model, self.table, self._sampling).sum() + (name not in model.inputs)
+            for model in models
+        ]
+        return float(treatment * max(counts))
 
     def adjusted_for(self, spec: Causal) -> tuple[str, ...]:
         """The columns that `spec` adjusts for."""

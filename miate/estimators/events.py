@@ -8,6 +8,7 @@ from miate.data.columns import is_off_on
 from miate.estimators.overlap import ARMS
 from miate.estimators.view import Scoring, View
 from miate.reading.entries import listing
+from miate.seams.sampling_design import effective_count
 
 # With fewer events than this, or fewer rows without one, an estimate is far from normal.
 _FEWEST_EVENTS = 10
@@ -18,13 +19,13 @@ def are_few(happened: np.ndarray) -> bool:
     return bool(min(happened.sum(), len(happened) - happened.sum()) < _FEWEST_EVENTS)
 
 
-def trials(happened: np.ndarray, weights: np.ndarray | None = None) -> float:
+def trials(happened: np.ndarray, weights: np.ndarray) -> float:
     """`Term.trials` for a risk in these rows, whose outcomes were all observed."""
     if not are_few(happened):
         return 0.0
-    if weights is None or not weights.any():
+    if not weights.any():
         return max(len(happened), 1.0)
-    return float(weights.sum() ** 2 / (weights @ weights))
+    return effective_count(weights)
 
 
 def observed_in_arm(view: View, arm: int) -> np.ndarray:

@@ -19,7 +19,8 @@ _MAX_STEPS = 200
 _LARGEST_MOVE = 10.0
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
-# The log-likelihood, and each row's first and negated second derivative in the linear predictor.
+# The weighted log-likelihood. Then, for a unit of weight, each row's first and negated second
+# derivative in the linear predictor.
 Derivatives = tuple[float, np.ndarray, np.ndarray]
 
 
@@ -43,28 +44,28 @@ def mean_and_slope(family: str, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return mean, mean
 
 
-def _logistic(y: np.ndarray, eta: np.ndarray) -> Derivatives:
+def _logistic(y: np.ndarray, eta: np.ndarray, weights: np.ndarray) -> Derivatives:
     log_mean, complement = log_probability("logit", eta)
-    value = log_mean.sum() - (1 - y) @ eta
+    value = weights @ (log_mean - (1 - y) * eta)
     return value, y - 1 + complement, complement * (1 - complement)
 
 
-def _probit(y: np.ndarray, eta: np.ndarray) -> Derivatives:
+def _probit(y: np.ndarray, eta: np.ndarray, weights: np.ndarray) -> Derivatives:
     # The observed curvature: the expected one gives wrong influence values under a wrong model.
     sign = 2 * y - 1
     signed = sign * eta
     value, slope = log_probability("probit", signed)
-    return value.sum(), sign * slope, np.maximum(slope * (slope + signed), 0.0)
+    return weights @ value, sign * slope, np.maximum(slope * (slope + signed), 0.0)
 
 
-def _poisson(y: np.ndarray, eta: np.ndarray) -> Derivatives:
+def _poisson(y: np.ndarray, eta: np.ndarray, weights: np.ndarray) -> Derivatives:
     # Divided by the mean count, so that the tolerances do not depend on the outcome's units.
     unit = y.mean() or 1.0
     mean = np.exp(np.minimum(eta, 300.0))
-    return (y @ eta - mean.sum()) / unit, (y - mean) / unit, mean / unit
+    return weights @ (y * eta - mean) / unit, (y - mean) / unit, mean / unit
 
 
-_LIKELIHOODS: dict[str, Callable[[np.ndarray, np.ndarray], Derivatives]] = {
+_LIKELIHOODS: dict[str, Callable[[np.ndarray, np.ndarray, np.ndarray], Derivatives]] = {
     "logistic": _logistic,
     "logit": _logistic,
     "probit": _probit,
@@ -79,6 +80,7 @@ class GLMFit:
     design: np.ndarray
     coefficients: np.ndarray
     eta: np.ndarray
+    #: Each row's derivative in `eta`, times its weight.
     score: np.ndarray
     inverse_hessian: np.ndarray
 
@@ -88,23 +90,32 @@ class GLMFit:
 
 
 def fit_glm(
-    family: str, design: np.ndarray, y: np.ndarray, what: str, guess: np.ndarray | None = None
+    family: str,
+    design: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    what: str,
+    guess: np.ndarray | None = None,
 ) -> GLMFit:
     """Fit `y` on an orthonormal `design`, from a `guess` at the linear predictor."""
     size, n = design.shape
+    # An arm's weights need not have a mean of 1, which the tolerances assume.
+    weights = weights * (n / weights.sum())
     if family == "linear":
-        inverse = _invert(design @ design.T, what)
-        coefficients = inverse @ (design @ y)
+        # Equal weights need no copy of the design.
+        rooted = design * np.sqrt(weights) if np.ptp(weights) else design
+        inverse = _invert(rooted @ rooted.T, what)
+        coefficients = inverse @ (design @ (weights * y))
         eta = coefficients @ design
-        return GLMFit(design, coefficients, eta, y - eta, inverse)
+        return GLMFit(design, coefficients, eta, weights * (y - eta), inverse)
 
     offset = np.log(y.mean() or 1.0) if family == "poisson" else 0.0
 
     def penalised(eta: np.ndarray) -> Derivatives:
-        value, score, curvature = _LIKELIHOODS[family](y, eta)
+        value, score, curvature = _LIKELIHOODS[family](y, eta, weights)
         shifted = eta - offset
-        value -= 0.5 * _PENALTY * (shifted @ shifted)
-        return value, score - _PENALTY * shifted, curvature + _PENALTY
+        value -= 0.5 * _PENALTY * (weights @ shifted**2)
+        return value, weights * (score - _PENALTY * shifted), weights * (curvature + _PENALTY)
 
     if guess is None or np.abs(guess - offset).max() > 100:
         coefficients = offset * np.eye(size)[0]

@@ -2,16 +2,31 @@
 
 import numpy as np
 
+from miate.errors import MiateError
 from miate.estimators.arm_means import ArmMean, Designs, target_weights
 from miate.estimators.causal import Matching
 from miate.estimators.neighbours import Cloud, Matches, match
 from miate.estimators.orthonormal import Basis
 from miate.estimators.overlap import ARMS
 from miate.estimators.sample import Sample
+from miate.seams.sampling_design import SamplingDesign
 
 # Eight covariates. With more, matches are too loose to cancel what the outcome model missed.
 _MOST_QUADRATIC_TERMS = 45
 _ROWS_PER_TERM = 10
+
+
+def can_match(design: SamplingDesign | None) -> bool:
+    return design is None or design.is_simple
+
+
+def require_simple_sample(label: str, design: SamplingDesign | None) -> None:
+    if not can_match(design):
+        raise MiateError(
+            f"The estimator {label!r} cannot be used with weights=, strata= or cluster=: the "
+            "variance of matching holds only for independent rows of equal weight. Use "
+            '"aipw", "ipw" or "regression".'
+        )
 
 
 def matched_weights(

@@ -139,9 +139,10 @@ class Overlap:
 
     def _no_common_ground(self) -> str | None:
         population, treated = self._population, self._treated
-        score, share = population.propensity, treated.mean()
+        score, weights = population.propensity, population.weights
+        share = weights @ treated / len(score)
         apart = score.compress(treated).min() > score.compress(~treated).max()
-        if apart or np.mean(score * (1 - score)) < 0.01 * share * (1 - share):
+        if apart or weights @ (score * (1 - score)) / len(score) < 0.01 * share * (1 - share):
             return (
                 f"Separation: the treatment is predicted perfectly{self._where}, chiefly by "
                 f"{self._blame(np.ones_like(treated))}. The arms do not overlap at all, so not "
@@ -181,13 +182,14 @@ class Overlap:
     def _extreme_weights(self, arm: int) -> list[str]:
         population, in_arm = self._population, self._treated == arm
         weight = population.inverse_probability[0] * in_arm
-        size, total, largest = population.tilt[0] @ in_arm, weight.sum(), weight.max()
+        size, total, largest = population.size(in_arm.nonzero()[0]), weight.sum(), weight.max()
         effective = total**2 / (weight @ weight)
         if effective > 0.2 * size and largest < total * max(0.05, 10 / size):
             return []
+        rows = population.tilt[0] @ in_arm
         return [
             f"Extreme weights: one row has {largest / total:.0%} of the {ARMS[arm]} arm's "
-            f"inverse-probability weight{self._where}, and its {size:.0f} rows count as "
+            f"inverse-probability weight{self._where}, and its {rows:.0f} rows count as "
             f"{effective:.0f}, chiefly because of {self._blame(weight > largest / 2)}. Intervals "
             f"may be too short. {remedy(population.estimand)}"
         ]

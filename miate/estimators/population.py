@@ -37,10 +37,20 @@ class Estimand:
 
 
 class Population:
-    """Row weights given the propensity model's linear predictor; a slope is a derivative in it."""
+    """Row weights given the propensity model's linear predictor; a slope is a derivative in it.
 
-    def __init__(self, estimand: Estimand, treated: np.ndarray, link: str, eta: np.ndarray) -> None:
-        self.estimand, self._treated = estimand, treated
+    `target` and `inverse_probability` include the sampling `weights`, so every sum over them does.
+    """
+
+    def __init__(
+        self,
+        estimand: Estimand,
+        treated: np.ndarray,
+        weights: np.ndarray,
+        link: str,
+        eta: np.ndarray,
+    ) -> None:
+        self.estimand, self._treated, self.weights = estimand, treated, weights
         log_treated, slope_treated = log_probability(link, eta)
         log_control, slope_control = log_probability(link, -eta)
         self.log_chance = (log_control, log_treated)
@@ -73,8 +83,13 @@ class Population:
     @cached_property
     def target(self) -> tuple[np.ndarray, np.ndarray]:
         """How much each row counts in the population, and its slope."""
-        members = self.estimand.members(self._treated)
+        members = self.estimand.members(self._treated) * self.weights
         return members * self.tilt[0], members * self.tilt[1]
+
+    def size(self, rows: np.ndarray) -> float:
+        """What `rows` count as before the arms are reweighted, in equally weighted rows."""
+        weights = self.weights[rows]
+        return float(self.tilt[0][rows] @ weights * weights.sum() / (weights @ weights))
 
     @cached_property
     def inverse_probability(self) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +97,7 @@ class Population:
         control, treated = POWERS[self.estimand.name]
         control_power, treated_power = control - ~self._treated, treated - self._treated
         logarithm = control_power * self.log_chance[0] + treated_power * self.log_chance[1]
-        weight = np.exp(np.minimum(logarithm, 100.0))
+        weight = self.weights * np.exp(np.minimum(logarithm, 100.0))
         slope = weight * (
             control_power * self.chance_slope[0] + treated_power * self.chance_slope[1]
         )

@@ -79,6 +79,7 @@ class Sample:
         assert completed.arm is not None
         self.setting, self.rows, self.where = setting, rows, where
         self.outcome, self.treated = outcome[rows], completed.arm[rows] == 1
+        self.weights = completed.weights_of(rows)
         self.arm_rows = ((~self.treated).nonzero()[0], self.treated.nonzero()[0])
         self.in_arm = ((~self.treated).astype(float), self.treated.astype(float))
         self.notes: list[str] = []
@@ -138,10 +139,9 @@ class Sample:
         def make() -> Propensity:
             setting, matrix = self.setting, self.matrix(design)
             basis, coordinates = self.orthonormal(design)
-            fit = self._fit(
-                (id(design), "propensity"), setting.link, basis, matrix, coordinates, self.in_arm[1]
-            )
-            population = Population(setting.estimand, self.treated, setting.link, fit.eta)
+            key, weights = (id(design), "propensity"), self.weights
+            fit = self._fit(key, setting.link, basis, matrix, coordinates, self.in_arm[1], weights)
+            population = Population(setting.estimand, self.treated, weights, setting.link, fit.eta)
             slopes = basis.original(fit.coefficients)[1:, None]
 
             def contributions() -> np.ndarray:
@@ -160,6 +160,7 @@ class Sample:
         """The outcome model's predictions for `arm`, checked for the rows that `target` counts."""
         pooled = self.setting.treatment in design.inputs
         inputs = (*design.inputs, self.setting.outcome)
+        fitted = slice(None) if pooled else self.arm_rows[arm]
 
         def fit_model() -> tuple[Basis, GLMFit]:
             if pooled:
@@ -173,9 +174,10 @@ class Sample:
                 if len(coordinates) >= len(outcome):
                     self.require_rows(len(matrix) + 1, "this outcome model", [arm])
             key = (id(design), "outcome", pooled or ARMS[arm])
-            fit = self._fit(key, self.setting.outcome_model, basis, matrix, coordinates, outcome)
+            model, weights = self.setting.outcome_model, self.weights[fitted]
+            fit = self._fit(key, model, basis, matrix, coordinates, outcome, weights)
             rows = "rows" if pooled else f"{ARMS[arm]} rows"
-            self.notes += overfit_notes(fit, self.setting.outcome_model, outcome, rows + self.where)
+            self.notes += overfit_notes(fit, model, outcome, rows + self.where)
             return basis, fit
 
         basis, fit = self.once(("outcome", id(design), pooled or ARMS[arm]), inputs, fit_model)
@@ -184,7 +186,6 @@ class Sample:
         def predict() -> Prediction:
             eta = basis.original(fit.coefficients) @ matrix
             mean, slope = mean_and_slope(self.setting.outcome_model, eta)
-            fitted = slice(None) if pooled else self.arm_rows[arm]
             return Prediction(fit, fitted, basis, matrix, mean, slope)
 
         if basis.redundant.size:
@@ -205,10 +206,12 @@ class Sample:
         matrix: np.ndarray,
         coordinates: np.ndarray,
         response: np.ndarray,
+        weights: np.ndarray,
     ) -> GLMFit:
         start = self._rehearsal._starts.get(key) if self._rehearsal else None
         guess = None if start is None else start @ matrix
-        fit = fit_glm(family, coordinates, response, f"the {key[1]} model{self.where}", guess)
+        what = f"the {key[1]} model{self.where}"
+        fit = fit_glm(family, coordinates, response, weights, what, guess)
         if self._rehearsal is None and family != "linear":
             self._starts[key] = basis.original(fit.coefficients)
         return fit

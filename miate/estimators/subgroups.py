@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from miate.data.table import Column
 from miate.errors import MiateError
 from miate.seams.estimates import Estimates, Term
+from miate.seams.sampling_design import SamplingDesign
 
 _MOST_LEVELS = 30
 
@@ -15,7 +17,7 @@ _MOST_LEVELS = 30
 class Subgroups:
     """The levels of `column`. Each is analysed alone, so no working model can flatten them."""
 
-    def __init__(self, column: Column) -> None:
+    def __init__(self, column: Column, design: SamplingDesign | None) -> None:
         self.column, count = column, len(column.distinct)
         if not 2 <= count <= _MOST_LEVELS:
             fix = "Leave by= out" if count < 2 else "Group its values first, as pandas.cut does"
@@ -24,6 +26,11 @@ class Subgroups:
                 f"{fix}."
             )
         self.labels = [f"{column.name}={column.show(level)}" for level in column.distinct]
+        #: In effect, how many sets of clusters the subgroups make: 1 if all cut across them.
+        self.cluster_sets = 1.0
+        if design is not None:
+            shares = design.between_share(1.0 * (column.filled == column.distinct[:, None]))
+            self.cluster_sets += (count - 1) * float(shares.mean())
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         name, levels = self.column.name, self.column.distinct
@@ -50,9 +57,13 @@ class Subgroups:
 
         results = []
         for k, (term, value, psi) in enumerate(zip(terms, estimate, influence, strict=True)):
-            coefficients = term.coefficients * len(parts)
+            fitted = partial(
+                replace,
+                coefficients=term.coefficients * len(parts),
+                cluster_coefficients=(1 + term.cluster_coefficients) * self.cluster_sets - 1,
+            )
             within = tuple(
-                _within(replace(part.terms[k], coefficients=coefficients), label)
+                _within(fitted(part.terms[k]), label)
                 for part, label in zip(parts, self.labels, strict=True)
             )
             results.append(Estimates(within, value, psi))

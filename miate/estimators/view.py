@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,11 @@ class View:
     rows: np.ndarray | slice
     where: str
     sample: Sample | None
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The sampling weights of these rows, with mean 1."""
+        return self.completed.weights_of(self.rows)
 
     def column(self, name: str) -> np.ndarray:
         return self.completed.values.get(name, self.table[name].values)[self.rows]

@@ -14,5 +14,10 @@ class CompletedTable:
     values: Values
     #: Each row's arm, with 0 for the reference; None if the question has no treatment.
     arm: np.ndarray | None
-    #: Each row's sampling weight. None is equal weights, the only kind that estimators take.
-    weights: None = None
+    #: Each row's sampling weight: positive, with mean 1.
+    weights: np.ndarray
+
+    def weights_of(self, rows: np.ndarray | slice) -> np.ndarray:
+        """The weights of a subgroup, or of all rows for a slice, with mean 1."""
+        weights = self.weights[rows]
+        return weights if isinstance(rows, slice) else weights / weights.mean()

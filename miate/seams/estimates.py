@@ -28,11 +28,17 @@ class Term:
     trials: float = field(default=0.0, compare=False)
     #: For a ratio, the terms of the same estimator that it divides.
     rests_on: tuple[str, ...] = field(default=(), compare=False)
+    #: How many coefficients beyond a mean are in effect fitted to whole clusters. It is fractional
+    #: where columns vary both within and between them.
+    cluster_coefficients: float = field(default=0.0, compare=False)
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """An estimate for each term, and its centred influence values: variance = sum(psi²) / n².
+
+    An influence value includes its row's sampling weight. Under strata or clusters, the variance
+    is the design's, of sum(psi) / n.
 
     Each note is a sentence that starts with its kind and a colon.
     """
