@@ -6,12 +6,14 @@ from itertools import compress, islice
 import numpy as np
 import xarray as xr
 
+from miate.inference.design_variance import covariance_of_sum
 from miate.inference.notes import recurring
 from miate.inference.possible import with_widest_bounds
 from miate.inference.reference_tables import is_precise, reference_counts
 from miate.progress import Progress
 from miate.seams.estimates import TableEstimator, Term
 from miate.seams.imputations import Cells, Imputations, completed_tables
+from miate.seams.sampling_design import SamplingDesign
 from miate.threads import available_cores, map_in_order, single_threaded_blas
 
 _BATCH_ROWS = 10_000
@@ -34,6 +36,7 @@ def influence_values(
     m: int,
     cores: int | None,
     progress: Progress,
+    design: SamplingDesign | None = None,
 ) -> InfluenceValues:
     n = imputations.row_count
     counts = reference_counts(n) if imputations.has_gaps else [2]
@@ -48,7 +51,8 @@ def influence_values(
     with single_threaded_blas():
         completed = completed_tables(imputations, m)
         for k, found in enumerate(map_in_order(estimator, completed, threads)):
-            estimates[k], within[k] = found.estimate, found.influence @ found.influence.T / n**2
+            estimates[k] = found.estimate
+            within[k] = covariance_of_sum(found.influence, design) / n**2
             notes.append(found.notes)
             bounds[k] = [term.bounds for term in found.terms]
             progress.advance()

@@ -32,7 +32,7 @@ class SamplingDesign:
     @cached_property
     def occupied(self) -> int:
         """The number of clusters that have an analysed row."""
-        return np.count_nonzero(np.bincount(self.cluster))
+        return int(np.count_nonzero(np.bincount(self.cluster)))
 
     @property
     def is_clustered(self) -> bool:
