@@ -16,12 +16,16 @@ from miate.imputation.completing.imputer import Imputer
 from miate.imputation.density.parameters import from_posterior, to_posterior
 from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.convergence import Convergence, as_warning, assess
-from miate.imputation.sampling.integration import is_accurate
+from miate.imputation.sampling.integration import distortion, is_accurate
 from miate.imputation.sampling.sampler import Request, sample
 from miate.progress import Progress
 from miate.seams.imputations import Cells, completed_tables
 from miate.seeds import RandomSeed, as_seed, stream
 from miate.threads import single_threaded_blas
+
+# In posterior standard deviations. The first is what chance alone does to the worst of a few dozen
+# means, at the 100 effective draws that count as converged.
+_HARMLESS_SHIFT, _REFUSED_SHIFT = 0.25, 1.0
 
 
 class FittedModel:
@@ -46,11 +50,17 @@ class FittedModel:
 
     def require_accurate(self) -> None:
         """For draws that came from the user's own sampler."""
-        if not is_accurate(self.model.integration, self.raw):
-            raise MiateError(
-                "The chains went where this model's quadrature is not accurate. Declare the model "
-                "with integrate=False, and sample again."
-            )
+        integration = self.model.integration
+        shift = 0.0 if is_accurate(integration, self.raw) else distortion(integration, self.raw)
+        problem = (
+            "The chains in idata went where this model's quadrature is not accurate: it moves the "
+            f"posterior by up to {shift:.1f} standard deviations. Use model.fit(), which refines "
+            "it, or declare the model with integrate=False and sample again."
+        )
+        if shift > _REFUSED_SHIFT:
+            raise MiateError(problem)
+        if shift > _HARMLESS_SHIFT:
+            warn(problem)
 
     def warn_unless_converged(self) -> None:
         if not self.convergence.ok:

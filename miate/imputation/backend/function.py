@@ -2,11 +2,13 @@
 
 import ctypes
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from miate.imputation.backend.fallback import Fallback
 from miate.imputation.backend.jit import Routine, compile_routines
 from miate.imputation.backend.loops import WIDTH, fused_loop
 from miate.imputation.backend.program import Program, Step
@@ -14,6 +16,10 @@ from miate.imputation.backend.schedule import Fused, schedule
 from miate.imputation.backend.vector import has_instruction
 
 Values = dict[int, Any]
+
+
+class _NotElementwise(ValueError):
+    """A fault of the graph, which PyTensor would run without a word."""
 
 
 class Function:
@@ -26,11 +32,37 @@ class Function:
     def __init__(
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], *, fuse: bool = False
     ) -> None:
-        self._program, self._fuse = Program(inputs, outputs), fuse
-        self._plain = [_numpy_task(step) for step in self._program.steps]
+        self._inputs, self._outputs, self._fuse = inputs, outputs, fuse
+        self._fallback: Fallback | None = None
         self._plans: dict[tuple[bool, ...], list[Callable[[Values], None]]] = {}
 
     def __call__(self, *inputs: Any) -> tuple[Any, ...]:
+        if self._fallback is None:
+            try:
+                return self._run(inputs)
+            except (_NotElementwise, MemoryError):
+                raise
+            except Exception as error:
+                self._fallback = Fallback(self._inputs, self._outputs, self._typed(inputs), error)
+        return tuple(self._fallback(*self._typed(inputs)))
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self._inputs, self._outputs)
+
+    @cached_property
+    def _plain(self) -> list[Callable[[Values], None]]:
+        return [_numpy_task(step) for step in self._program.steps]
+
+    def _typed(self, values: Sequence[Any]) -> list[np.ndarray]:
+        """PyTensor takes no number in place of a vector."""
+        arrays = [np.asarray(value, dtype=float) for value in values]
+        if not self._fuse:
+            return arrays
+        pairs = zip(self._inputs, arrays, np.broadcast_arrays(*arrays), strict=True)
+        return [np.array(full, ndmin=1) if v.type.ndim else array for v, array, full in pairs]
+
+    def _run(self, inputs: Sequence[Any]) -> tuple[Any, ...]:
         program, tasks = self._program, self._plain
         values = program.constants | dict(enumerate(inputs))
         with np.errstate(all="ignore"):
@@ -82,7 +114,7 @@ def _loop_task(fused: Fused, address: int, long: set[int]) -> Callable[[Values],
         length = max(array.size for array in arrays)
         for name, array in zip(fused.arguments, arrays, strict=True):
             if array.size != (length if name in long else 1):
-                raise ValueError("A family's logp must work element by element.")
+                raise _NotElementwise("A family's logp must work element by element.")
         results = np.empty((len(fused.results), length))
         first = results.ctypes.data
         addresses = [array.ctypes.data for array in arrays]

@@ -1,6 +1,7 @@
 """The NumPy form of each PyTensor operation."""
 
 import importlib
+import threading
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -10,6 +11,24 @@ from pytensor.graph.basic import Apply
 from scipy import special
 
 Operation = Callable[..., Any]
+
+# An operation may keep working memory, as one with an inner graph does, and chains share it. Those
+# that only arrange elements keep none.
+_STATELESS = {f"pytensor.tensor.{name}" for name in ("basic", "shape", "subtensor", "math")}
+_TURN = threading.RLock()
+
+
+def _in_turn(operation: Operation) -> Operation:
+    def run(*arguments: Any) -> Any:
+        with _TURN:
+            return operation(*arguments)
+
+    return run
+
+
+def widened(dtype: str) -> str:
+    """All arithmetic is in double precision, whatever PyTensor's floatX."""
+    return "float64" if dtype.startswith("float") else dtype
 
 
 def softplus(x: Any) -> Any:
@@ -37,11 +56,11 @@ _ELEMENTWISE: dict[str, Operation] = {
 def elementwise_operation(scalar: Any, dtype: str, given: list[str]) -> Operation:
     kind = type(scalar).__name__
     if kind == "Cast":
-        return partial(np.asarray, dtype="float64" if dtype == "float32" else dtype)
+        return partial(np.asarray, dtype=dtype)
     if kind in _ELEMENTWISE:
         function = _ELEMENTWISE[kind]
     elif getattr(scalar, "nfunc_spec", None) is None:
-        return np.vectorize(scalar.impl, otypes=[dtype])
+        return _in_turn(np.vectorize(scalar.impl, otypes=[dtype]))
     else:
         module, _, name = scalar.nfunc_spec[0].rpartition(".")
         function = getattr(importlib.import_module(module or "numpy"), name)
@@ -56,7 +75,7 @@ def array_operation(node: Apply) -> Operation:
     if kind == "Dot":
         return np.dot
     if kind == "Sum":
-        return partial(np.add.reduce, axis=op.axis, dtype=node.outputs[0].dtype)
+        return partial(np.add.reduce, axis=op.axis, dtype=widened(node.outputs[0].dtype))
     if kind == "DimShuffle":
         order, dropped = [*op.shuffle, *op.drop], [0] * len(op.drop)
         index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *dropped)
@@ -69,4 +88,4 @@ def array_operation(node: Apply) -> Operation:
         op.perform(node, [np.asarray(a) if np.isscalar(a) else a for a in arguments], storage)
         return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
 
-    return perform
+    return perform if type(op).__module__ in _STATELESS else _in_turn(perform)

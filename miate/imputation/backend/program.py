@@ -6,11 +6,18 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from miate.imputation.backend.operations import Operation, array_operation, elementwise_operation
+from miate.imputation.backend.operations import (
+    Operation,
+    array_operation,
+    elementwise_operation,
+    widened,
+)
+from miate.imputation.backend.vector import INSTRUCTIONS
 
 _PASS_THROUGH = {"DisconnectedGrad", "ZeroGrad", "SpecifyShape", "CheckParameterValue", "Assert"}
 _LARGEST_MULTIPLIED_POWER = 6
@@ -81,19 +88,31 @@ class Program:
         op, kind, output = node.op, type(node.op).__name__, node.outputs[0]
         if kind in _PASS_THROUGH:
             self._names[output] = self._name(node.inputs[0])
+        elif isinstance(op, OpFromGraph):
+            self._inline(node)
         elif isinstance(op, Elemwise) and len(node.outputs) == 1:
             self._names[output] = self._translate_elementwise(node)
         else:
             arguments = [self._name(variable) for variable in node.inputs]
             kind = "Set" if getattr(op, "set_instead_of_inc", False) else kind
-            dtype = getattr(output, "dtype", "")
+            dtype = widened(getattr(output, "dtype", ""))
             if len(node.outputs) == 1:
                 self._names[output] = self._add(op, kind, array_operation(node), arguments, dtype)
                 return
             whole = array_operation(node)
             for k, part in enumerate(node.outputs):
                 one = _compose(itemgetter(k), whole)
-                self._names[part] = self._add((op, k), kind, one, arguments, part.dtype)
+                self._names[part] = self._add((op, k), kind, one, arguments, widened(part.dtype))
+
+    def _inline(self, node: Apply) -> None:
+        """The inner graph as steps of our own, since to perform it PyTensor would compile it."""
+        inputs, outputs = node.op.inner_inputs, node.op.inner_outputs
+        outer = self._names
+        self._names = dict(zip(inputs, [*map(self._name, node.inputs)], strict=True))
+        for inner in toposort(outputs, blockers=inputs):
+            self._translate(inner)
+        outer.update(zip(node.outputs, map(self._name, outputs), strict=True))
+        self._names = outer
 
     def _translate_elementwise(self, node: Apply) -> int:
         scalar, output = node.op.scalar_op, node.outputs[0]
@@ -110,8 +129,17 @@ class Program:
                 for _ in range(int(power[0]) - 1):
                     name = self._add("Mul", "Mul", np.multiply, [name, names[0]], "float64")
                 return name
-        operation = elementwise_operation(scalar, output.dtype, [v.dtype for v in inputs])
-        return self._add((kind, output.dtype), kind, operation, names, output.dtype)
+        dtype = widened(output.dtype)
+        operation = elementwise_operation(scalar, dtype, [v.dtype for v in inputs])
+        # Operations of one kind can differ, as two inner loops do.
+        key = kind if kind in INSTRUCTIONS else scalar
+        return self._add((key, dtype), kind, operation, names, dtype)
+
+
+def elementwise_kind(variable: Variable) -> str:
+    """The name of the elementwise operation that gives `variable`, if one does."""
+    op = variable.owner and variable.owner.op
+    return type(op.scalar_op).__name__ if isinstance(op, Elemwise) else ""
 
 
 def ancestors(steps: Sequence[Step], names: Iterable[int]) -> list[Step]:
@@ -133,7 +161,7 @@ def _unbroadcast(variable: Variable) -> Variable:
         op, inputs = variable.owner.op, variable.owner.inputs
         if isinstance(op, DimShuffle) and op.is_left_expand_dims:
             variable = inputs[0]
-        elif isinstance(op, Elemwise) and type(op.scalar_op).__name__ == "Second":
+        elif elementwise_kind(variable) == "Second":
             variable = inputs[1]
         else:
             break

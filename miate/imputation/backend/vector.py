@@ -153,12 +153,20 @@ class Vector:
         small = self.exp(self.neg(self.abs(x)))
         return self.div(self.where(x, "ogt", 0.0, 1.0, small), self.add(small, 1.0))
 
-    def erfc(self, x: str) -> str:
+    def _erfcx_of_abs(self, x: str) -> str:
         inverse = self.div(1.0, self.add(self.abs(x), _ERFC_PIVOT))
         series = self.polynomial(
             self.sub(1.0, self.mul(inverse, 2 * _ERFC_PIVOT)), _erfc_polynomial()
         )
-        tail = self.mul(self.mul(series, inverse), self.exp(self.mul(self.neg(x), x)))
+        return self.mul(series, inverse)
+
+    def erfcx(self, x: str) -> str:
+        right = self._erfcx_of_abs(x)
+        left = self.sub(self.mul(2.0, self.exp(self.mul(x, x))), right)
+        return self.where(x, "olt", 0.0, left, right)
+
+    def erfc(self, x: str) -> str:
+        tail = self.mul(self._erfcx_of_abs(x), self.exp(self.mul(self.neg(x), x)))
         return self.where(x, "olt", 0.0, self.sub(2.0, tail), tail)
 
 
@@ -185,6 +193,7 @@ INSTRUCTIONS: dict[str, Callable[..., str]] = {
     "Softplus": Vector.softplus,
     "Sigmoid": Vector.sigmoid,
     "Erfc": Vector.erfc,
+    "Erfcx": Vector.erfcx,
     "Maximum": Vector.maximum,
     "Minimum": Vector.minimum,
     "Clip": lambda v, x, low, high: v.minimum(v.maximum(x, low), high),

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from miate.imputation.backend.function import Function
+from miate.imputation.backend.stable import stabilised
 from miate.imputation.families import traits
 from miate.imputation.families.base import Family, Start, Tensor
 
@@ -46,7 +47,16 @@ def symbolic_logp(family: Family, y: Tensor, arguments: Sequence[Tensor]) -> Ten
     """`family.logp` of its arguments: the predictors, then the unconstrained parameters."""
     count = len(traits.predictors(family))
     eta = arguments[0] if count == 1 else list(arguments[:count])
-    return family.logp(y, eta, *constrain(family, arguments[count:], pt))
+    parameters = constrain(family, arguments[count:], pt)
+    logp = family.logp(y, eta, *parameters)
+    if _is_built_in(family):
+        return logp
+    return stabilised(logp, [y, *arguments[:count], *parameters])
+
+
+def _is_built_in(family: Family) -> bool:
+    parts = (part for part in vars(family).values() if isinstance(part, Family))
+    return type(family).__module__.startswith("miate.") and all(map(_is_built_in, parts))
 
 
 class Kernels:

@@ -5,13 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors, graph_inputs
 
 from miate.errors import MiateError
 from miate.imputation.backend.function import Function
+from miate.imputation.backend.program import elementwise_kind
+from miate.imputation.backend.stable import stabilised
 from miate.imputation.density.factors import INTERCEPT, Factor
 from miate.imputation.density.joint import Joint
 from miate.imputation.density.kernels import constrain
 from miate.imputation.families.base import Tensor
+
+_PROBES = np.geomspace(1e-9, 1e9, 4001)
+# A log-density this far below its peak is beyond any chain's reach.
+_VANISHED = 25
 
 
 def named_prior_logp(factor: Factor, raw: Tensor) -> Tensor:
@@ -19,7 +26,7 @@ def named_prior_logp(factor: Factor, raw: Tensor) -> Tensor:
     total = pt.as_tensor(np.float64(0))
     for name, position, value, log_jacobian in _named(factor, raw):
         default = -0.5 * pt.sqr(raw[position] / factor.prior_sd[position])
-        total += pm.logp(factor.priors[name], value) + log_jacobian - default
+        total += stabilised(pm.logp(factor.priors[name], value), [value]) + log_jacobian - default
     return total
 
 
@@ -78,15 +85,45 @@ class Prior:
 
 def _require_whole_range(factor: Factor) -> None:
     """A wall inside a parameter's range would stop NUTS, and void the normal approximation."""
-    value = pt.dvector()
     for name, prior in factor.priors.items():
-        probes = np.array([1e-9, 1e9])
-        if factor.family.parameters.get(name, "real") == "real":
-            probes = np.concatenate([probes, -probes])
-        (logp,) = Function([value], [pm.logp(prior, value)])(probes)
-        if not np.isfinite(logp).all():
+        if has_wall(prior, factor.family.parameters.get(name, "real") == "real"):
             raise MiateError(
                 f"The prior for {name!r} in {factor.conditional.formula!r} rules out part of its "
                 "range. Use one that does not, such as a normal for a coefficient or a "
                 "half-normal for a scale."
             )
+
+
+def has_wall(prior: Tensor, signed: bool) -> bool:
+    """Whether `prior` rules out any positive number, or with `signed` any number.
+
+    A tail that is too thin for floating point, as a Gumbel's is, rules out nothing.
+    """
+    value, probes = pt.dvector(), np.concatenate([-_PROBES[::-1], _PROBES]) if signed else _PROBES
+    graph = pm.logp(prior, value)
+    (logp,) = Function([value], [stabilised(graph, [value])])(probes)
+    finite = np.isfinite(logp)
+    if finite.all() or not finite.any():
+        return not finite.any()
+    if any(np.any(ruled) for ruled in Function([value], _exclusions(graph))(probes[~finite])):
+        return True
+    edges = np.flatnonzero(finite[:-1] != finite[1:])
+    at_zero = probes[edges] * probes[edges + 1] < 0
+    last = logp[edges + finite[edges + 1]]
+    return bool(np.any(at_zero | (last > logp[finite].max() - _VANISHED)))
+
+
+def _exclusions(logp: Tensor) -> list[Tensor]:
+    """The conditions on which `logp` switches to minus infinity, as PyMC's bounds do."""
+    return [
+        pt.eq(variable.owner.inputs[0], taken)
+        for variable in ancestors([logp])
+        if elementwise_kind(variable) == "Switch"
+        for taken, branch in zip((1, 0), variable.owner.inputs[1:], strict=True)
+        if _is_minus_infinity(branch)
+    ]
+
+
+def _is_minus_infinity(branch: Tensor) -> bool:
+    sources = list(graph_inputs([branch]))
+    return len(sources) == 1 and np.all(getattr(sources[0], "data", 0) == -np.inf).item()

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from miate.imputation.cells import quadrature
 from miate.imputation.cells.components import Components
@@ -19,7 +20,7 @@ _ATTEMPTS = ((3, 0.05), (5, 0.005), (9, 0.0005))
 # spacing takes a trapezoid rule's error to about its fourth power.
 _UNRESOLVED = np.array([0.5, 0.5, 0.15])
 _MOST_FINE_POINTS = 4_000_000
-_PROBES_BEFORE, _PROBES_AFTER = 6, 16
+_PROBES_BEFORE, _PROBES_AFTER, _PROBES_REWEIGHTED = 6, 16, 200
 # The spread of the error in the log-posterior bounds the shift of a posterior mean, in standard
 # deviations. What is left after the correction is of second order, and shifts it far less.
 _TOLERANCE = 0.1
@@ -45,10 +46,8 @@ class Integration:
         components = self.cover.components
         cover = self.cover.take(components.any_in_row(components.dimension > 0))
         fine = quadrature.fine_cover(cover.components, self.mode.curved)
-        # In a large model the error is shared among many directions.
-        per_hundred = max(1, len(self.correction) / 100)
         linear = (np.array(raws) - self.mode.raw) @ self.correction
-        return (cover.log_likelihood(raws) + linear - fine.log_likelihood(raws)) / per_hundred
+        return (cover.log_likelihood(raws) + linear - fine.log_likelihood(raws)) / _hundreds(self)
 
 
 @dataclass(frozen=True)
@@ -149,6 +148,25 @@ def is_accurate(integration: Integration, raw: np.ndarray) -> bool:
     return False
 
 
-def _spread(raw: np.ndarray) -> list[np.ndarray]:
+def distortion(integration: Integration, raw: np.ndarray) -> float:
+    """The most that the nodes' error moves a posterior mean or standard deviation, in standard
+    deviations. `is_accurate` only bounds this; here the draws are reweighted to the fine rule."""
+    probes = _spread(raw, _PROBES_REWEIGHTED)
+    errors = integration.errors(probes) * _hundreds(integration)
+    if not np.isfinite(errors).all():
+        return np.inf
+    weights, draws = special.softmax(-errors), np.array(probes)
+    z = (draws - draws.mean(axis=0)) / np.maximum(draws.std(axis=0), 1e-12)
+    mean = weights @ z
+    spread = np.sqrt(weights @ (z - mean) ** 2) - z.std(axis=0)
+    return float(np.abs([mean, spread]).max())
+
+
+def _hundreds(integration: Integration) -> float:
+    """Of parameters. In a large model the error is shared among many directions."""
+    return max(1, len(integration.correction) / 100)
+
+
+def _spread(raw: np.ndarray, count: int = _PROBES_AFTER) -> list[np.ndarray]:
     draws = raw.reshape(-1, raw.shape[-1])
-    return list(draws[np.linspace(0, len(draws) - 1, _PROBES_AFTER).astype(int)])
+    return list(draws[np.linspace(0, len(draws) - 1, count).astype(int)])

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import pymc as pm
@@ -13,6 +13,7 @@ from pytensor.graph.traversal import graph_inputs
 
 from miate.errors import MiateError
 from miate.imputation.backend.executable import Executable
+from miate.imputation.backend.fallback import Fallback
 from miate.imputation.backend.program import Program
 from miate.imputation.families.base import Tensor
 from miate.imputation.sampling.graph import LATENT
@@ -34,21 +35,37 @@ class Target:
         self.dimension = sum(sizes)
         self.has_latent_cells = continuous[-1].name == LATENT
 
-        logp = model.logp()
+        logp, origin = model.logp(), np.zeros(self.dimension)
+        self._executable: Executable | None = None
+        self._function: Callable[..., list[np.ndarray]]
+        try:
+            self._executable = self._compile(logp, continuous, sizes)
+            self._function = self._executable.instance()
+            self._function(origin)
+        except MemoryError:
+            raise
+        except Exception as error:
+            position, outputs = _whitened(logp, continuous, centre, root)
+            self._executable, self._function = None, Fallback([position], outputs, [origin], error)
+
+    def _compile(self, logp: Tensor, continuous: Sequence[Tensor], sizes: Hashable) -> Executable:
         data = [v for v in graph_inputs([logp]) if isinstance(v, SharedVariable)]
         signature = sizes, Program(continuous, [logp], data).signature
-        program = _PROGRAMS.pop(signature, None) or _whitened(logp, continuous, data)
+        if (program := _PROGRAMS.pop(signature, None)) is None:
+            centre, root = pt.dvector(), pt.dmatrix()
+            position, outputs = _whitened(logp, continuous, centre, root)
+            program = Program([position], outputs, [centre, root, *data])
         _PROGRAMS[signature] = program
         if len(_PROGRAMS) > _MOST_CACHED:
             del _PROGRAMS[next(iter(_PROGRAMS))]
-        values = [centre, root, *(v.get_value(borrow=True) for v in data)]
-        self._executable = Executable(program, values, [np.zeros(self.dimension)])
-        self._function = self._executable.instance()
+        values = [self.centre, self.root, *(v.get_value(borrow=True) for v in data)]
+        return Executable(program, values, [np.zeros(self.dimension)])
 
     def for_thread(self) -> "Target":
         """The same density with its own working memory."""
         other = copy.copy(self)
-        other._function = self._executable.instance()
+        if self._executable is not None:
+            other._function = self._executable.instance()
         return other
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -73,12 +90,14 @@ class Target:
         )
 
 
-def _whitened(logp: Tensor, continuous: Sequence[Tensor], data: Sequence[Tensor]) -> Program:
-    """`logp` of a position, its gradient, and a sum that is finite if both are.
+def _whitened(
+    logp: Tensor, continuous: Sequence[Tensor], centre: Tensor, root: Tensor
+) -> tuple[Tensor, list[Tensor]]:
+    """A position, and of that: `logp`, its gradient, and a sum that is finite if both are.
 
     All of it is compiled, since whatever Python does for one chain holds up the other.
     """
-    position, centre, root = pt.dvector(), pt.dvector(), pt.dmatrix()
+    position = pt.dvector()
     ends = np.cumsum([value.type.shape[0] for value in continuous])
     size = ends[-1 - (continuous[-1].name == LATENT)]
     parameters = centre + pt.dot(root, position[:size])
@@ -86,7 +105,6 @@ def _whitened(logp: Tensor, continuous: Sequence[Tensor], data: Sequence[Tensor]
         value: pt.specify_shape((position if end > size else parameters)[start:end], end - start)
         for value, start, end in zip(continuous, [0, *ends[:-1]], ends, strict=True)
     }
-    logp = graph_replace(logp, parts)
+    logp = graph_replace(logp, {value: part.astype(value.dtype) for value, part in parts.items()})
     gradient = pt.grad(logp, position)
-    outputs = [logp, gradient, logp + gradient.sum()]
-    return Program([position], outputs, [centre, root, *data])
+    return position, [logp, gradient, logp + gradient.sum()]

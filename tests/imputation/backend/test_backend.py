@@ -25,6 +25,7 @@ EDGES = np.array([np.nan, np.inf, -np.inf, 0.0, -1.0, 800.0, -800.0, 1.0])
         (pt.softplus, lambda x: np.logaddexp(0, x), WIDE),
         (pt.sigmoid, special.expit, WIDE),
         (pt.erfc, special.erfc, WIDE / 30),
+        (pt.erfcx, special.erfcx, np.concatenate([WIDE / 30, np.abs(WIDE) ** 2])),
     ],
 )
 def test_compiled_functions_match_scipy(operation, reference, x):
