@@ -2,7 +2,7 @@
 
 import ctypes
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -12,6 +12,7 @@ from miate.imputation.backend.loops import module
 #: Calling through ctypes releases the GIL, so chains run side by side.
 Routine = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p)
 
+_BATCH_CHARACTERS = 500_000
 _LOCK = threading.Lock()
 _ADDRESSES: dict[str, int] = {}
 _ENGINES: list[Any] = []  # the code lives as long as its engine
@@ -21,7 +22,7 @@ def compile_routines(routines: Iterable[str]) -> list[int]:
     """The address of each routine."""
     routines = list(routines)
     with _LOCK:
-        if new := [text for text in dict.fromkeys(routines) if text not in _ADDRESSES]:
+        for new in _batches([text for text in dict.fromkeys(routines) if text not in _ADDRESSES]):
             parsed = llvm.parse_assembly(module(new))
             parsed.verify()
             engine = llvm.create_mcjit_compiler(parsed, _host())
@@ -30,6 +31,18 @@ def compile_routines(routines: Iterable[str]) -> list[int]:
             for k, text in enumerate(new):
                 _ADDRESSES[text] = engine.get_function_address(f"routine{k}")
         return [_ADDRESSES[text] for text in routines]
+
+
+def _batches(routines: Iterable[str]) -> Iterator[list[str]]:
+    """Ctrl-C waits for LLVM to return, so a large model is compiled a part at a time."""
+    batch, size = list[str](), 0
+    for text in routines:
+        batch.append(text)
+        if (size := size + len(text)) > _BATCH_CHARACTERS:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
 
 
 def _host() -> Any:

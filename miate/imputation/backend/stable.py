@@ -31,7 +31,7 @@ def stabilised(logp: Variable, given: Sequence[Any]) -> Any:
         if kind == "Log" and elementwise_kind(inputs[0]) == "Erfc":
             outputs = [_log_erfc(inputs[0].owner.inputs[0])]
         elif kind == "Switch":
-            outputs = [_guarded_switch(*inputs, blockers=given)]
+            outputs = [_guarded_switch(given, *inputs)]
         else:
             outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
         new.update(zip(node.outputs, outputs, strict=True))
@@ -43,7 +43,7 @@ def _log_erfc(x: Any) -> Any:
     return pt.log(pt.erfcx(right)) - pt.sqr(right) + pt.log(pt.erfc(left))
 
 
-def _guarded_switch(test: Any, then: Any, otherwise: Any, blockers: Sequence[Any]) -> Any:
+def _guarded_switch(blockers: Sequence[Any], test: Any, then: Any, otherwise: Any) -> Any:
     """A switch whose idle branch adds nothing to a derivative, where it might add 0 * inf."""
     shared = {*ancestors([then], blockers)} & {*ancestors([otherwise], blockers)} | {*blockers}
 

@@ -106,8 +106,12 @@ class _Pacer:
             # A divergence ends the trajectory, which might have had a thousand steps to go.
             return -np.inf, np.zeros(len(position))
 
+        def released() -> None:
+            if own:
+                self.stop(_failure("a chain ended early"))
+
         # A chain that fails inside nutpie gives no sign, but for letting go of its density.
-        weakref.finalize(evaluate, lambda: own and self.stop(_failure("a chain ended early")))
+        weakref.finalize(evaluate, released)
         return evaluate
 
     def recorder(self, *seeds: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
