@@ -81,6 +81,8 @@ class Table:
     frame: pd.DataFrame
     columns: Mapping[str, Column]
     encoding: Encoding = field(default_factory=Encoding)
+    #: Each row's sampling weight, with mean 1. None is equal weights.
+    weights: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.frame)

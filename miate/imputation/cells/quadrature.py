@@ -108,7 +108,7 @@ class Cover:
         """The total over these rows, for each parameter vector."""
         totals = np.zeros(len(raws))
         for density in self.densities():
-            totals += [density.by_row(raw)[0].sum() for raw in raws]
+            totals += [density.log_likelihood(raw) for raw in raws]
         return totals
 
 

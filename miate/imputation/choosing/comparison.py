@@ -40,7 +40,8 @@ def compare(causal: Joint, prior: Prior, flexible: Joint, learnt: Learnt) -> dic
         lead = _scores(flexible, start, name, points) - _scores(causal, raw, name, points)
         own = next(factor.size for factor in causal.factors if factor.response == name)
         optimism = learnt.optimism[name] - own / seen[fitted].sum().clip(own)
-        leads[name] = float(lead.sum() - len(rows) * optimism)
+        weights = causal.weights(rows)
+        leads[name] = float(weights @ lead - weights @ weights * optimism)
     return leads
 
 
@@ -71,7 +72,7 @@ def _maximised(joint: Joint, prior: Prior, points: Points, raw: np.ndarray) -> n
         step = root @ direction
         step *= min(1.0, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
         for _ in range(12):
-            if density(raw + step).sum() + prior.logp(raw + step) >= (
+            if density.log_likelihood(raw + step) + prior.logp(raw + step) >= (
                 found.log_likelihood + prior.logp(raw)
             ):
                 raw = raw + step

@@ -152,7 +152,9 @@ class _Fit:
 
         def height(raw: np.ndarray) -> float:
             return (
-                self._density(raw).sum() + tilt @ raw - 0.5 * np.sum((raw / factor.prior_sd) ** 2)
+                self._density.log_likelihood(raw)
+                + tilt @ raw
+                - 0.5 * np.sum((raw / factor.prior_sd) ** 2)
             )
 
         for _ in range(_MOST_STEPS):
@@ -209,6 +211,7 @@ class _Fit:
         """The optional terms for which there is evidence, the best first, as far as rows allow."""
         factor, (piece,) = self.factor, self._density.pieces
         slopes = np.nan_to_num(factor.derivatives(piece, self.joint.scaled(self.raw), second=False))
+        slopes *= self.joint.weights(piece.rows)
         design, values = factor.design, self._points.values
         codes = {name: design.scores[name].codes(values[name]) for name in design.inputs}
         features, found = cache(design.features(codes, piece.rows)), []

@@ -150,7 +150,9 @@ class Imputer:
         observed, noise = exact.complete - exact.missing, np.zeros((joint.size, joint.size))
         for draws, count in self._score_draws():
             drawn = drawn_information(joint, draws, raw, count, row_scores=scores)
-            noise += drawn.missing / count
+            # Noise counts by a weight's square, for which the typical one will do here.
+            weights = joint.weights(draws[0].rows)
+            noise += drawn.missing / count * (weights @ weights / max(weights.sum(), 1e-300))
             observed += drawn.complete - drawn.missing
         return Linearisation(scores, observed + self.prior.precision(raw), noise)
 

@@ -80,6 +80,11 @@ class Joint:
             for name in factor.parents:
                 hidden[name].needed |= hidden[name].unknown & active
 
+    def weights(self, rows: np.ndarray) -> np.ndarray:
+        """How many times the log-likelihood of each of `rows` counts."""
+        weights = self.table.weights
+        return np.ones(len(rows)) if weights is None else weights[rows]
+
     def scaled(self, raw: np.ndarray) -> np.ndarray:
         return self.origin + self.unit * raw
 
@@ -145,6 +150,12 @@ class Density:
         # A far point may overflow, or leave the range of a term. Either way it cannot occur.
         total[~np.isfinite(total)] = IMPOSSIBLE
         return total
+
+    def log_likelihood(self, raw: np.ndarray) -> float:
+        """The weighted total over the rows."""
+        segments = self.points.segments
+        by_row = self(raw) if len(segments.starts) == len(self.points) else self.by_row(raw)[0]
+        return float(by_row @ self.joint.weights(segments.labels))
 
     def by_row(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's log-likelihood, and each point's probability within its row."""

@@ -16,7 +16,7 @@ _NEGLIGIBLE = 1e-12
 
 @dataclass
 class Information:
-    """Sums over rows, with respect to the standardised parameters and without the prior."""
+    """Weighted sums over rows, with respect to the standardised parameters and without the prior."""
 
     log_likelihood: float
     gradient: np.ndarray
@@ -39,14 +39,15 @@ def information(
     """
     total = Information(0.0, np.zeros(joint.size), *np.zeros((2, joint.size, joint.size)))
     for density in densities:
+        counts = joint.weights(density.points.segments.labels)
         if share is None:
             log_likelihood, weights = density.by_row(raw)
         else:
-            log_likelihood, weights = np.zeros(1), np.full(len(density.points), share)
+            log_likelihood, weights = np.zeros(len(counts)), np.full(len(density.points), share)
         scores, complete, missing = _louis(density, weights, joint.scaled(raw))
         scores *= joint.unit
-        total.log_likelihood += log_likelihood.sum()
-        total.gradient += scores.sum(axis=0)
+        total.log_likelihood += counts @ log_likelihood
+        total.gradient += counts @ scores
         total.complete += complete * np.outer(joint.unit, joint.unit)
         total.missing += missing * np.outer(joint.unit, joint.unit)
         if row_scores is not None:
@@ -58,7 +59,7 @@ def gradient(joint: Joint, densities: Iterable[Density], raw: np.ndarray) -> np.
     """The gradient of the log-likelihood of the rows of `densities`."""
     total = np.zeros(joint.size)
     for density in densities:
-        weights = density.by_row(raw)[1]
+        weights = density.by_row(raw)[1] * joint.weights(density.points.rows)
         total += weighted_scores(joint, density.pieces, raw, weights[None])[0]
     return total
 
@@ -106,11 +107,12 @@ def _louis(
     points, size = density.points, len(theta)
     segments = points.segments
     weights = np.where(weights > _NEGLIGIBLE, weights, 0.0)
+    counted = weights * density.joint.weights(points.rows)
     channel_of, by_row = np.zeros(size, dtype=int), np.ones((len(segments.labels), size))
     half, entries, wide, count = np.zeros((size, size)), [], [], 1
     for piece in density.pieces:
-        factor, run, weight = piece.factor, piece.run(theta), weights[piece.where]
-        blocks, live = factor.blocks(piece, run), weight > 0
+        factor, run, weight = piece.factor, piece.run(theta), counted[piece.where]
+        blocks, live = factor.blocks(piece, run), weights[piece.where] > 0
         derivatives = [
             np.where(live, _finite(derivative), 0.0)
             for derivative in factor.derivatives(piece, run, second=True)
@@ -140,7 +142,7 @@ def _louis(
         return channels.T[:, channel_of] * by_row, half + half.T, np.zeros((size, size))
     means = np.add.reduceat(channels * weights, segments.starts, axis=1)
     centred = channels - means[:, segments.of]
-    weighted = centred * weights
+    weighted = centred * counted
     missing = (weighted @ centred.T)[np.ix_(channel_of, channel_of)]
     by_point = np.ascontiguousarray(centred.T)
     for channel, place in wide:

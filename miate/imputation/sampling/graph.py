@@ -104,19 +104,23 @@ class _Builder:
             factor, scaling = piece.factor, piece.factor.scaling
             if type(factor.family) is not Normal:
                 at = np.arange(len(rows))[piece.where]
-                yield self._logp(factor, piece.group, _Block(points, {}, 0.0), at).sum()
+                yield self._total(
+                    self._logp(factor, piece.group, _Block(points, {}, 0.0), at), piece.rows
+                )
                 continue
             # Sufficient statistics: the triangular factor keeps every sum of squared residuals.
             known = scaling.row_offset[piece.rows] + scaling.varying_pinned @ piece.varying
             columns = scaling.rows[piece.rows], piece.varying.T @ scaling.varying_loadings
-            triangle: Any = np.linalg.qr(np.column_stack([*columns, piece.y - known]), mode="r")
+            weights = self.joint.weights(piece.rows)
+            rooted = np.column_stack([*columns, piece.y - known]) * np.sqrt(weights)[:, None]
+            triangle: Any = np.linalg.qr(rooted, mode="r")
             end = piece.first + factor.width
             fitted = pt.dot(self._data(triangle[:, :-1]), self._theta[np.arange(piece.first, end)])
             squares, log_sigma = (
                 pt.sqr(self._data(triangle[:, -1]) - fitted).sum(),
                 self._theta[end],
             )
-            count = self._data(np.float64(len(piece.rows)))
+            count = self._data(weights.sum())
             yield -0.5 * squares * pt.exp(-2 * log_sigma) - count * (log_sigma + HALF_LOG_TAU)
 
     def _sampled_block(self, components: Components) -> _Block:
@@ -165,12 +169,16 @@ class _Builder:
             block.log_weight, *(t for f in self.joint.factors for t in self._terms(f, block))
         )
         if len(segments.starts) == len(points):
-            return terms.sum()
+            return self._total(terms, points.rows)
         # Any likely point of a row keeps its sum in range, and costs less than the largest.
         anchor = disconnected_grad(terms[self._data(self._likeliest(points))])
         row_of, zeros = self._data(segments.of), self._data(np.zeros(len(segments.starts)))
         totals = pt.inc_subtensor(zeros[row_of], pt.exp(terms - anchor[row_of]))
-        return (pt.log(totals) + anchor).sum()
+        return self._total(pt.log(totals) + anchor, segments.labels)
+
+    def _total(self, terms: Tensor, rows: np.ndarray) -> Tensor:
+        weights = self.joint.table.weights
+        return (terms if weights is None else terms * self._data(weights[rows])).sum()
 
     def _terms(self, factor: Factor, block: _Block) -> Iterator[Tensor]:
         """The factor's log-density over the points, unless it applies at none."""

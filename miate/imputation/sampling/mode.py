@@ -76,7 +76,7 @@ def find_mode(joint: Joint, prior: Prior) -> Mode:
         step *= min(1.0, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
         height = found.log_likelihood + prior.logp(raw)
         for _ in range(12):
-            reached = sum(density.by_row(raw + step)[0].sum() for density in everywhere)
+            reached = sum(density.log_likelihood(raw + step) for density in everywhere)
             if reached + prior.logp(raw + step) >= height:
                 raw = raw + step
                 break
