@@ -62,6 +62,8 @@ class Declaration:
         return next(c.terms for c in self.chain if c.column == self.roles.outcome)
 
     def _choose(self) -> tuple[ImputationModel, str]:
+        if not self.integrate and self.table.weights is not None:
+            raise MiateError("integrate=False cannot be combined with weights=. Leave it out.")
         obstacle = self._obstacle()
         if self.imputation == "flexible" and self.table.incomplete:
             if obstacle:

@@ -11,7 +11,7 @@ from scipy import special
 from miate.imputation.cells.components import Components, positions_within
 from miate.imputation.density.joint import IMPOSSIBLE, Density, Points, Segments
 
-#: Rows with more continuous cells than this are left to NUTS.
+#: Rows with more continuous cells than this are drawn instead.
 MOST_INTEGRATED = 2
 #: In `Cover.which`, a component that has nodes of its own.
 OWN = -1

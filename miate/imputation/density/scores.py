@@ -16,7 +16,7 @@ _NEGLIGIBLE = 1e-12
 
 @dataclass
 class Information:
-    """Weighted sums over rows, with respect to the standardised parameters and without the prior."""
+    """Weighted sums over rows, in the standardised parameters and without the prior."""
 
     log_likelihood: float
     gradient: np.ndarray

@@ -1,8 +1,8 @@
-"""The likelihood of crowded rows, as its second-order expansion at the mode.
+"""The likelihood of rows with too many cells to sum or integrate, expanded to second order.
 
-Its gradient and curvature come from draws of the cells, by Louis's formula. So NUTS pays nothing
-for these cells however many there are. A conditional that reads no missing cell in a crowded row
-needs no expansion there, and enters exactly.
+Its gradient and curvature at the mode come from draws of the cells, by Louis's formula. So NUTS
+pays nothing for these cells however many there are. A conditional that reads no missing cell in a
+crowded row needs no expansion there, and enters exactly.
 """
 
 from dataclasses import dataclass
@@ -12,8 +12,10 @@ from scipy import linalg
 
 from miate.imputation.cells.components import Components
 from miate.imputation.cells.crowded import CrowdedDraws, drawn_information
+from miate.imputation.cells.drawing import MetropolisSampler
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Density, Joint, Points
+from miate.imputation.density.scores import Information
 
 _DRAWS = 64
 
@@ -26,10 +28,24 @@ class Expansion:
     root: np.ndarray
 
 
-def expand(source: CrowdedDraws, raw: np.ndarray, unit: np.ndarray) -> Expansion:
-    """`unit` is a root of a rough posterior covariance, in which to judge the curvature."""
+def expand_crowded(source: CrowdedDraws, raw: np.ndarray, unit: np.ndarray) -> Expansion:
     joint = source.sampler.components.joint
     found = drawn_information(joint, source.take(raw, _DRAWS), raw, _DRAWS, _uncertain_rows(joint))
+    return _expansion(found, raw, unit)
+
+
+def expand_continuous(
+    components: Components, raw: np.ndarray, unit: np.ndarray, curved: bool
+) -> Expansion:
+    """For whole rows whose continuous cells no quadrature can take."""
+    rng = np.random.default_rng(0)  # The graph must not depend on the user's seed.
+    sampler = MetropolisSampler(components, raw, [raw], curved, rng)
+    draws = [sampler.draw(raw, rng) for _ in range(_DRAWS)]
+    return _expansion(drawn_information(components.joint, draws, raw, _DRAWS), raw, unit)
+
+
+def _expansion(found: Information, raw: np.ndarray, unit: np.ndarray) -> Expansion:
+    """`unit` is a root of a rough posterior covariance, in which to judge the curvature."""
     curvature, axes = linalg.eigh(unit.T @ (found.complete - found.missing) @ unit)
     # A direction that curves upwards here would do so without end.
     root = linalg.solve(unit.T, axes * np.sqrt(curvature.clip(0)))

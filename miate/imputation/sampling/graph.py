@@ -71,6 +71,8 @@ class _Builder:
             if (expansion := integration.mode.expansion) is not None:
                 exact = self._exact_terms(exact_in_crowded_rows(integration.mode.crowded))
                 total += pt.add(self._expanded(expansion, raw), *exact)
+            if integration.expansion is not None:
+                total += self._expanded(integration.expansion, raw)
             if len(integration.latent):
                 total += self._likelihood(self._sampled_block(integration.latent))
             pm.Potential("likelihood", total)

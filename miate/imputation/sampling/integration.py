@@ -1,7 +1,7 @@
 """Which rows are integrated out, on how many nodes, and whether that is accurate enough."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -11,6 +11,7 @@ from miate.imputation.cells.components import Components
 from miate.imputation.cells.gauss_rules import tailored
 from miate.imputation.cells.quadrature import MOST_INTEGRATED, Cover
 from miate.imputation.density.scores import gradient
+from miate.imputation.sampling.expansion import Expansion, expand_continuous
 from miate.imputation.sampling.mode import Mode
 
 _HERMITE_SIZES = (3, 5, 9)
@@ -37,6 +38,8 @@ class Integration:
     correction: np.ndarray
     #: The fewest nodes that a continuous cell has, or 0 if all are latent.
     nodes: int = 0
+    #: The likelihood of the other rows with continuous cells, if there are any.
+    expansion: Expansion | None = None
 
     def error(self, raws: Sequence[np.ndarray]) -> float:
         """The spread over `raws` of the log-likelihood's error, against the fine rule."""
@@ -94,7 +97,7 @@ def integrate(
     """The cheapest choice of over `beyond` nodes that is accurate across the posterior `draws`, or
     without them across the normal approximation."""
     summed, joint = mode.summed.take(~resolution.unresolved), mode.summed.joint
-    latent, errors = (
+    beyond_nodes, errors = (
         mode.summed.take(resolution.unresolved),
         resolution.errors[:, ~resolution.unresolved],
     )
@@ -120,9 +123,9 @@ def integrate(
         cover = Cover(summed, rules, summed.dimension * ladder + good.argmax(axis=0))
         cover = tailored(cover, mode.raw, fewest + mode.curved, mode.curved)
         correction = exact - gradient(joint, cover.take(integrated).densities(), mode.raw)
-        integration = Integration(mode, cover, latent, correction, fewest)
+        integration = Integration(mode, cover, beyond_nodes, correction, fewest)
         if integration.error(probes) <= _TOLERANCE:
-            return integration
+            return _expanded(integration)
     return all_latent(mode)
 
 
@@ -131,7 +134,18 @@ def all_latent(mode: Mode) -> Integration:
     summed = mode.summed
     continuous = summed.any_in_row(summed.dimension > 0)
     cover = quadrature.rough_cover(summed.take(~continuous))
-    return Integration(mode, cover, summed.take(continuous), np.zeros(summed.joint.size))
+    integration = Integration(mode, cover, summed.take(continuous), np.zeros(summed.joint.size))
+    # A weight would temper a latent cell's own density, and not only its row's likelihood.
+    return integration if summed.joint.table.weights is None else _expanded(integration)
+
+
+def _expanded(integration: Integration) -> Integration:
+    """With an expansion in place of its latent cells."""
+    mode, rows = integration.mode, integration.latent
+    if not len(rows):
+        return integration
+    expansion = expand_continuous(rows, mode.raw, mode.root, mode.curved)
+    return replace(integration, latent=rows.take(slice(0)), expansion=expansion)
 
 
 def is_accurate(integration: Integration, raw: np.ndarray) -> bool:

@@ -16,7 +16,7 @@ from miate.imputation.cells.gauss_rules import tailored
 from miate.imputation.density.joint import IMPOSSIBLE, Density, Joint
 from miate.imputation.density.priors import Prior
 from miate.imputation.density.scores import Information, information
-from miate.imputation.sampling.expansion import Expansion, exact_in_crowded_rows, expand
+from miate.imputation.sampling.expansion import Expansion, exact_in_crowded_rows, expand_crowded
 
 _MOST_ITERATIONS, _LONGEST_STEP = 30, 1.5
 _MOST_MISSING = 0.98
@@ -87,7 +87,7 @@ def find_mode(joint: Joint, prior: Prior) -> Mode:
 
     summed = quadrature.match_moments(quadrature.follow_curvature(summed, raw), raw, curved)
     mode = Mode(raw, root, summed, source.sampler.components, curved)
-    return _with_expansion(mode, expand(source, raw, root), prior) if len(crowded) else mode
+    return _with_expansion(mode, expand_crowded(source, raw, root), prior) if len(crowded) else mode
 
 
 def _with_expansion(mode: Mode, expansion: Expansion, prior: Prior) -> Mode:

@@ -93,17 +93,17 @@ def test_draws_follow_the_enumerated_conditional(frame, route, request):
     assert tails.min() > 1e-3 / np.count_nonzero(chances)
 
 
-def test_gibbs_beside_nuts_gives_the_summed_posterior(request):
+def test_crowded_rows_give_the_estimate_of_summed_ones(request):
     rng = np.random.default_rng(3)
     a, b = rng.integers(2, size=(2, 200))
     pay = rng.gamma(3, 1 + b) * (rng.random(200) < 0.6)
     frame = pd.DataFrame({"b": b, "pay": pay, "a": a, "y": rng.normal(a + b + pay / 3)})
     frame = with_holes(frame, rng, 0.25, ["b", "pay", "a"])
-    roles = {"outcome": "y", "treatment": "a", "confounders": ["b", "pay"]}
+    roles = {"outcome": "y", "treatment": "a", "confounders": ["b", "pay"], "imputation": "causal"}
     summed = miate.causal_model(frame, **roles).fit(**QUIET)
     request.getfixturevalue("crowded")
     gibbs = miate.causal_model(frame, **roles).fit(**QUIET)
-    assert "Gibbs" in gibbs.idata.posterior.attrs["sampler"]
+    assert plain_model(gibbs.model).mode.expansion is not None
     assert_same_posterior(summed, gibbs)
     first, second = (
         miate.pool(miate.analyze(fit, "regression", m=40, progressbar=False)).summary().iloc[0]
@@ -127,7 +127,9 @@ def fifteen_answers(n):
 
 def test_fifteen_cells_in_a_row_are_not_enumerated():
     frame, roles = fifteen_answers(300)
-    summed, crowded = components.lay_out(plain_model(miate.causal_model(frame, **roles)).joint)
+    summed, crowded = components.lay_out(
+        plain_model(miate.causal_model(frame, **roles, imputation="causal")).joint
+    )
     assert (len(summed), len(crowded)) == (269, 31)
 
 

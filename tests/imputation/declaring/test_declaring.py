@@ -98,10 +98,14 @@ def test_a_wrong_call_is_refused_before_sampling(data, options, message, monkeyp
         miate.estimate(data, **ROLES | options)
 
 
-def test_an_arm_with_fewer_rows_than_parameters_is_refused(data):
+def test_an_arm_with_fewer_rows_than_parameters_shares_the_others_slopes(data):
     few = pd.concat([data[data.a == 0], data[data.a == 1].dropna().head(6)])
-    with pytest.raises(MiateError, match="8 parameters but only 6 observed rows where a is 1"):
-        miate.causal_model(few, **ROLES | {"confounders": "bs(x1, df=5) + x2"})
+    roles = ROLES | {"confounders": "bs(x1, df=5) + x2", "imputation": "causal"}
+    outcome = miate.causal_model(few, **roles).conditionals[-1]
+    assert (outcome.by, outcome.parents) == (None, ("x1", "x2", "a"))
+    assert miate.causal_model(data, **roles).conditionals[-1].by == "a"
+    with pytest.raises(MiateError, match="'y' has 9 parameters but only 8 observed rows"):
+        miate.causal_model(few.tail(8), **roles)
 
 
 def test_text_without_an_order_cannot_be_ordinal():

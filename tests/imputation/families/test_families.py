@@ -1,3 +1,5 @@
+from itertools import combinations_with_replacement
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,7 +134,8 @@ def test_density_matches_scipy_and_derivatives_match_differences(case):
 
     found = kernels.gradient_and_hessian(y, *arguments)
     numerical = [difference(lambda *a: kernels.logp(*a)[0], k) for k in range(len(arguments))]
-    numerical += [difference(lambda *a, j=j: kernels.gradient(*a)[j], k) for j, k in kernels.pairs]
+    pairs = combinations_with_replacement(range(len(numerical)), 2)
+    numerical += [difference(lambda *a, j=j: kernels.gradient(*a)[j], k) for j, k in pairs]
     for ours, theirs in zip(found, numerical, strict=True):
         np.testing.assert_allclose(ours + 0 * y, theirs + 0 * y, rtol=1e-5, atol=1e-6)
 
