@@ -13,7 +13,7 @@ from miate.errors import MiateError
 # eighth digit. Under separation it holds the fitted probabilities near 1e-8, where the Hessian can
 # still be inverted and the solution is unique.
 _PENALTY = 1e-9
-# The squared length, in standard errors, of a Newton step too small to be worth taking.
+# The squared length, in standard errors, of a Newton step too small to be worth another round.
 _CONVERGED = 1e-12
 _MAX_STEPS = 200
 _LARGEST_MOVE = 10.0
@@ -129,7 +129,8 @@ def fit_glm(
         gradient = design @ score
         step = inverse @ gradient
         if step @ gradient < _CONVERGED:
-            return GLMFit(design, coefficients, eta, score, inverse)
+            # The step is free, and gives a coefficient near zero its last digits.
+            return GLMFit(design, coefficients + step, eta, score, inverse)
         move = step @ design
         length = min(1.0, (_LARGEST_MOVE + np.abs(eta).max()) / np.abs(move).max())
         floor = value - 1e-12 * (abs(value) + n)
