@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 
+from miate.doubts import Doubt, Gravity, record
+
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -17,8 +19,9 @@ class MiateWarning(UserWarning):
     """The base of every warning that miate gives."""
 
 
-def warn(message: str) -> None:
-    """Give a `MiateWarning` that points at the first caller outside the package."""
+def warn(message: str, gravity: int = Gravity.MODEL) -> None:
+    """Record a doubt, and give a `MiateWarning` that points at the first caller outside."""
+    record(Doubt(message, gravity))
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from miate.data.table import Column
+from miate.doubts import Gravity
 from miate.errors import MiateError, suggest, warn
 from miate.reading.entries import Marks, as_number, fold, identity, listing, plain, tidy
 
@@ -58,7 +59,8 @@ def encode_column(series: pd.Series, name: str, marks: Marks, *, nominal: bool) 
     if merged:
         warn(
             f"Column {name!r} has levels that differ only in letter case or spaces. "
-            f"Each group counts as one level: {'; '.join(merged[:5])}."
+            f"Each group counts as one level: {'; '.join(merged[:5])}.",
+            Gravity.NOTICE,
         )
     return Column(name, label, "ordinal" if ordered else "nominal", encoded[codes], tuple(levels))
 

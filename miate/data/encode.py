@@ -11,12 +11,13 @@ import pandas as pd
 from miate.data.columns import as_treatment, encode_column
 from miate.data.screening import check_observed, check_variable
 from miate.data.table import Column, Encoding, Table
+from miate.doubts import Gravity
 from miate.errors import MiateError, raise_all, suggest, warn
 from miate.extras import require
 from miate.limits import MAX_ROWS
-from miate.reading.doubts import report_doubts
 from miate.reading.entries import Marks, NaValues, fold, listing
 from miate.reading.files import read
+from miate.reading.held_back import recall_warnings, report_doubts
 
 
 def as_frame(data: Any, *, na_values: NaValues = None) -> pd.DataFrame:
@@ -60,6 +61,7 @@ def try_encode(
         raise MiateError(
             f"The table has {len(frame):,} rows, and the limit is {MAX_ROWS:,}. Analyse a sample."
         )
+    recall_warnings(frame)
     encoding = Encoding(
         treatment=None if treatment is None else str(treatment),
         treated=treated,
@@ -114,14 +116,14 @@ def _checked_column(frame: pd.DataFrame, name: str, encoding: Encoding) -> Colum
     label, series = frame.columns[position], frame.iloc[:, position]
     is_treatment = name == encoding.treatment
     marks = Marks.of(label, encoding.na_values)
-    report_doubts(frame, label, series, marks)
+    labelled = report_doubts(frame, label, series, marks)
     nominal = name in encoding.categorical and not is_treatment
     column = encode_column(series, name, marks, nominal=nominal)
     check_observed(column)
     if is_treatment:
         column = as_treatment(column, encoding.treated)
     else:
-        check_variable(column)
+        check_variable(column, labelled)
     return column
 
 
@@ -136,7 +138,10 @@ def _locate(frame: pd.DataFrame, name: str) -> int:
         )
     alike = [i for i, label in enumerate(labels) if fold(label) == fold(name)]
     if len(alike) == 1:
-        warn(f"There is no column {name!r}. Using {labels[alike[0]]!r}, which reads the same.")
+        warn(
+            f"There is no column {name!r}. Using {labels[alike[0]]!r}, which reads the same.",
+            Gravity.NOTICE,
+        )
         return alike[0]
     if name in map(str, filter(None, frame.index.names)):
         hint = " It is in the index: call reset_index() first."

@@ -4,10 +4,11 @@ import re
 
 import numpy as np
 
+from miate.data.odd_values import warn_of_odd_levels, warn_of_odd_numbers
 from miate.data.table import Column
-from miate.errors import MiateError, warn
+from miate.errors import MiateError
 from miate.limits import MAX_LEVELS
-from miate.reading.entries import fold, listing
+from miate.reading.entries import listing
 
 _FEWEST_OBSERVED = 10
 # In fewer rows than this, distinct or consecutive values may well be chance.
@@ -16,17 +17,6 @@ _IDENTIFIER_NAME = re.compile(
     r"(?i:(^|[\W_])(id|key)$|^id[\W_]|^(seqn|mrn|index|unnamed: \d+)$"
     r"|^(p|u|pt|pat|hh|case|subj|subject|patient|person|record|user)id$)|[a-z]I[Dd]$"
 )
-_CODES = np.array(
-    [9, 99.9, 999.9, 9999.9, 99.99, 999.99]
-    + [
-        float(digit * (width - 1) + last)
-        for width in range(2, 10)
-        for digit, last in ("99", "98", "97", "88", "77")
-    ]
-)
-_NEGATIVE_CODES = np.concatenate([-_CODES, [-7, -8]])
-_SPREADSHEET_ERRORS = {"#value!", "#div/0!", "#ref!", "#null!", "#num!"}
-_DOUBTFUL_LEVELS = {"?", "??", "--", "..", "n.a.", "missing", *_SPREADSHEET_ERRORS}
 
 
 def check_observed(column: Column) -> None:
@@ -47,16 +37,16 @@ def check_observed(column: Column) -> None:
         )
 
 
-def check_variable(column: Column) -> None:
-    """Refuse identifiers, dates and slips, and warn of likely codes for missing."""
+def check_variable(column: Column, labelled: list[float]) -> None:
+    """Refuse identifiers, dates and slips, and warn of odd values that are not `labelled`."""
     if column.kind == "numeric":
         _refuse_numeric_identifier(column)
         _refuse_numeric_dates(column)
         _refuse_stray_fraction(column)
-        _warn_of_codes(column)
+        warn_of_odd_numbers(column, labelled)
     else:
         _refuse_many_levels(column)
-        _warn_of_doubtful_levels(column)
+        warn_of_odd_levels(column)
 
 
 def _refuse_identifier(column: Column, sign: str) -> None:
@@ -102,27 +92,6 @@ def _refuse_stray_fraction(column: Column) -> None:
         )
 
 
-def _warn_of_codes(column: Column) -> None:
-    distinct = column.distinct
-    high = distinct[np.isin(distinct, _CODES)]
-    low = distinct[np.isin(distinct, _NEGATIVE_CODES)]
-    rest = np.setdiff1d(distinct, np.concatenate([high, low]))
-    if len(rest) < 2:
-        return
-    least, most = float(rest[0]), float(rest[-1])
-    span = most - least
-    codes = [code for code in low if least >= 0 or least - code >= span]
-    codes += [code for code in high if code - most >= span and code >= 1.5 * most]
-    if codes:
-        warn(
-            f"Column {column.name!r} holds {listing(codes)} in "
-            f"{np.isin(column.values, codes).sum():,} of its cells, while its other values run "
-            f"from {least:g} to {most:g}. If that is a code for missing, pass "
-            f"na_values={{{column.name!r}: [{listing(codes, len(codes))}]}} (--na-values); "
-            "as it stands it counts as a number."
-        )
-
-
 def _refuse_many_levels(column: Column) -> None:
     n_levels, n = len(column.levels), len(column.observed)
     if n >= _ROWS_TO_TELL_AN_IDENTIFIER and n_levels > 0.8 * n:
@@ -131,15 +100,4 @@ def _refuse_many_levels(column: Column) -> None:
         raise MiateError(
             f"Column {column.name!r} has {n_levels:,} levels, and the limit is {MAX_LEVELS:,}. "
             "Group its levels, or leave it out."
-        )
-
-
-def _warn_of_doubtful_levels(column: Column) -> None:
-    # A dash beside a plus is a test result.
-    marks = _DOUBTFUL_LEVELS if "+" in column.levels else _DOUBTFUL_LEVELS | {"-"}
-    doubtful = [level for level in column.levels if fold(level) in marks]
-    if doubtful:
-        warn(
-            f"Column {column.name!r} has {listing(doubtful)} among its levels. If that means "
-            "missing, list it in na_values= (--na-values); as it stands it counts as a level."
         )

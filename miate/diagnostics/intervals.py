@@ -69,9 +69,7 @@ def variance(result: Result) -> Check:
     missing = table["missing_information"].fillna(0).to_numpy()
     table["ok"] = ~off & (drawn <= _MOST_MONTE_CARLO) & (missing <= _MOST_MISSING)
 
-    findings = []
-    if soundness.NOT_DEFINITE in answer.warnings:
-        findings.append(_as_finding(soundness.NOT_DEFINITE))
+    findings = [_as_finding(text) for text in answer.warnings if soundness.is_flat_warning(text)]
     if off.any():
         flagged = [label for label, flag in zip(labels, off, strict=True) if flag]
         problem = soundness.between_table_warning(flagged, table["between_ratio"].to_numpy()[off])

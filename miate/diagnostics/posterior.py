@@ -9,7 +9,7 @@ from miate.diagnostics import axes
 from miate.diagnostics.check import Check, Drawing, NotApplicable, fit_of, judged
 from miate.imputation.completing.identification import ADVICE, slope_problems, slopes
 from miate.imputation.fronts import Fit
-from miate.imputation.sampling.convergence import LEAST_ESS, assess, finding, has_mixed
+from miate.imputation.sampling.convergence import LEAST_ESS, assess, has_mixed
 from miate.result import Result
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def convergence(subject: Fit | Result) -> Check:
         axes.guide(ax, LEAST_ESS)
         axes.finish(ax, "smallest effective sample size")
 
-    findings = [] if fit.convergence.ok else [finding(fit.convergence)]
+    findings = [] if fit.convergence.ok else [fit.convergence_finding]
     drawing = Drawing(draw, axes.height_of(list(table["model"])) - 0.3)
     return judged("convergence", table, drawing, f"The chains agree: {fit.convergence}.", findings)
 

@@ -3,9 +3,11 @@
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal
 
+from miate.data.blind_spots import warn_of_blind_spots
 from miate.data.columns import event_position
 from miate.data.encode import as_frame, try_encode
 from miate.data.roles import Names, read_roles
+from miate.doubts import collecting
 from miate.errors import MiateError, raise_all, require_choice, suggest
 from miate.formulas import algebra as formulas
 from miate.formulas.covariates import covariates, role_problems
@@ -108,28 +110,30 @@ def declare(
     for name, family in chosen.items():
         require_family(family, f"families[{name!r}]")
     names = (roles.outcome, roles.treatment, *covariates(roles), *auxiliary)
-    table, problems = try_encode(
-        frame,
-        names,
-        treatment=roles.treatment,
-        treated=treated,
-        categorical=[name for name, family in chosen.items() if isinstance(family, Nominal)],
-        na_values=na_values,
-    )
-    problems += role_problems(roles, auxiliary)
-    problems += _unknown_keys("families", chosen, names)
-    if isinstance(missingness, Mapping):
-        problems += _unknown_keys("missingness", map(str, missingness), names)
-    for name in filter(table.columns.__contains__, chosen):
-        problems += validation.family_problems(table[name], chosen[name], [])
-    raise_all(problems)
-    if event is not None:
-        event_position(table[roles.outcome], event)
+    with collecting() as doubts:
+        table, problems = try_encode(
+            frame,
+            names,
+            treatment=roles.treatment,
+            treated=treated,
+            categorical=[name for name, family in chosen.items() if isinstance(family, Nominal)],
+            na_values=na_values,
+        )
+        problems += role_problems(roles, auxiliary)
+        problems += _unknown_keys("families", chosen, names)
+        if isinstance(missingness, Mapping):
+            problems += _unknown_keys("missingness", map(str, missingness), names)
+        for name in filter(table.columns.__contains__, chosen):
+            problems += validation.family_problems(table[name], chosen[name], [])
+        raise_all(problems)
+        if event is not None:
+            event_position(table[roles.outcome], event)
 
-    not_at_random = columns_not_at_random(missingness, table, roles, auxiliary)
-    chain = causal_chain(table, roles, auxiliary, chosen, not_at_random)
-    declaration = Declaration(table, roles, tuple(chain), chosen, imputation, integrate)
-    declaration.warn_of_doubts()
+        warn_of_blind_spots(table, roles.by)
+        not_at_random = columns_not_at_random(missingness, table, roles, auxiliary)
+        chain = causal_chain(table, roles, auxiliary, chosen, not_at_random)
+        declaration = Declaration(table, roles, tuple(chain), chosen, imputation, integrate, doubts)
+        declaration.warn_of_doubts()
     terms = {c.column: c.terms for c in declaration.chain if not isinstance(c, Missingness)}
     # Weighting or matching on a term is of use only if the imputed outcomes depend on it too.
     every = formulas.join(terms[roles.outcome], terms[roles.treatment], roles.confounders)

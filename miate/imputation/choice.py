@@ -1,11 +1,12 @@
 """Settle which imputation model a causal question gets: the causal chain or the flexible one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from miate.data.roles import Roles, Terms
 from miate.data.table import Table
+from miate.doubts import Doubt, collecting
 from miate.errors import MiateError, raise_all
 from miate.formulas import algebra as formulas
 from miate.imputation.choosing.comparison import compare
@@ -34,6 +35,8 @@ class Declaration:
     named: Mapping[str, Family]
     imputation: str
     integrate: bool
+    #: What was warned of on the way here.
+    doubts: Sequence[Doubt] = ()
 
     def extended(self, wanted: Mapping[str, Terms]) -> "Declaration":
         """With these terms for each column; the same object if it has them.
@@ -50,8 +53,9 @@ class Declaration:
 
     @cached_property
     def model(self) -> ImputationModel:
-        with single_threaded_blas():
+        with collecting() as found, single_threaded_blas():
             model, reason = self._choose()
+        model.doubts = (*self.doubts, *found)
         guarded = [name for name in self.table.incomplete if name not in self.named]
         if self.imputation != "auto":
             return model.with_choice(Choice(reason, ()))

@@ -11,11 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from miate.compat import container, groups_of
+from miate.doubts import Doubt, Gravity, any_unseen, collecting
 from miate.errors import MiateError, require_count, warn
 from miate.imputation.completing.imputer import Imputer
 from miate.imputation.density.parameters import from_posterior, to_posterior
 from miate.imputation.model import ImputationModel
-from miate.imputation.sampling.convergence import Convergence, as_warning, assess
+from miate.imputation.sampling.convergence import Convergence, assess, finding
 from miate.imputation.sampling.integration import distortion, is_accurate
 from miate.imputation.sampling.sampler import Request, sample
 from miate.progress import Progress
@@ -30,6 +31,9 @@ _HARMLESS_SHIFT, _REFUSED_SHIFT = 0.25, 1.0
 
 class FittedModel:
     """An imputation model with its posterior draws. `Fit` is its front."""
+
+    #: What sampling warned of, other than convergence.
+    doubts: tuple[Doubt, ...] = ()
 
     def __init__(
         self,
@@ -64,7 +68,14 @@ class FittedModel:
 
     def warn_unless_converged(self) -> None:
         if not self.convergence.ok:
-            warn(as_warning(self.convergence))
+            warn(" ".join(self.convergence_finding), Gravity.SAMPLING)
+
+    @property
+    def convergence_finding(self) -> tuple[str, str]:
+        problem, advice = finding(self.convergence)
+        if any_unseen(self.model.doubts):
+            advice = "The likely cause is the column that is never observed in a group: mend that."
+        return problem, advice
 
     @cached_property
     def raw(self) -> np.ndarray:
@@ -112,8 +123,10 @@ class FittedModel:
 def fit_model(
     model: ImputationModel, request: Request, random_seed: RandomSeed, progressbar: bool
 ) -> FittedModel:
-    with single_threaded_blas(), Progress(progressbar) as progress:
+    request = replace(request, retry=not any_unseen(model.doubts))
+    with collecting() as doubts, single_threaded_blas(), Progress(progressbar) as progress:
         fit = _sample(model, request, as_seed(random_seed), progress)
+    fit.doubts = tuple(doubts)
     fit.warn_unless_converged()
     return fit
 

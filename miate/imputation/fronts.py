@@ -8,7 +8,9 @@ import pandas as pd
 import pymc as pm
 
 from miate import html
+from miate.data.blind_spots import warn_of_blind_spots
 from miate.data.encode import try_encode
+from miate.doubts import collecting
 from miate.errors import MiateError
 from miate.front import Front, behind, front_of
 from miate.imputation.declaring.conditionals import Conditional
@@ -47,9 +49,12 @@ class JointModel(Front[ImputationModel]):
         conditionals = _as_conditionals(conditionals)
         names = [name for c in conditionals for name in (c.column, *c.parents)]
         nominal = [c.column for c in conditionals if isinstance(c.family, Nominal)]
-        table, problems = try_encode(data, names, categorical=nominal, na_values=na_values)
-        self._hold(ImputationModel(table, conditionals, None, integrate, problems))
-        self._plain.warn_of_doubts()
+        with collecting() as doubts:
+            table, problems = try_encode(data, names, categorical=nominal, na_values=na_values)
+            self._hold(ImputationModel(table, conditionals, None, integrate, problems))
+            warn_of_blind_spots(table)
+            self._plain.warn_of_doubts()
+        self._plain.doubts = tuple(doubts)
 
     @property
     def conditionals(self) -> tuple[Conditional, ...]:

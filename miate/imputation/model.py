@@ -10,6 +10,7 @@ import pymc as pm
 
 from miate.data.roles import Roles, Terms
 from miate.data.table import Table
+from miate.doubts import Doubt, Gravity
 from miate.errors import raise_all, warn
 from miate.formulas import algebra as formulas
 from miate.imputation.declaring import validation
@@ -49,6 +50,8 @@ class ImputationModel:
     """
 
     choice: Choice | None = None
+    #: What reading, screening and declaring warned of.
+    doubts: tuple[Doubt, ...] = ()
 
     def __init__(
         self,
@@ -79,7 +82,7 @@ class ImputationModel:
 
     def warn_of_doubts(self) -> None:
         for note in dict.fromkeys(n for f in self.joint.factors for n in f.design.notes):
-            warn(note)
+            warn(note, Gravity.NOTICE)
         for name in self._unidentified():
             warn(
                 f"The missingness model of {name[0]!r} uses {name[1]!r}, the outcome of the chain. "

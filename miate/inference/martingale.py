@@ -52,8 +52,17 @@ class Martingale:
         )
 
 
-def decompose(dataset: xr.Dataset, imputations: Imputations) -> tuple[Martingale, bool]:
-    """The martingale, and whether the observed information was positive definite."""
+@dataclass(frozen=True, eq=False)
+class Flatness:
+    """What each term owes to directions in which the observed information has no curvature."""
+
+    #: (term,): their share of the variance.
+    share: np.ndarray
+    #: (term, draw): how the term moves with the posterior draws along them.
+    draws: np.ndarray
+
+
+def decompose(dataset: xr.Dataset, imputations: Imputations) -> tuple[Martingale, Flatness]:
     by_table, values = dataset["estimate"].values, dataset["influence"].values
     m, (terms, draws, n) = len(by_table), values.shape
     mean = values.mean(axis=1)
@@ -62,15 +71,19 @@ def decompose(dataset: xr.Dataset, imputations: Imputations) -> tuple[Martingale
         deviation = values[:, k] - mean
         spread += deviation @ deviation.T / (draws - 1)
 
-    rows, noise, parameter, definite = mean, spread / draws, np.zeros((terms, terms)), True
+    rows, noise, parameter = mean, spread / draws, np.zeros((terms, terms))
+    flat_variance, flat_draws = np.zeros(terms), np.empty((terms, 0))
     gamma = n * dataset["gamma"].values
     if gamma.any():
         linear = imputations.linearisation
-        covariance, definite = _invert(linear.information, imputations.draws)
+        covariance, flat = _invert(linear.information, imputations.draws)
         projection = gamma @ covariance
         rows = rows + projection @ linear.scores.T
         noise += projection @ linear.score_noise @ projection.T
         parameter = projection @ gamma.T * parameter_sharing(m, imputations) / n**2
+        flat_rows = projection @ flat @ (linear.scores @ flat).T / n
+        flat_draws = gamma @ flat @ (imputations.draws @ flat).T / n
+        flat_variance = n * flat_rows.var(axis=1)
     rows = (rows - rows.mean(axis=1, keepdims=True)) / n
     martingale = Martingale(
         estimate=by_table.mean(axis=0),
@@ -82,7 +95,8 @@ def decompose(dataset: xr.Dataset, imputations: Imputations) -> tuple[Martingale
         row_terms=rows,
         cell_terms=deviation / (n * np.sqrt(m)),
     )
-    return martingale, definite
+    total = (rows**2).sum(axis=1) + martingale.monte_carlo
+    return martingale, Flatness(flat_variance / np.where(total > 0, total, 1), flat_draws)
 
 
 def parameter_sharing(m: int, imputations: Imputations) -> float:
@@ -91,9 +105,9 @@ def parameter_sharing(m: int, imputations: Imputations) -> float:
     return float(uses @ uses)
 
 
-def _invert(information: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The inverse, with the posterior's own variance in any direction that has no curvature."""
+def _invert(information: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse, and the directions with no curvature, which get the posterior's variance."""
     curvature, axes = linalg.eigh(information)
     flat = curvature <= 0
     curvature[flat] = 1 / np.var(draws @ axes[:, flat], axis=0)
-    return axes / curvature @ axes.T, not flat.any()
+    return axes / curvature @ axes.T, axes[:, flat]

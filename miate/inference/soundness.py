@@ -10,10 +10,21 @@ from miate.inference.rubin import between
 # and when the gap is at least this share of the variance.
 _SLACK, _CHANCE, _MATERIAL = 1.5, 0.001, 0.05
 
-NOT_DEFINITE = (
-    "The observed information is not positive definite: the data barely determine the imputation "
-    "model, and the intervals may be wrong. Simplify the model, or fix its weak slopes with priors."
-)
+# Directions with no curvature get a stand-in variance. Under this share, its error is immaterial.
+MOST_FLAT_SHARE = 0.1
+_FLAT = "The data barely determine the imputation model"
+
+
+def flat_warning(parameter: str, label: str) -> str:
+    return (
+        f"{_FLAT}'s parameter {parameter}, and the interval ({label}) depends on it, so may be "
+        "wrong. Merge that column's rare levels, leave it out, or fix the parameter with priors=."
+    )
+
+
+def is_flat_warning(text: str) -> bool:
+    # Saved results have it in other words too.
+    return _FLAT.lower() in text.lower()
 
 
 def between_table_ratio(martingale: Martingale) -> tuple[np.ndarray, np.ndarray]:

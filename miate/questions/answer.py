@@ -6,15 +6,10 @@ import numpy as np
 import pandas as pd
 
 from miate.display import decimals
-from miate.errors import warn
-from miate.imputation.completing import identification
 from miate.imputation.fitted import FittedModel
-from miate.imputation.sampling.convergence import as_warning
-from miate.inference import soundness
-from miate.inference.contrasts import reported
 from miate.inference.martingale import decompose
 from miate.inference.pooled import Pooled, Pooling
-from miate.inference.possible import impossible_warning
+from miate.questions.doubting import gather
 from miate.questions.measurement import Measurement
 from miate.questions.question import Question
 from miate.threads import single_threaded_blas
@@ -77,25 +72,6 @@ def conclude(measurement: Measurement, pooling: Pooling) -> Answer:
     """Pool, and warn of every reason to doubt the answer."""
     fit, question, values = measurement.fit, measurement.question, measurement.values
     with single_threaded_blas():
-        martingale, definite = decompose(values.dataset, fit.imputer)
-        doubts = [
-            *question.analysis.doubts,
-            *question.notes,
-            *values.notes,
-            *identification.doubts(fit.imputer),
-        ]
-
-    if beyond := impossible_warning(values.terms, reported(values.terms, martingale.estimate)):
-        doubts.insert(0, beyond)
-    doubts += [] if definite else [soundness.NOT_DEFINITE]
-    ratios, off = soundness.between_table_ratio(martingale)
-    if len(flagged := np.flatnonzero(off & [term.primary for term in values.terms])):
-        labels = list(values.dataset["term"].values[flagged])
-        doubts.append(soundness.between_table_warning(labels, ratios[flagged]))
-    for doubt in doubts:
-        warn(doubt)
-    if not fit.convergence.ok:
-        doubts.insert(0, as_warning(fit.convergence))
-    return Answer(
-        values.terms, martingale, pooling, fit, question.description, tuple(doubts), question
-    )
+        martingale, flat = decompose(values.dataset, fit.imputer)
+        doubts = gather(measurement, martingale, flat)
+    return Answer(values.terms, martingale, pooling, fit, question.description, doubts, question)

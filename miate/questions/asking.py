@@ -4,12 +4,15 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, Literal
 
-from miate.data.roles import Names, Terms, read_roles
-from miate.errors import MiateError
+from miate.data.blind_spots import blank_arm
+from miate.data.roles import Names, Roles, Terms, read_roles
+from miate.data.table import Table
+from miate.errors import MiateError, raise_all
 from miate.estimators.causal import Causal
 from miate.estimators.choices import read_estimators
 from miate.estimators.working_models import working_models
 from miate.formulas.algebra import join
+from miate.formulas.covariates import covariates
 from miate.imputation.choice import Declaration
 from miate.imputation.model import ImputationModel
 from miate.questions.question import Question
@@ -23,12 +26,30 @@ def prepare(
 ) -> tuple[ImputationModel, Question]:
     """The declared model, with the terms of the estimators' own formulas, and `ask`."""
     roles, wanted = declaration.roles, dict[str, Terms]()
-    for spec in read_estimators(estimators).values():
+    specs = read_estimators(estimators).values()
+    if any(isinstance(spec, Causal) for spec in specs):
+        _require_both_arms(declaration.table, roles)
+    for spec in specs:
         for working in working_models(spec, roles, roles.by):
             if working.has_form:
                 wanted[working.response] = join(wanted.get(working.response, ()), working.terms)
     model = declaration.extended(wanted).model
     return model, ask(model, estimators, **{"event": roles.event, **options})
+
+
+def _require_both_arms(table: Table, roles: Roles) -> None:
+    """Only a model with priors of the user's own could say anything of a blank arm."""
+    problems = []
+    for name in set(table.incomplete).intersection([roles.outcome, *covariates(roles)]):
+        if arm := blank_arm(table, name, roles.treatment):
+            problem = f"Column {name!r} is never observed among the {arm}, so the arms cannot be"
+            problems.append(
+                f"{problem} compared on this outcome. Check how it was recorded or merged."
+                if name == roles.outcome
+                else f"{problem} made alike in it. Leave it out of the confounders, or fill in "
+                "its values if they are known."
+            )
+    raise_all(sorted(problems))
 
 
 def ask(

@@ -10,7 +10,8 @@ from miate.data.columns import as_treatment
 from miate.data.encode import including
 from miate.data.roles import Roles
 from miate.data.table import Table
-from miate.errors import raise_all, require_one_column
+from miate.doubts import Gravity, collecting
+from miate.errors import raise_all, require_one_column, warn
 from miate.estimators.analysis import Analysis
 from miate.formulas.covariates import role_problems
 from miate.imputation.declaring.conditionals import Missingness
@@ -47,22 +48,26 @@ class Question:
         self.options = {"treated": treated, "estimand": estimand, "scale": scale, "by": by}
         self.options |= {"trim": trim, "outcome_model": outcome_model}
         table, self._treated_value = model.table, None
-        if roles is not None:
-            raise_all(list(role_problems(roles)))
-            table = self._with_treatment(
-                including(table, [roles.outcome, roles.treatment]), treated
+        with collecting() as doubts:
+            if roles is not None:
+                raise_all(list(role_problems(roles)))
+                table = self._with_treatment(
+                    including(table, [roles.outcome, roles.treatment]), treated
+                )
+                outcome_model = outcome_model or _working_model(model, table, roles.outcome)
+            self.analysis = Analysis(
+                table,
+                roles,
+                estimators,
+                estimand=estimand,
+                scale=scale,
+                by=by,
+                trim=trim,
+                outcome_model=outcome_model or "linear",
             )
-            outcome_model = outcome_model or _working_model(model, table, roles.outcome)
-        self.analysis = Analysis(
-            table,
-            roles,
-            estimators,
-            estimand=estimand,
-            scale=scale,
-            by=by,
-            trim=trim,
-            outcome_model=outcome_model or "linear",
-        )
+            for text in self.analysis.doubts:
+                warn(text, Gravity.MODEL if text.startswith("Few") else Gravity.VALUES)
+        self.doubts = tuple(doubts)
         self.terms, self.thread_safe = self.analysis.terms, self.analysis.thread_safe
         self.description = self.analysis.description
         self.notes = tuple(compatibility.doubts(model, self.analysis))

@@ -18,6 +18,12 @@ MISSING_MARKS = frozenset({"", "na", "n/a", "nan", "null", ".", "#n/a", "<na>"})
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_NO_ANSWER = re.compile(
+    r"\?\??|--|\.\.|n\.a\.|#(value!|div/0!|ref!|null!|num!)|dk|unknown|unk|missing( data| value)?"
+    r"|refus(ed|al)( to answer)?|declined to (answer|say|state)|(don'?t|do not|doesn't) know"
+    r"|prefer(red)? not to (answer|say)|no (answer|response|data)|inapplicable"
+    r"|not (answered|applicable|ascertained|asked|available|known|recorded|reported|stated)"
+)
 # East Asian keyboards type full-width forms of ASCII.
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _AS_DIGITS = _NARROW | {ord("\N{MINUS SIGN}"): ord("-")}
@@ -55,6 +61,15 @@ def identity(cell: object) -> float | str:
     """A key that the spellings of one value share: 1 and "1.0", or "Male" and " male"."""
     number = as_number(cell)
     return fold(cell) if number is None else number
+
+
+def means_missing(level: object) -> bool:
+    """Whether a label says that there was no answer, as "9. Don't know/Not sure" does."""
+    text = fold(level).replace("\N{RIGHT SINGLE QUOTATION MARK}", "'").replace("_", " ")
+    parts = re.split(r"[/,;]| or ", re.sub(r"^[(\[]?-?\d+[.:)\]= ]+", "", text))
+    words = [part.strip(" ()[]") for part in parts]
+    # "White or unknown" is a real level.
+    return any(_NO_ANSWER.fullmatch(word) for word in (text, words[0]))
 
 
 def plain(number: float) -> int | float:

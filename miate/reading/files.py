@@ -5,11 +5,13 @@ from pathlib import Path
 
 import pandas as pd
 
+from miate.doubts import collecting
 from miate.errors import MiateError, require_choice, require_count, suggest
 from miate.extras import require
 from miate.reading.delimited import read_delimited
 from miate.reading.entries import NaValues
 from miate.reading.excel import read_excel
+from miate.reading.held_back import note_warnings
 from miate.reading.labelled import read_labelled, without_marks
 from miate.reading.numerals import Notation
 
@@ -84,13 +86,17 @@ def read(
         for option, value in options:
             if value is not None and option not in _OPTIONS[format]:
                 raise MiateError(f"{option}= does not apply to {file}, whose format is {format}.")
-        if format == "csv":
-            return read_delimited(file, sep, encoding, header, notation, na_values)
-        if format == "excel":
-            return read_excel(file, sheet, header, notation, na_values)
-        if format == "parquet":
-            return _read_parquet(file, na_values)
-        return read_labelled(file, format, encoding, na_values)
+        with collecting() as doubts:
+            if format == "csv":
+                frame = read_delimited(file, sep, encoding, header, notation, na_values)
+            elif format == "excel":
+                frame = read_excel(file, sheet, header, notation, na_values)
+            elif format == "parquet":
+                frame = _read_parquet(file, na_values)
+            else:
+                frame = read_labelled(file, format, encoding, na_values)
+        note_warnings(frame, doubts)
+        return frame
     except (MiateError, Warning, MemoryError):
         raise
     except PermissionError as error:

@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from miate.extras import require
-from miate.reading.doubts import note_labelled
 from miate.reading.entries import Marks, NaValues, tidy
+from miate.reading.held_back import note_labelled
 
 
 def read_labelled(

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from miate.errors import MiateError
-from miate.reading.doubts import note_unreadable
 from miate.reading.entries import Marks, NaValues, as_number, fold, listing, tidy
+from miate.reading.held_back import note_unreadable
 
 _OTHER = {".": ",", ",": "."}
 _SPACERS = " '\N{RIGHT SINGLE QUOTATION MARK}"

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
+from miate.doubts import Doubt
 from miate.errors import MiateError
 from miate.imputation.families import Family
 from miate.imputation.fitted import FittedModel
@@ -89,10 +90,15 @@ def _write_fit(archive: Archive, fit: FittedModel) -> dict[str, Any]:
     return {
         "seed": fit.random_seed,
         "convergence": pack_fields(fit.convergence, ("rhat", "ess", "divergences", "draws")),
+        "doubts": {"model": fit.model.doubts, "sampling": fit.doubts},
         "idata": write_idata(archive, fit.idata),
     }
 
 
 def _read_fit(archive: Archive, spec: dict[str, Any], model: ImputationModel) -> FittedModel:
     idata, convergence = read_idata(archive, spec["idata"]), unpack_named(spec["convergence"])
-    return FittedModel(model, idata, spec["seed"], Convergence(**convergence))
+    fit = FittedModel(model, idata, spec["seed"], Convergence(**convergence))
+    if doubts := spec.get("doubts"):  # Format 1 has no such entry.
+        model.doubts = tuple(Doubt(*pair) for pair in doubts["model"])
+        fit.doubts = tuple(Doubt(*pair) for pair in doubts["sampling"])
+    return fit

@@ -65,8 +65,10 @@ class Sensitivity(Displayed):
                     kind = "".join(filter(str.isalpha, text))[:30]
                     kinds.setdefault(kind, (text, []))[1].append(f"{value:g}")
         new = [f"At {parameter} {', '.join(dict.fromkeys(at))}: {t}" for t, at in kinds.values()]
-        # A slope's points are new fits, to which the doubts about the old one need not apply.
+        # A slope's points are new fits, to which only the doubts about the data need apply.
         raised = {text for outcome in outcomes for text in outcome.warnings}
+        raised |= {doubt.text for doubt in answer.fit.model.doubts}
+        raised |= {doubt.text for doubt in answer.question.doubts} if answer.question else set()
         old = [text for text in answer.warnings if parameter == "delta" or text in raised]
         ratios = frozenset((term.estimator, term.term) for term in answer.terms if term.log)
         return cls(column, parameter, description, answer.level, (*old, *new), table, ratios)

@@ -58,7 +58,3 @@ def finding(convergence: Convergence) -> tuple[str, str]:
         f"The chains have not converged ({convergence}), so do not rely on the result.",
         f"Call model.fit() with {advice}, or simplify the model.",
     )
-
-
-def as_warning(convergence: Convergence) -> str:
-    return " ".join(finding(convergence))

@@ -17,7 +17,7 @@ from miate.progress import Progress
 _SHORT, _LONG = (40, 200), (150, 400)
 _EXTENSIONS = (1, 1.4, 2, 3, 4.5)
 # Chains that diverge, or do not mix however long, start again with more care.
-_ATTEMPTS, _FULL_DEPTH = 3, 10
+_ATTEMPTS, _FULL_DEPTH, _RIDGE_DEPTH = 3, 10, 5
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class Request:
     chains: int = 2
     cores: int | None = None
     target_accept: float = 0.8
+    #: False where the data do not identify the model, so that a longer run would be wasted.
+    retry: bool = True
 
     def __post_init__(self) -> None:
         for name in ("draws", "tune", "chains", "cores"):
@@ -79,7 +81,10 @@ def sample(
         request.target_accept,
         _quarter_turn(target.size) if only_parameters and not request.draws else _FULL_DEPTH,
     )
-    for _ in range(1 if request.draws else _ATTEMPTS):
+    if not (request.retry or request.draws or only_parameters):
+        # On a ridge every tree would grow to its full depth.
+        settings = replace(settings, checkpoints=(length,), max_depth=_RIDGE_DEPTH)
+    for _ in range(_ATTEMPTS if request.retry and not request.draws else 1):
         verdicts: list[Convergence] = []
 
         def enough(raw: np.ndarray, verdicts: list[Convergence] = verdicts) -> bool:

@@ -3,15 +3,17 @@
 Doubts travel in `DataFrame.attrs`, as plain values so that the frame can still be saved.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import pandas as pd
 
+from miate.doubts import Doubt, Gravity, record
 from miate.errors import MiateError, warn
 from miate.reading.entries import Marks, plain
 
 _UNREADABLE = "miate_unreadable"
 _LABELLED = "miate_labelled"
+_WARNED = "miate_warnings"
 
 
 def note_unreadable(frame: pd.DataFrame, label: Hashable, message: str) -> None:
@@ -25,18 +27,34 @@ def note_labelled(frame: pd.DataFrame, label: Hashable, labels: Mapping[float, s
     frame.attrs.setdefault(_LABELLED, {})[str(label)] = pairs
 
 
-def report_doubts(frame: pd.DataFrame, label: Hashable, series: pd.Series, marks: Marks) -> None:
-    """Raise or warn of whatever was noted about a column and still holds."""
+def note_warnings(frame: pd.DataFrame, doubts: Sequence[Doubt]) -> None:
+    """Keep the reader's warnings, for any result that comes from this frame."""
+    if doubts:
+        frame.attrs[_WARNED] = [doubt.text for doubt in doubts]
+
+
+def recall_warnings(frame: pd.DataFrame) -> None:
+    for text in frame.attrs.get(_WARNED, ()):
+        record(Doubt(text, Gravity.NOTICE))
+
+
+def report_doubts(
+    frame: pd.DataFrame, label: Hashable, series: pd.Series, marks: Marks
+) -> list[float]:
+    """Raise or warn of whatever was noted about a column and still holds. Returns the values."""
     message = frame.attrs.get(_UNREADABLE, {}).get(str(label))
     if message and pd.api.types.is_string_dtype(series.dtype):
         raise MiateError(message)
-    labelled = [
-        f"{value} is {text!r}"
+    labelled = {
+        value: f"{value} is {text!r}"
         for value, text in frame.attrs.get(_LABELLED, {}).get(str(label), ())
         if value not in marks and series.eq(value).any()
-    ]
+    }
     if labelled:
         warn(
             f"Column {str(label)!r} counts as numbers, but its file labels some of them: "
-            f"{', '.join(labelled[:5])}. List in na_values= (--na-values) any that mean missing."
+            f"{', '.join(list(labelled.values())[:5])}. List in na_values= (--na-values) any that "
+            "mean missing.",
+            Gravity.VALUES,
         )
+    return list(labelled)

@@ -1,0 +1,107 @@
+import numpy as np
+import pandas as pd
+import pytest
+from tables import encode
+
+from miate.errors import MiateWarning
+
+RNG = np.random.default_rng(0)
+WEIGHTS, AGES = RNG.normal(75, 12, 600).round(1), RNG.integers(18, 90, 600)
+
+
+def warnings_of(values, **options):
+    with pytest.warns(MiateWarning) as caught:
+        encode(pd.DataFrame({"x": values}), ["x"], **options)
+    return [str(warning.message) for warning in caught]
+
+
+@pytest.mark.parametrize(
+    ("usual", "codes"),
+    [
+        ([1, 2], [7, 9]),
+        ([1, 2], [-2, -1]),
+        ([0, 1], [8]),
+        ([1, 2, 3, 4, 5], [7, 9]),
+        ([1, 2, 3, 4, 5], [-2, -1]),
+        ([1, 2, 3, 4, 5], [-9, -8, -1]),
+        (range(1, 16), [77, 99]),
+        (range(31), [-1, 88, 99]),
+        (AGES, [98, 99]),
+        (WEIGHTS, [-1, 777, 999]),
+        (WEIGHTS - 75, [-999, 999]),
+    ],
+)
+def test_every_code_is_named_in_one_warning(usual, codes):
+    values = [*np.resize(list(usual), 600), *codes * 15]
+    (text,) = warnings_of(values)
+    assert f"na_values={{'x': {codes}}}" in text
+    column = encode(pd.DataFrame({"x": values}), ["x"], na_values=codes)["x"]
+    assert column.missing.sum() == 15 * len(codes)
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        "Refused",
+        "Don\N{RIGHT SINGLE QUOTATION MARK}t know",
+        "9. DON'T KNOW/NOT SURE",
+        "Prefer not to say",
+        "not_stated",
+        "(Missing)",
+    ],
+)
+def test_a_label_for_no_answer_is_a_warning(label):
+    (text,) = warnings_of(["Yes", "No"] * 50 + [label] * 3)
+    assert f"in 3 of its cells. If that means missing, pass na_values={{'x': {[label]}}}" in text
+
+
+@pytest.mark.parametrize(
+    ("usual", "wild"),
+    [
+        (WEIGHTS, 7120),
+        (WEIGHTS, 712),
+        (WEIGHTS, 7.12),
+        (WEIGHTS, 0),
+        (WEIGHTS, -71.2),
+        (WEIGHTS - 75, 412),
+        (WEIGHTS / 75, 9),
+        (AGES, 340),
+        (AGES % 2, 11),
+    ],
+)
+def test_a_wild_value_is_named_with_its_row(usual, wild):
+    values = np.array(usual, float)
+    values[[3, 41]] = np.nan, wild
+    (text,) = warnings_of(values)
+    assert text.startswith(f"Column 'x' holds {wild} in data row 42, ")
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: rng.normal(100, 25, 500),
+        lambda rng: rng.lognormal(7, 1.5, 500),
+        lambda rng: rng.lognormal(7, 1.5, 500) * (rng.random(500) < 0.3),
+        lambda rng: rng.standard_t(4, 500),
+        lambda rng: rng.poisson(1.5, 500),
+        lambda rng: rng.negative_binomial(0.5, 0.1, 500),
+        lambda rng: rng.normal(3, 2, 500).round(),
+        lambda rng: rng.choice([-2, -1, 1, 2], 500),
+        lambda rng: rng.choice([-1, 0, 1], 500),
+        lambda rng: rng.choice([1, 2, 4, 8], 500),
+        lambda rng: rng.integers(0, 100, 500),
+        lambda rng: rng.choice(["None", "Other/unknown", "Declined", "Not sure"], 500),
+    ],
+)
+def test_sound_columns_are_seldom_doubted(draw, recwarn):
+    for rng in np.random.default_rng(1).spawn(100):
+        encode(pd.DataFrame({"x": draw(rng)}), ["x"])
+    assert len(recwarn) <= 2
+
+
+def test_a_thin_level_of_an_incomplete_category_is_named():
+    regions = ["East", "North", "South"] * 30 + ["South.", "West", "West"]
+    encode(pd.DataFrame({"x": regions}), ["x"])
+    (text,) = warnings_of([*regions, None])
+    assert "one or two rows of the level 'South.', 'West'" in text
+    assert "Did you mean 'South'?" in text
