@@ -130,6 +130,26 @@ def poor_overlap(rng):
     return frame
 
 
+def skewed(rng, n):
+    """A log-normal confounder, and an outcome whose skewed noise grows with it. Both have gaps."""
+    x1 = rng.normal(size=n)
+    x2 = rng.lognormal(0.3 * x1, 0.6)
+    a = 1 * (rng.logistic(0.4 * x1 + 0.5 * np.log(x2)) > 0)
+    frame = pd.DataFrame({"x1": x1, "x2": x2, "a": a, "y": a + x1 + x2 * rng.gamma(4, 0.5, n)})
+    holes(frame, rng, "x2", expit(-1 + 0.5 * a + 0.5 * x1))
+    holes(frame, rng, "y", expit(-1.6 + 0.4 * a + 0.4 * x1))
+    return frame
+
+
+def skewed_200(rng):
+    return skewed(rng, 200)
+
+
+def skewed_2000(rng):
+    return skewed(rng, 2000)
+
+
+FLEXIBLE = ROLES | {"imputation": "flexible", "estimators": ["regression", "aipw"]}
 MIXED = ROLES | {"confounders": "z + binary + nominal + ordinal + x", "estimators": SMOOTH}
 CURVED = MIXED | {"outcome_formula": "z + binary * x + I(x**2) + nominal + ordinal"}
 ON_THE_SCORE = [
@@ -178,5 +198,7 @@ DESIGNS = {
         "analysis": ROLES | {"link": "probit", "auxiliary": ["proxy"], "estimators": SMOOTH},
         "truth": -1,
     },
+    "skewed_200": lambda: {"generate": skewed_200, "analysis": FLEXIBLE, "truth": 1},
+    "skewed_2000": lambda: {"generate": skewed_2000, "analysis": FLEXIBLE, "truth": 1},
     "poor_overlap": lambda: {"generate": poor_overlap, "analysis": ROLES, "truth": -1},
 }

@@ -147,7 +147,14 @@ class ImputationModel:
         if self.choice is None:
             return ""
         name = "flexible model" if self.is_flexible else "causal chain"
-        return f"The {name} is used, because {self.choice.reason}."
+        shared = " One arm is too small for slopes of its own, so the arms share theirs."
+        return f"The {name} is used, because {self.choice.reason}." + shared * self.shares_slopes
+
+    @property
+    def shares_slopes(self) -> bool:
+        """Whether miate wrote a causal chain with one outcome model for all arms."""
+        is_chain = self.choice is not None and not self.is_flexible
+        return is_chain and all(c.by is None for c in self.conditionals)
 
     @property
     def not_at_random(self) -> list[str]:

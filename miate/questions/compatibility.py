@@ -29,6 +29,9 @@ def doubts(model: ImputationModel, analysis: Analysis) -> Iterator[str]:
         return
     lacking: dict[str, dict[str, None]] = {}
     for working in analysis.models:
+        if model.shares_slopes and model.roles:  # The model says so, and nothing can be done.
+            within = tuple(name for name in working.within if name != model.roles.treatment)
+            working = working._replace(within=within)
         if working.response in table.columns:
             found = islice(_lacking(table, chain, working), _MOST_NAMED)
             lacking.setdefault(working.response, {}).update(dict.fromkeys(found))

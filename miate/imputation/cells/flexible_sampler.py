@@ -60,7 +60,7 @@ class FlexibleSampler:
             for f, chains in self._needed.items()
         }
         self._codes: dict[str, np.ndarray] = {}
-        self._predictors: dict[FlexibleFactor, np.ndarray] = {}
+        self._linear: dict[FlexibleFactor, np.ndarray] = {}
         self._raw: np.ndarray | None = None
         self._sweeps = 0
 
@@ -85,7 +85,7 @@ class FlexibleSampler:
         for factor in self._factors:
             run = self._run(factor)
             predictors = np.zeros((len(factor.coefficients(run)), len(points)))
-            self._predictors[factor] = predictors
+            self._linear[factor] = predictors
             shift = self._shifts.get(factor)
             for piece in joint.pieces(factor, points, joint.active[factor], shift):
                 predictors[:, piece.where] = factor.predictors_at(piece, run)
@@ -124,7 +124,7 @@ class FlexibleSampler:
 
     def _update(self, factor: FlexibleFactor, chains: np.ndarray, rng: np.random.Generator) -> None:
         name, cells = factor.name, self._points.values[factor.name]
-        own = np.tile(self._predictors[factor][:, chains], _PROPOSALS)
+        own = np.tile(self._linear[factor][:, chains], _PROPOSALS)
         drawn = factor.draw(list(own), self._run(factor), rng)
         candidates = np.concatenate([cells[chains], drawn]).reshape(-1, len(chains))
         codes = factor.scores.codes(candidates)
@@ -144,7 +144,7 @@ class FlexibleSampler:
         cells[chains], self._codes[name][chains] = candidates[chosen, each], codes[chosen, each]
         for child, predictors in zip(self._children[factor], moved, strict=True):
             kept = predictors[:, chosen[child.among], np.arange(len(child.among))]
-            self._predictors[child.factor][:, child.chains] = kept
+            self._linear[child.factor][:, child.chains] = kept
 
     def _response(self, factor: FlexibleFactor, chains: np.ndarray) -> np.ndarray:
         if traits.is_coded(factor.family):
@@ -168,7 +168,7 @@ class FlexibleSampler:
             shaped = np.moveaxis(shaped, 1 + k, 1).reshape(len(shaped), -1, len(partners))
             candidates = own[part.form].take(codes, axis=1)
             change += np.einsum("pfc,fmc->pmc", shaped @ partners, candidates)
-        return change + (self._predictors[child.factor][:, chains] - change[:, 0])[:, None]
+        return change + (self._linear[child.factor][:, chains] - change[:, 0])[:, None]
 
     def _other_weights(self, name: str, chains: np.ndarray, candidates: np.ndarray) -> np.ndarray:
         """The likelihood of any missingness model that reads the column."""

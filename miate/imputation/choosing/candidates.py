@@ -14,6 +14,7 @@ from miate.imputation.density.flexible_factors import Features, FlexibleDesign, 
 KEY, LINES, BY_ARM, SHAPES = "key", "lines", "by arm", "shapes"
 # With more predictors than this, each difference between the arms has to show in the data.
 _MOST_BY_ARM = 16
+_FEWEST, _FEWEST_FOR_SPREAD = 10, 30
 _TRIED_SIZES = np.array([0.03, 0.1, 0.3])
 
 
@@ -89,6 +90,18 @@ def _crossed(*choices: Sequence[Part]) -> list[Product]:
             if all(part.column != other.column for other in term)
         ]
     return list(dict.fromkeys(products))
+
+
+def has_the_rows(term: Term, features: Features) -> bool:
+    """Whether a product, or a term of the spread, rests on enough rows.
+
+    In a handful of rows the mean could fit exactly, and the spread would then fall to zero.
+    """
+    if len(term.product) == 1 and not term.of_spread:
+        return True
+    squares = multiplied(term.product, features) ** 2
+    rows = squares.sum(axis=1) ** 2 / np.maximum((squares**2).sum(axis=1), 1e-300)
+    return bool(rows.min() >= _FEWEST_FOR_SPREAD if term.of_spread else rows.max() >= _FEWEST)
 
 
 def evidence(term: Product, features: Features, slopes: np.ndarray) -> tuple[float, float]:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from miate.imputation.choosing.shrinkage import Learnt, training_rows
+from miate.imputation.density.factors import Factor
 from miate.imputation.density.hidden import Hidden
 from miate.imputation.density.joint import Joint, Points
 from miate.imputation.density.normal_scores import NormalScores
@@ -38,11 +39,18 @@ def compare(causal: Joint, prior: Prior, flexible: Joint, learnt: Learnt) -> dic
         rows = training_rows(seen, seen & whole, _MOST_SCORED // len(table.incomplete))
         points = Points(rows, {k: values[rows] for k, values in learnt.filled.items()})
         lead = _scores(flexible, start, name, points) - _scores(causal, raw, name, points)
-        own = next(factor.size for factor in causal.factors if factor.response == name)
+        own = sum(_parameters_for(name, factor) for factor in causal.factors)
         optimism = learnt.optimism[name] - own / seen[fitted].sum().clip(own)
         weights = causal.weights(rows)
         leads[name] = float(weights @ lead - weights @ weights * optimism)
     return leads
+
+
+def _parameters_for(name: str, factor: Factor) -> int:
+    if factor.response == name:
+        return factor.size
+    columns = sum(name in sources for sources in factor.design.sources)
+    return columns * factor.predictors * len(factor.groups)
 
 
 def _fit_by_redrawing(

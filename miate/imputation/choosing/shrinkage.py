@@ -21,6 +21,7 @@ from miate.imputation.choosing.candidates import (
     Candidates,
     Term,
     evidence,
+    has_the_rows,
 )
 from miate.imputation.declaring.flexible_chain import FlexibleConditional
 from miate.imputation.density.binding import bind_conditional
@@ -90,13 +91,21 @@ class _Fit:
         self._hidden = Hidden(table[conditional.column], self._family, latent=False)
         self._sizes, self._kinds = dict[Term, float](), dict[Term, str]()
         self._typical = dict(_LEAST_SIZE) | {LINES: 0.3}
-        self._stretch, self._used, self._chosen = 0.0, 0.0, 0
+        self._stretch, self._determined, self._chosen = 0.0, np.zeros(0), set[Term]()
         self.factor, self.raw = self._bound(), np.zeros(0)
 
     @property
     def freedom(self) -> float:
-        """The effective number of parameters, with a charge for each term that the data chose."""
-        return self._used + _COST_OF_CHOICE * self._chosen
+        """The effective number of parameters, with a charge for each term that the data chose.
+
+        A term counts again for each incomplete column in it, which it also helps to predict.
+        """
+        total = self._determined[self._in_no_term()].sum()
+        for term in self._sizes:
+            columns = 1 + sum(part.column in self._points.values for part in term.product)
+            charge = _COST_OF_CHOICE * (term in self._chosen)
+            total += columns * (self._determined[self._place(term)].sum() + charge)
+        return float(total)
 
     def conditional(self) -> FlexibleConditional:
         mean, spread = (
@@ -107,7 +116,11 @@ class _Fit:
 
     def grow(self, candidates: Candidates) -> None:
         has_spread = isinstance(self.factor, CumulativeFactor)
-        self._kinds = candidates.standing(has_spread)
+        design, values = self.factor.design, self._points.values
+        codes = {name: design.scores[name].codes(values[name]) for name in design.inputs}
+        self._features = cache(design.features(codes, self._points.rows))
+        standing = candidates.standing(has_spread).items()
+        self._kinds = {term: kind for term, kind in standing if has_the_rows(term, self._features)}
         new = {term: self._typical[kind] for term, kind in self._kinds.items()}
         families = list(candidates.optional(has_spread))
         for attempt in range(_ROUNDS + 1):
@@ -115,7 +128,7 @@ class _Fit:
             self._climb()
             if attempt == _ROUNDS or not (new := self._called_for(families)):
                 return
-            self._chosen += len(new)
+            self._chosen.update(new)
 
     def _bound(self) -> FlexibleFactor:
         factor = bind_conditional(
@@ -164,7 +177,7 @@ class _Fit:
             )
             covariance = _inverse(found.complete + np.diag(precision))
             determined = (1 - np.diag(covariance) * precision).clip(0, 1)
-            self._used = float(determined.sum())
+            self._determined = determined
             if isinstance(factor, CumulativeFactor):
                 # As in restricted likelihood, so that fitting more does not pass for less noise.
                 rows = np.diff(np.cumsum(factor.scores.counts)[factor.scores.knots])
@@ -212,17 +225,16 @@ class _Fit:
         factor, (piece,) = self.factor, self._density.pieces
         slopes = np.nan_to_num(factor.derivatives(piece, self.joint.scaled(self.raw), second=False))
         slopes *= self.joint.weights(piece.rows)
-        design, values = factor.design, self._points.values
-        codes = {name: design.scores[name].codes(values[name]) for name in design.inputs}
-        features, found = cache(design.features(codes, piece.rows)), []
-        room = len(piece.rows) / 4 - self._used
+        design, features, found = factor.design, self._features, []
+        room = len(piece.rows) / 4 - self._determined.sum()
         for family in families:
             needed = _LEAST_EVIDENCE + np.log(max(1, len(family) / _SMALL_FAMILY))
             for term in family:
                 if term not in self._sizes and design.width(term.product) <= room:
                     own = slopes[1:2] if term.of_spread else slopes[: factor.predictors]
                     strength, size = evidence(term.product, features, own)
-                    found += [(strength - needed, term, size)] if strength > needed else []
+                    if strength > needed and has_the_rows(term, features):
+                        found.append((strength - needed, term, size))
         chosen = {}
         for strength, term, size in sorted(found, reverse=True):
             # Strong terms stand in for each other, and for weak ones. Those get another round.

@@ -15,12 +15,13 @@ from miate.imputation.cells.drawing import (
     MetropolisSampler,
 )
 from miate.imputation.cells.gauss_rules import tailored
-from miate.imputation.completing import limits
+from miate.imputation.completing import possible_values
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Joint, Points
 from miate.imputation.density.priors import Prior
 from miate.imputation.density.scores import information, weighted_scores
 from miate.imputation.families.flexible import Flexible
+from miate.imputation.sampling.expansion import positive_root
 from miate.imputation.sampling.mode import Mode
 from miate.seams.imputations import Cells, Linearisation
 from miate.seeds import stream
@@ -99,7 +100,7 @@ class Imputer:
             if isinstance(hidden.family, Flexible):
                 in_logs = hidden.family.delta_scale == "logarithm"
                 values = values * np.exp(delta) if in_logs else values + delta
-                values = limits.rounded_evenly(values) if column.whole else values
+                values = possible_values.rounded_evenly(values) if column.whole else values
             else:
                 values = values + delta
         return hidden.record(values.clip(*bounds))
@@ -114,8 +115,8 @@ class Imputer:
         for name, hidden in joint.hidden.items():
             found[name] = anywhere, anywhere
             if name in self.guarded or isinstance(hidden.family, Flexible):
-                reach = limits.near_range(hidden.column) if at_random else anywhere
-                found[name] = reach, limits.piles(hidden.column)
+                reach = possible_values.near_range(hidden.column) if at_random else anywhere
+                found[name] = reach, possible_values.piles(hidden.column)
         return found
 
     def weighted_scores(self, tables: Sequence[Cells], weights: np.ndarray) -> np.ndarray:
@@ -154,6 +155,11 @@ class Imputer:
             weights = joint.weights(draws[0].rows)
             noise += drawn.missing / count * (weights @ weights / max(weights.sum(), 1e-300))
             observed += drawn.complete - drawn.missing
+        if joint.is_flexible:
+            # It is meant to have directions that the prior alone decides. There the likelihood's
+            # curvature is noise, which must not cancel the prior's.
+            root = positive_root(observed, self.mode.root)
+            observed = root @ root.T
         return Linearisation(scores, observed + self.prior.precision(raw), noise)
 
     def _score_draws(self) -> Iterator[tuple[list[Points], int]]:

@@ -148,11 +148,14 @@ class CumulativeFactor(FlexibleFactor):
 
     @property
     def vectors(self) -> dict[str, list[str]]:
-        show, values = self.column.show, self.scores.values
-        knots = self.scores.knots
+        firsts = self.scores.values[self.scores.knots[:-1] + 1]
+        short = [f"{value:.4g}" for value in firsts]
+        is_clear = not self.column.whole and len(set(short)) == len(short)
         return {
             "spread": [self.terms[k] for k in self.spread_columns],
-            "stretch": [f"from {show(values[k + 1])}" for k in knots[:-1]],
+            "stretch": [
+                f"from {x}" for x in (short if is_clear else map(self.column.show, firsts))
+            ],
         }
 
     def to_user(self, raw: Any, xp: Any = np) -> tuple[Any, list[Any]]:

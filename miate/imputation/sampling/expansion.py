@@ -45,11 +45,14 @@ def expand_continuous(
 
 
 def _expansion(found: Information, raw: np.ndarray, unit: np.ndarray) -> Expansion:
-    """`unit` is a root of a rough posterior covariance, in which to judge the curvature."""
-    curvature, axes = linalg.eigh(unit.T @ (found.complete - found.missing) @ unit)
     # A direction that curves upwards here would do so without end.
-    root = linalg.solve(unit.T, axes * np.sqrt(curvature.clip(0)))
-    return Expansion(raw, found.gradient, root)
+    return Expansion(raw, found.gradient, positive_root(found.complete - found.missing, unit))
+
+
+def positive_root(information: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """A root of its positive part, judged in the units of `unit`, a root of the covariance."""
+    curvature, axes = linalg.eigh(unit.T @ information @ unit)
+    return linalg.solve(unit.T, axes * np.sqrt(curvature.clip(0)))
 
 
 def exact_in_crowded_rows(crowded: Components) -> Density:

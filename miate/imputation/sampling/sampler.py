@@ -97,5 +97,7 @@ def sample(
             break
         if has_diverged(convergence):
             settings = replace(settings, target_accept=1 - (1 - settings.target_accept) / 4)
-        settings = replace(settings, tune=max(2 * settings.tune, _LONG[0]), max_depth=_FULL_DEPTH)
+        # Longer paths help a skewed posterior. In a funnel they would only take minutes to fail.
+        depth = min(settings.max_depth + 2, _FULL_DEPTH)
+        settings = replace(settings, tune=max(2 * settings.tune, _LONG[0]), max_depth=depth)
     return found, convergence
