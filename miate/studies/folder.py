@@ -11,15 +11,20 @@ from miate.errors import MiateError, warn
 from miate.studies.engines import Outcome
 from miate.studies.fingerprint import describe
 
-_FORMAT = 1
+_FORMAT = 2
+_IMPUTATION = "analysis['imputation']"
 
 
 class Folder:
-    """Opening one checks that the repeats in it were made with the same `settings`."""
+    """Opening one checks that the repeats in it were made with the same `settings`.
+
+    Attributes:
+        is_causal: Whether it has format 1, whose repeats knew no imputation but the causal chain.
+    """
 
     def __init__(self, path: str | os.PathLike[str], settings: Mapping[str, Any]) -> None:
-        self._path = Path(path).expanduser()
-        described = {"format": _FORMAT, **{name: describe(v) for name, v in settings.items()}}
+        self._path, self.is_causal = Path(path).expanduser(), False
+        described = {name: describe(value) for name, value in settings.items()}
         try:
             self._path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -27,7 +32,7 @@ class Folder:
         if any(self._path.glob("repeat-*.json")):
             self._require_same(described)
         else:
-            self._write("study.json", described)
+            self._write("study.json", {"format": _FORMAT, **_with_imputation(described, "auto")})
 
     def _require_same(self, settings: dict[str, Any]) -> None:
         try:
@@ -37,6 +42,14 @@ class Folder:
                 f"{self._path} holds repeats, but its study.json cannot be read, so their settings "
                 "are unknown. Use another folder."
             ) from error
+        if (format := kept.pop("format", None)) not in (1, _FORMAT):
+            raise MiateError(
+                f"{self._path} holds a study in format {format}, and this release reads up to "
+                f"format {_FORMAT}. Upgrade miate, or use another folder."
+            )
+        self.is_causal = format == 1
+        default = "causal" if self.is_causal else "auto"
+        kept, settings = _with_imputation(kept, default), _with_imputation(settings, default)
         differences = [
             f"{name} was {kept.get(name, 'not given')} and is {settings.get(name, 'not given')}"
             for name in {**kept, **settings}
@@ -66,6 +79,11 @@ class Folder:
     def _write(self, name: str, content: Any) -> None:
         with replacing(self._path / name) as draft:
             draft.write_text(json.dumps(content), "utf-8")
+
+
+def _with_imputation(described: dict[str, Any], default: str) -> dict[str, Any]:
+    """Name the imputation of an analysis that is a mapping. A function is described whole."""
+    return described if "analysis" in described else {_IMPUTATION: describe(default), **described}
 
 
 def _name(repeat: int) -> str:

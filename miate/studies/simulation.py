@@ -4,6 +4,7 @@ import inspect
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import closing
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -83,6 +84,8 @@ def study(
     store = None if folder is None else Folder(folder, _settings(job))
     outcomes = {} if store is None else store.finished(repeats)
     remaining = [repeat for repeat in range(repeats) if repeat not in outcomes]
+    if store is not None and store.is_causal and remaining:
+        job = _as_in_format_1(job)
     with (
         Progress(progressbar) as progress,
         closing(engines.run(job, remaining, workers, client)) as finishing,
@@ -159,6 +162,17 @@ def _settings(job: Repeat) -> dict[str, Any]:
     if isinstance(job.analysis, Mapping):
         settings |= {f"analysis[{k!r}]": value for k, value in settings.pop("analysis").items()}
     return settings
+
+
+def _as_in_format_1(job: Repeat) -> Repeat:
+    if isinstance(job.analysis, Mapping):
+        return replace(job, analysis={**job.analysis, "imputation": "causal"})
+    warn(
+        'The repeats in this folder are from a release whose only imputation was "causal", and '
+        'the default is now "auto". If the analysis function calls causal_model or estimate, its '
+        "new repeats may use another model than the kept ones. Run them all in a new folder."
+    )
+    return job
 
 
 def _require_hope(outcomes: Mapping[int, Outcome], first: int) -> None:

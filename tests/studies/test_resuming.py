@@ -1,3 +1,4 @@
+import json
 import runpy
 import shutil
 from functools import partial
@@ -10,6 +11,7 @@ import pytest
 
 import miate
 from miate.studies.fingerprint import describe
+from miate.studies.repeat import Repeat
 
 FORMAT_1 = Path(__file__).parent / "format1"
 
@@ -21,6 +23,65 @@ def test_a_folder_of_format_1_resumes(tmp_path):
     expected = pd.read_csv(FORMAT_1 / "records.csv").drop(columns="warnings")
     pd.testing.assert_frame_equal(found.records.query("repeat < 2")[expected.columns], expected)
     assert found.records["repeat"].nunique() == 3
+
+
+@pytest.fixture
+def imputations(monkeypatch):
+    """Each repeat's imputation, in place of running it."""
+    asked = []
+    kept = json.loads((FORMAT_1 / "repeat-000000.json").read_bytes())["records"]
+
+    def pretend(job, repeat):
+        asked.append(job.analysis if callable(job.analysis) else job.analysis.get("imputation"))
+        return kept
+
+    monkeypatch.setattr(Repeat, "__call__", pretend)
+    return asked
+
+
+def resume(folder, analysis, repeats):
+    options = {"truth": 1.0, "random_seed": 1, "workers": 1, "progressbar": False}
+    miate.study("a", analysis, repeats=repeats, folder=folder, **options)
+
+
+def in_format(folder, format):
+    settings = json.loads((folder / "study.json").read_bytes())
+    settings.pop("analysis['imputation']", None)
+    (folder / "study.json").write_text(text := json.dumps(settings | {"format": format}))
+    return text
+
+
+def test_format_1_goes_on_with_the_causal_chain(tmp_path, imputations):
+    resume(tmp_path, {}, 2)
+    before = in_format(tmp_path, 1)
+    resume(tmp_path, {}, 3)
+    resume(tmp_path, {"imputation": "causal"}, 4)
+    assert imputations[2:] == ["causal", "causal"]
+    assert (tmp_path / "study.json").read_text() == before
+    with pytest.raises(miate.MiateError, match="was 'causal' and is 'auto'"):
+        resume(tmp_path, {"imputation": "auto"}, 5)
+
+
+def test_format_2_names_its_imputation(tmp_path, imputations):
+    resume(tmp_path, {}, 2)
+    assert json.loads((tmp_path / "study.json").read_bytes())["format"] == 2
+    resume(tmp_path, {"imputation": "auto"}, 3)
+    assert imputations == [None, None, "auto"]
+    with pytest.raises(miate.MiateError, match="was 'auto' and is 'causal'"):
+        resume(tmp_path, {"imputation": "causal"}, 4)
+    in_format(tmp_path, 3)
+    with pytest.raises(miate.MiateError, match=r"format 3.*Upgrade"):
+        resume(tmp_path, {}, 4)
+
+
+@pytest.mark.usefixtures("imputations")
+def test_format_1_with_a_function_warns_only_of_new_repeats(tmp_path):
+    resume(tmp_path, print, 2)
+    resume(tmp_path, print, 3)
+    in_format(tmp_path, 1)
+    resume(tmp_path, print, 3)
+    with pytest.warns(miate.MiateWarning, match="new repeats may use another model"):
+        resume(tmp_path, print, 4)
 
 
 def test_a_fingerprint_follows_source_and_constants():
