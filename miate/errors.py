@@ -7,8 +7,14 @@ from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 
 from miate.doubts import Doubt, Gravity, record
+from miate.limits import MAX_REPLICATES, MAX_TABLES
 
 _PACKAGE = str(Path(__file__).parent)
+# By argument: the most that it may be, and how much is of use.
+_MOST = {
+    "m": (MAX_TABLES, "A few hundred tables leave next to no Monte Carlo error"),
+    "replicates": (MAX_REPLICATES, "A few thousand settle an interval"),
+}
 
 
 class MiateError(Exception):
@@ -53,9 +59,15 @@ def require_choice(argument: str, value: object, choices: Iterable[object]) -> N
 
 
 def require_count(argument: str, value: object, least: int = 1) -> None:
-    """Refuse a `value` of `argument` that is not a whole number of at least `least`."""
+    """Refuse a `value` of `argument` that is not a whole number of at least `least`.
+
+    `m` and `replicates` have an upper limit too.
+    """
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise MiateError(f"{argument}={value!r} must be a whole number of at least {least}.")
+    if argument in _MOST and value.__index__() > _MOST[argument][0]:
+        most, enough = _MOST[argument]
+        raise MiateError(f"{argument}={value} is over the limit of {most:,}. {enough}: use fewer.")
 
 
 def require_one_column(argument: str, value: object) -> None:

@@ -8,11 +8,15 @@ from typing import Any
 from miate.data.roles import Terms
 from miate.errors import MiateError
 from miate.formulas.expressions import Expression, hide, read_factor, reveal, unhide
+from miate.limits import MAX_FORMULA_TERMS
 
 Monomial = tuple[Expression, ...]
 
 _NAME = r"\s*[A-Za-z_]\w*\s*"
 _MOST_PRODUCTS = 200_000
+_TOO_MANY = (
+    f"it expands to too many terms: the limit is {MAX_FORMULA_TERMS:,}. Use fewer interactions."
+)
 
 
 def split(formula: str) -> tuple[str, str]:
@@ -137,9 +141,12 @@ def _parse_text(text: str) -> tuple[Monomial, ...]:
             products = [[part.strip()] for part in parts]
         else:
             products = _expand(hidden)
+        if len(products) > MAX_FORMULA_TERMS:
+            raise MiateError(_TOO_MANY)
         return _distinct(tuple(map(read_factor, product)) for product in products)
     except MiateError as error:
-        raise MiateError(f"In the formula {text!r}: {error}") from None
+        shown = text if len(text) <= 300 else f"{text[:300]}..."
+        raise MiateError(f"In the formula {shown!r}: {error}") from None
 
 
 def _expand(hidden: str) -> list[list[str]]:
@@ -171,6 +178,7 @@ def _check_operators(root: Any) -> None:
     for node in nodes:
         nodes.extend(getattr(node, "args", ()))
     counts: dict[int, int] = {}
+    powered = False
     for node in reversed(nodes):
         symbol = node.operator.symbol if hasattr(node, "args") else None
         sizes = [counts[id(argument)] for argument in getattr(node, "args", ())]
@@ -188,7 +196,8 @@ def _check_operators(root: Any) -> None:
             power = str(node.args[1])
             if not power.isdecimal() or int(power) < 1:
                 raise MiateError("a power of terms must be a whole number, as in (a + b + c)**2.")
-            count = sizes[0] ** min(int(power), 64)
-        if count > _MOST_PRODUCTS:
-            raise MiateError("it expands to too many terms. Use fewer interactions.")
+            count, powered = sizes[0] ** min(int(power), 64), True
+        # Products that repeat each other count here, so crossing is allowed more than the limit.
+        if count > (_MOST_PRODUCTS if powered else 5 * MAX_FORMULA_TERMS):
+            raise MiateError(_TOO_MANY)
         counts[id(node)] = count
