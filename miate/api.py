@@ -44,6 +44,7 @@ def estimate(
     propensity_formula: Names | None = None,
     outcome_model: OutcomeModel | None = None,
     na_values: NaValues = None,
+    keep_default_na: bool = True,
     m: int = 100,
     level: float = 0.95,
     random_seed: RandomSeed = None,
@@ -75,6 +76,7 @@ def estimate(
         outcome_model: "linear", "logistic" or "poisson": the estimators' model of the outcome. By
             default it follows the outcome's family.
         na_values: Further marks of a missing cell, for all columns or by column.
+        keep_default_na: With False, text such as "NA" is missing only if `na_values` lists it.
         m: The number of completed tables.
         level: The confidence level.
         random_seed: One seed gives one result, on any number of cores.
@@ -97,6 +99,7 @@ def estimate(
         outcome_formula=outcome_formula,
         propensity_formula=propensity_formula,
         na_values=na_values,
+        keep_default_na=keep_default_na,
         imputation=imputation,
     )
     # Asked before sampling, so that a question that cannot be answered costs no time.

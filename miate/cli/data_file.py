@@ -37,4 +37,5 @@ def read_data(flags: Mapping[str, Any]) -> tuple[pd.DataFrame, NaValues]:
 def _read(flags: Mapping[str, Any], na_values: NaValues) -> pd.DataFrame:
     options: dict[str, Any] = {name: flags.get(name) for name in _OPTIONS}
     options |= {"format": flags.get("file_format"), "na_values": na_values}
+    options["keep_default_na"] = not flags.get("no_default_na")
     return read(flags["file"], **options)

@@ -124,13 +124,14 @@ _PARAMETERS = [
     *_section(
         "Reading FILE (each overrides a guess)",
         _list("--na-values", "[COLUMN=]LIST", "Further marks of a missing cell."),
+        _flag("--no-default-na", None, "Only a blank and --na-values are missing.", is_flag=True),
         _flag("--sep", "CHAR", "Between cells; also 'tab' or 'space'."),
         _flag("--decimal", "CHAR", "The decimal mark."),
         _flag("--thousands", "CHAR", "The thousands mark; '' allows none."),
         _flag("--encoding", "NAME", "Such as cp1250."),
         _flag("--header", "N|none", "The number of lines above the names.", type=_header),
-        _flag("--sheet", "NAME|N", "An Excel sheet's name, or its position from 0."),
-        _choice("--file-format", "csv excel parquet stata spss sas", "Whatever its name is."),
+        _flag("--sheet", "NAME|N", "An Excel sheet or R data frame: its name, or place from 0."),
+        _choice("--file-format", "csv excel parquet r stata spss sas", "Whatever its name is."),
     ),
     *_section(
         "Output",
@@ -148,7 +149,7 @@ _PARAMETERS = [
 def estimate(**options: Any) -> None:
     """Estimate a causal effect from a file with missing cells.
 
-    FILE is CSV, TSV, Excel, Parquet, Stata, SPSS or SAS. Results go to stdout; progress and
+    FILE is CSV, TSV, Excel, Parquet, R, Stata, SPSS or SAS. Results go to stdout; progress and
     warnings go to stderr.
 
     \b

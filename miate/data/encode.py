@@ -15,12 +15,14 @@ from miate.doubts import Gravity
 from miate.errors import MiateError, raise_all, suggest, warn
 from miate.extras import require
 from miate.limits import MAX_ROWS
-from miate.reading.entries import Marks, NaValues, fold, listing
+from miate.reading.entries import Marks, NaValues, fold, listing, marks_given
 from miate.reading.files import read
-from miate.reading.held_back import recall_warnings, report_doubts
+from miate.reading.held_back import has_own_marks, recall_warnings, report_doubts
 
 
-def as_frame(data: Any, *, na_values: NaValues = None) -> pd.DataFrame:
+def as_frame(
+    data: Any, *, na_values: NaValues = None, keep_default_na: bool = True
+) -> pd.DataFrame:
     """A path, or a polars or pandas DataFrame, as a pandas DataFrame.
 
     A pandas frame comes back as it is, so `encode` needs the same `na_values`.
@@ -28,7 +30,7 @@ def as_frame(data: Any, *, na_values: NaValues = None) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
-        return read(data, na_values=na_values)
+        return read(data, na_values=na_values, keep_default_na=keep_default_na)
     library, kind = type(data).__module__.partition(".")[0], type(data).__name__
     if library == "polars" and kind in ("DataFrame", "LazyFrame"):
         require("pyarrow", "parquet", "A polars DataFrame")
@@ -46,6 +48,7 @@ def try_encode(
     treated: object = None,
     categorical: Iterable[Hashable] = (),
     na_values: NaValues = None,
+    keep_default_na: bool = True,
 ) -> tuple[Table, list[str]]:
     """Encode the columns `names` of `data`: those that passed, and the problems of the others.
 
@@ -54,7 +57,7 @@ def try_encode(
 
     A table that cannot be read, has no rows or has too many still raises.
     """
-    frame = as_frame(data, na_values=na_values)
+    frame = as_frame(data, na_values=na_values, keep_default_na=keep_default_na)
     if len(frame) == 0:
         raise MiateError("The table has no rows.")
     if len(frame) > MAX_ROWS:
@@ -67,6 +70,7 @@ def try_encode(
         treated=treated,
         categorical=frozenset(map(str, _as_list(categorical))),
         na_values=na_values,
+        keep_default_na=False if has_own_marks(frame) else keep_default_na,
     )
     names = _as_list(names) + ([] if treatment is None else [treatment])
     table, problems = add_columns(Table(frame.copy(), {}, encoding), names)
@@ -115,7 +119,7 @@ def _checked_column(frame: pd.DataFrame, name: str, encoding: Encoding) -> Colum
     position = _locate(frame, name)
     label, series = frame.columns[position], frame.iloc[:, position]
     is_treatment = name == encoding.treatment
-    marks = Marks.of(label, encoding.na_values)
+    marks = Marks.of(label, marks_given(encoding.na_values, encoding.keep_default_na))
     labelled = report_doubts(frame, label, series, marks)
     nominal = name in encoding.categorical and not is_treatment
     column = encode_column(series, name, marks, nominal=nominal)

@@ -131,9 +131,10 @@ def _wild(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
 def _is_beyond(value: float, rest: np.ndarray) -> bool:
     """`rest` is sorted, with the nearest first."""
     least, most = sorted(rest[[0, -1]])
-    if value < least and 0 < most <= 5 * least:
-        return bool(value <= least / 3)
     spans = abs(value - rest[0]) / (most - least)
+    if value < least and 0 < most <= 5 * least:
+        # The second is a height in inches among centimetres.
+        return bool(value <= least / 3 or (value <= least / 2 and spans >= 1.5))
     if spans < 2 or spans >= 20 or len(rest) < 5:
         return bool(spans >= 5)
     if least < 0 or value < 0:

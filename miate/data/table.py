@@ -72,6 +72,7 @@ class Encoding:
     treated: object = None
     categorical: frozenset[str] = frozenset()
     na_values: NaValues = None
+    keep_default_na: bool = True
 
 
 @dataclass(frozen=True, eq=False)

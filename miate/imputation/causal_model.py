@@ -36,6 +36,7 @@ def causal_model(
     outcome_formula: Names | None = None,
     propensity_formula: Names | None = None,
     na_values: NaValues = None,
+    keep_default_na: bool = True,
     integrate: bool = True,
     imputation: Literal["auto", "causal", "flexible"] = "auto",
 ) -> JointModel:
@@ -62,6 +63,7 @@ def causal_model(
         outcome_formula=outcome_formula,
         propensity_formula=propensity_formula,
         na_values=na_values,
+        keep_default_na=keep_default_na,
         integrate=integrate,
         imputation=imputation,
     )
@@ -84,12 +86,13 @@ def declare(
     outcome_formula: Names | None = None,
     propensity_formula: Names | None = None,
     na_values: NaValues = None,
+    keep_default_na: bool = True,
     integrate: bool = True,
     imputation: str = "auto",
 ) -> Declaration:
     """The arguments of `causal_model`, read and checked. No model is chosen yet."""
     require_choice("imputation", imputation, IMPUTATIONS)
-    frame = as_frame(data, na_values=na_values)
+    frame = as_frame(data, na_values=na_values, keep_default_na=keep_default_na)
     roles = read_roles(
         frame.columns,
         outcome,
@@ -118,6 +121,7 @@ def declare(
             treated=treated,
             categorical=[name for name, family in chosen.items() if isinstance(family, Nominal)],
             na_values=na_values,
+            keep_default_na=keep_default_na,
         )
         problems += role_problems(roles, auxiliary)
         problems += _unknown_keys("families", chosen, names)

@@ -31,6 +31,7 @@ class JointModel(Front[ImputationModel]):
         conditionals: A `Conditional` for each incomplete column, and for any column that tells
             about one; under MNAR, a `Missingness` too.
         na_values: Further marks of a missing cell, for all columns or by column.
+        keep_default_na: With False, text such as "NA" is missing only if `na_values` lists it.
         integrate: Integrate out a row's continuous cells where it has one or two, and where that
             is accurate. With False, NUTS samples every one as a latent variable.
 
@@ -44,13 +45,20 @@ class JointModel(Front[ImputationModel]):
         conditionals: Iterable[Conditional],
         *,
         na_values: NaValues = None,
+        keep_default_na: bool = True,
         integrate: bool = True,
     ) -> None:
         conditionals = _as_conditionals(conditionals)
         names = [name for c in conditionals for name in (c.column, *c.parents)]
         nominal = [c.column for c in conditionals if isinstance(c.family, Nominal)]
         with collecting() as doubts:
-            table, problems = try_encode(data, names, categorical=nominal, na_values=na_values)
+            table, problems = try_encode(
+                data,
+                names,
+                categorical=nominal,
+                na_values=na_values,
+                keep_default_na=keep_default_na,
+            )
             self._hold(ImputationModel(table, conditionals, None, integrate, problems))
             warn_of_blind_spots(table)
             self._plain.warn_of_doubts()

@@ -11,7 +11,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import charset_normalizer
@@ -19,7 +19,7 @@ import pandas as pd
 
 from miate.errors import MiateError, warn
 from miate.limits import MAX_ROWS
-from miate.reading.entries import NaValues, listing
+from miate.reading.entries import MarksGiven, listing
 from miate.reading.grid import Row, frame_from_rows
 from miate.reading.numerals import Notation
 
@@ -35,25 +35,27 @@ _BYTE_ORDER_MARKS = {
 _SEPARATORS = "\t;|,"
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
+_POINTED = re.compile(r"-?\d+\.\d+")
 _LONGEST_CELL = 2**31 - 1
 
 
 def read_delimited(
     file: Path,
+    content: bytes,
     sep: str | None,
     encoding: str | None,
     header: int | None,
     notation: Notation,
-    na_values: NaValues,
+    na_values: MarksGiven,
 ) -> pd.DataFrame:
     """Read text with a separator between cells."""
-    text = _decode(_unpacked(file), file, encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = _decode(content, file, encoding).lstrip("\ufeff").rstrip("\x1a")
     if 0 < text.count("\0") < 3:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise MiateError(f"Line {line:,} of {file} has a NUL byte. Remove it, or export again.")
     if "\0" in text:
         raise MiateError(
-            f"{file} is neither text nor an Excel, Parquet, Stata, SPSS or SAS file. Save it as "
+            f"{file} is neither text nor an Excel, Parquet, R, Stata, SPSS or SAS file. Save it as "
             "one of these, or give its encoding= (--encoding)."
         )
     if (n_lines := text.count("\n")) > MAX_ROWS + 1:
@@ -64,12 +66,13 @@ def read_delimited(
     if not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n':
         raise MiateError(f"sep={sep!r} must be one character, such as ';', or 'tab' or 'space'.")
     rows = _all_rows(text, sep, header or 0, file)
-    if header is not False and _has_row_names(rows, text):
-        rows[0][1].insert(0, "")
+    if header is not False:
+        _name_the_row_names(rows, text, sep, file)
     return frame_from_rows(rows, str(file), header, replace(notation, sep=sep), na_values)
 
 
-def _unpacked(file: Path) -> bytes:
+def unpacked(file: Path) -> bytes:
+    """The bytes of a file that may be compressed."""
     content = file.read_bytes()
     if content.startswith(b"\x1f\x8b"):
         return gzip.decompress(content)
@@ -192,12 +195,34 @@ def _all_rows(text: str, sep: str, skipped: int, file: Path) -> list[Row]:
         csv.field_size_limit(limit)
 
 
-def _has_row_names(rows: list[Row], text: str) -> bool:
-    """R's write.table starts every data line with a quoted row name, and gives it no heading."""
-    n = len(rows) - 1
-    return (
-        n > 0
-        and all(len(cells) == len(rows[0][1]) + 1 for _, cells in rows[1:])
-        and len({cells[0] for _, cells in rows[1:]}) == n
-        and text.count('\n"') >= n
-    )
+def _name_the_row_names(rows: list[Row], text: str, sep: str, file: Path) -> None:
+    """R's write.table starts every data line with a row name, and gives it no heading."""
+    names, *body = [cells for _, cells in rows if cells] or [[]]
+    first = [cells[0] for cells in body]
+    if not body or any(len(cells) != len(names) + 1 for cells in body):
+        return
+    if len(set(first)) < len(first):
+        return
+    if text.count('\n"') < len(body):
+        # Without quotes it may be a separator at each line's end, or a cell that was split.
+        if not any(cells[-1].strip() for cells in body) or (len(names) == 1 and sep != "\t"):
+            return
+        are_numbers = all(map(str.isdecimal, first))
+        if sep == "," and _may_be_decimal_commas(body):
+            return
+        if sep == "," or not are_numbers:
+            warn(
+                f"Each line of {file} has one cell more than there are column names, so the first "
+                f"({listing(first, 3)}) is taken for a row name, as R writes it. If it is not, add "
+                "the name that is lacking, or quote the cells that hold the separator."
+            )
+    names.insert(0, "")
+
+
+def _may_be_decimal_commas(body: list[list[str]]) -> bool:
+    """Whether two neighbouring columns of digits could be one number, cut at its comma."""
+    digits = [
+        all(cell.lstrip("-").isdecimal() for cell in cells) for cells in zip(*body, strict=True)
+    ]
+    has_point = any(_POINTED.fullmatch(cell) for cells in body[:200] for cell in cells)
+    return not has_point and any(map(all, pairwise(digits)))

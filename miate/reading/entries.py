@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miate.errors import require_choice
+
 # One mark, several, or a mapping from column to either.
 NaValues = str | float | Iterable[Any] | Mapping[Any, Any] | None
 
@@ -86,6 +88,21 @@ def listing(cells: Iterable[object], most: int = 5) -> str:
 
 
 @dataclass(frozen=True)
+class OwnMarks:
+    """`na_values` that stand in place of the usual marks. A blank is still missing."""
+
+    na_values: NaValues
+
+
+MarksGiven = NaValues | OwnMarks
+
+
+def marks_given(na_values: NaValues, keep_default_na: bool) -> MarksGiven:
+    require_choice("keep_default_na", keep_default_na, (True, False))
+    return na_values if keep_default_na else OwnMarks(na_values)
+
+
+@dataclass(frozen=True)
 class Marks:
     """The words and numbers that stand for a missing cell in one column."""
 
@@ -93,8 +110,11 @@ class Marks:
     numbers: tuple[float, ...]
 
     @classmethod
-    def of(cls, label: Hashable, na_values: NaValues) -> "Marks":
+    def of(cls, label: Hashable, na_values: MarksGiven) -> "Marks":
         given: Any = na_values
+        usual = MISSING_MARKS
+        if isinstance(given, OwnMarks):
+            given, usual = given.na_values, frozenset({""})
         if isinstance(given, Mapping):
             given = {str(key): marks for key, marks in given.items()}.get(str(label))
         if given is None:
@@ -103,7 +123,7 @@ class Marks:
             given = (given,)
         keys = [identity(mark) for mark in given]
         return cls(
-            MISSING_MARKS | {key for key in keys if isinstance(key, str)},
+            usual | {key for key in keys if isinstance(key, str)},
             tuple(key for key in keys if not isinstance(key, str)),
         )
 

@@ -7,13 +7,17 @@ import pandas as pd
 
 from miate.errors import MiateError, suggest, warn
 from miate.extras import require
-from miate.reading.entries import NaValues, listing
+from miate.reading.entries import MarksGiven, listing
 from miate.reading.grid import Row, frame_from_rows
 from miate.reading.numerals import Notation
 
 
 def read_excel(
-    file: Path, sheet: str | int | None, header: int | None, notation: Notation, na_values: NaValues
+    file: Path,
+    sheet: str | int | None,
+    header: int | None,
+    notation: Notation,
+    na_values: MarksGiven,
 ) -> pd.DataFrame:
     """Read one sheet: the one named, or else the first that holds a table."""
     with file.open("rb") as stream:

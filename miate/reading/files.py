@@ -8,12 +8,13 @@ import pandas as pd
 from miate.doubts import collecting
 from miate.errors import MiateError, require_choice, require_count, suggest
 from miate.extras import require
-from miate.reading.delimited import read_delimited
-from miate.reading.entries import NaValues
+from miate.reading.delimited import read_delimited, unpacked
+from miate.reading.entries import MarksGiven, NaValues, marks_given
 from miate.reading.excel import read_excel
-from miate.reading.held_back import note_warnings
+from miate.reading.held_back import note_own_marks, note_warnings
 from miate.reading.labelled import read_labelled, without_marks
 from miate.reading.numerals import Notation
+from miate.reading.r_files import SIGNATURES, read_r
 
 _OPTIONS = {
     "csv": ("sep", "decimal", "thousands", "encoding", "header"),
@@ -22,6 +23,7 @@ _OPTIONS = {
     "stata": ("encoding",),
     "spss": ("encoding",),
     "sas": ("encoding",),
+    "r": ("encoding", "sheet"),
 }
 _SIGNATURES = {
     b"PK\x03\x04": "excel",
@@ -33,6 +35,7 @@ _SIGNATURES = {
     b"HEADER RECORD*": "sas",
 }
 _SUFFIXES = {".dta": "stata", ".por": "spss", ".sas7bdat": "sas", ".zip": "csv"}
+_SUFFIXES |= dict.fromkeys((".rds", ".rdata", ".rda"), "r")
 
 
 def read(
@@ -46,8 +49,9 @@ def read(
     sheet: str | int | None = None,
     na_values: NaValues = None,
     format: str | None = None,
+    keep_default_na: bool = True,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file. Options override every guess.
+    """Read a CSV, TSV, Excel, Parquet, R, Stata, SPSS or SAS file. Options override every guess.
 
     A column whose numbers could be read in two ways stays text, and is refused when it is used.
 
@@ -64,17 +68,21 @@ def read(
     header
         The number of lines above the column names, or False if the file has no names.
     sheet
-        The name of an Excel sheet, or its position from 0.
+        The name of an Excel sheet or of a data frame in an .RData file, or its position from 0.
     na_values
         Further marks for a missing cell: one, a list, or a mapping from column to either.
     format
-        "csv", "excel", "parquet", "stata", "spss" or "sas".
+        "csv", "excel", "parquet", "r", "stata", "spss" or "sas".
+    keep_default_na
+        With False, only a blank and `na_values` are missing, here and in any analysis of the
+        frame. "NA" can then be North America.
     """
     file = _existing_file(path)
     if format is not None:
         require_choice("format", format, _OPTIONS)
     if header is not None and header is not False:
         require_count("header", header, least=0)
+    marks = marks_given(na_values, keep_default_na)
     notation = Notation.given(decimal, thousands)
     options = zip(
         ("sep", "decimal", "thousands", "encoding", "header", "sheet"),
@@ -82,20 +90,27 @@ def read(
         strict=True,
     )
     try:
-        format = format or _format_of(file)
+        guessed, format = format is None, format or _format_of(file)
+        content = unpacked(file) if format in ("csv", "r") else b""
+        if guessed and content.startswith(SIGNATURES):
+            format = "r"
         for option, value in options:
             if value is not None and option not in _OPTIONS[format]:
                 raise MiateError(f"{option}= does not apply to {file}, whose format is {format}.")
         with collecting() as doubts:
             if format == "csv":
-                frame = read_delimited(file, sep, encoding, header, notation, na_values)
+                frame = read_delimited(file, content, sep, encoding, header, notation, marks)
+            elif format == "r":
+                frame = read_r(file, content, sheet, encoding, marks)
             elif format == "excel":
-                frame = read_excel(file, sheet, header, notation, na_values)
+                frame = read_excel(file, sheet, header, notation, marks)
             elif format == "parquet":
-                frame = _read_parquet(file, na_values)
+                frame = _read_parquet(file, marks)
             else:
-                frame = read_labelled(file, format, encoding, na_values)
+                frame = read_labelled(file, format, encoding, marks)
         note_warnings(frame, doubts)
+        if not keep_default_na:
+            note_own_marks(frame)
         return frame
     except (MiateError, Warning, MemoryError):
         raise
@@ -136,7 +151,7 @@ def _format_of(file: Path) -> str:
     return next((name for mark, name in _SIGNATURES.items() if start.startswith(mark)), "csv")
 
 
-def _read_parquet(file: Path, na_values: NaValues) -> pd.DataFrame:
+def _read_parquet(file: Path, na_values: MarksGiven) -> pd.DataFrame:
     require("pyarrow", "parquet", "A Parquet file")
     frame = pd.read_parquet(file)
     return frame if na_values is None else without_marks(frame, na_values)

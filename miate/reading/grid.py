@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from miate.errors import MiateError, warn
-from miate.reading.entries import NaValues, as_number, fold, listing, plain, tidy
+from miate.reading.entries import MarksGiven, as_number, fold, listing, plain, tidy
 from miate.reading.numerals import Notation, typed_frame
 
 # A line number, counted from 1, and the cells on that line.
@@ -19,7 +19,7 @@ _FIGURE = re.compile(r"[-+]?[\d.,]*\d")
 
 
 def frame_from_rows(
-    rows: list[Row], source: str, header: int | None, notation: Notation, na_values: NaValues
+    rows: list[Row], source: str, header: int | None, notation: Notation, na_values: MarksGiven
 ) -> pd.DataFrame:
     """Skip titles, empty rows and footnotes, and give each column its type."""
     rows = [row for row in rows if row[0] > (header or 0)]

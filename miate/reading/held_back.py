@@ -14,6 +14,7 @@ from miate.reading.entries import Marks, plain
 _UNREADABLE = "miate_unreadable"
 _LABELLED = "miate_labelled"
 _WARNED = "miate_warnings"
+_OWN_MARKS = "miate_own_marks"
 
 
 def note_unreadable(frame: pd.DataFrame, label: Hashable, message: str) -> None:
@@ -31,6 +32,15 @@ def note_warnings(frame: pd.DataFrame, doubts: Sequence[Doubt]) -> None:
     """Keep the reader's warnings, for any result that comes from this frame."""
     if doubts:
         frame.attrs[_WARNED] = [doubt.text for doubt in doubts]
+
+
+def note_own_marks(frame: pd.DataFrame) -> None:
+    """Record that the usual marks were turned off, so that an analysis leaves them off."""
+    frame.attrs[_OWN_MARKS] = True
+
+
+def has_own_marks(frame: pd.DataFrame) -> bool:
+    return _OWN_MARKS in frame.attrs
 
 
 def recall_warnings(frame: pd.DataFrame) -> None:

@@ -7,12 +7,12 @@ from typing import Any
 import pandas as pd
 
 from miate.extras import require
-from miate.reading.entries import Marks, NaValues, tidy
+from miate.reading.entries import Marks, MarksGiven, means_missing, tidy
 from miate.reading.held_back import note_labelled
 
 
 def read_labelled(
-    file: Path, format: str, encoding: str | None, na_values: NaValues
+    file: Path, format: str, encoding: str | None, na_values: MarksGiven
 ) -> pd.DataFrame:
     """Declared missing codes become NaN, and a column with every value labelled a category."""
     readstat = require("pyreadstat", "readstat", "A Stata, SPSS or SAS file")
@@ -28,11 +28,12 @@ def read_labelled(
     frame = without_marks(frame, na_values)
     value_labels = _sas_labels(readstat, file, meta) if format == "sas" else None
     for name, labels in (value_labels or meta.variable_value_labels).items():
-        _apply_labels(frame, name, labels, ordered=meta.variable_measure.get(name) == "ordinal")
+        ordered = meta.variable_measure.get(name) == "ordinal"
+        apply_labels(frame, name, labels, ordered, na_values)
     return frame
 
 
-def without_marks(frame: pd.DataFrame, na_values: NaValues) -> pd.DataFrame:
+def without_marks(frame: pd.DataFrame, na_values: MarksGiven) -> pd.DataFrame:
     """`frame` with NaN for its missing marks."""
     frame = frame.copy()
     for position, label in enumerate(frame.columns):
@@ -58,11 +59,28 @@ def _sas_labels(readstat: Any, file: Path, meta: Any) -> dict[str, Mapping[Any, 
     return {}
 
 
-def _apply_labels(frame: pd.DataFrame, name: str, labels: Mapping[Any, str], ordered: bool) -> None:
+def apply_labels(
+    frame: pd.DataFrame, name: str, labels: Mapping[Any, str], ordered: bool, na_values: MarksGiven
+) -> None:
+    """A value is missing too if its label is one of the marks."""
+    marks, usual = Marks.of(name, na_values), Marks.of(name, None)
+    marked = [value for value, text in labels.items() if text in marks and text not in usual]
+    if marked:
+        frame[name] = frame[name].mask(frame[name].isin(marked))
     values = sorted(frame[name].dropna().unique())
     labelled = {value: tidy(labels[value]) for value in values if value in labels}
     if values and len(labelled) == len(values):
         levels = list(dict.fromkeys(labelled.values()))
         frame[name] = pd.Categorical(frame[name].map(labelled), levels, ordered=ordered)
-    elif labelled and not isinstance(values[0], str):
+    elif labelled and not isinstance(values[0], str) and not _are_anchors(labelled, values):
         note_labelled(frame, name, labelled)
+
+
+def _are_anchors(labelled: Mapping[float, str], values: list[float]) -> bool:
+    """Whether the labels mark both ends of an unbroken scale, as "poor" and "excellent" do."""
+    return (
+        {values[0], values[-1]} <= labelled.keys()
+        and values[-1] - values[0] == len(values) - 1
+        and values[0] >= 0
+        and not any(map(means_missing, labelled.values()))
+    )

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from miate.errors import MiateError
-from miate.reading.entries import Marks, NaValues, as_number, fold, listing, tidy
+from miate.reading.entries import Marks, MarksGiven, as_number, fold, listing, tidy
 from miate.reading.held_back import note_unreadable
 
 _OTHER = {".": ",", ",": "."}
@@ -65,7 +65,7 @@ def _plain_numbers(
     cells: np.ndarray, marks: Marks, notation: Notation
 ) -> tuple[np.ndarray, set[str]] | None:
     """The fast path: the numbers and decimal mark of a column that leaves nothing to decide."""
-    blanks = {"", "NA", "NaN", ".", *marks.words}
+    blanks = {*marks.words, *(word for word in ("NA", "NaN") if word in marks)}
     try:
         text = "\n".join(["?" if cell in blanks else cell for cell in cells.tolist()])
     except TypeError:  # a sheet's cells are not all text
@@ -215,7 +215,7 @@ def typed_frame(
     labels: Sequence[Hashable],
     columns: Sequence[np.ndarray],
     notation: Notation,
-    na_values: NaValues,
+    na_values: MarksGiven,
 ) -> pd.DataFrame:
     """A frame of columns of cells, with NaN for missing marks and numbers for numerals."""
     arrays: dict[int, Any] = {}

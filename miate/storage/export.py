@@ -52,6 +52,7 @@ def export(fit: FittedModel, path: str | os.PathLike[str], m: int, verbatim: boo
         names = _distinct([".imp", ".id"], labels, labels, None)
     if suffix == ".csv" and not verbatim:
         names, columns = _guarded(names, columns)
+    mark = _missing_mark(columns) if suffix == ".csv" else ""
     tables = _tables(fit, m, names, columns)
     with replacing(path) as draft:
         if suffix == ".csv":
@@ -59,7 +60,7 @@ def export(fit: FittedModel, path: str | os.PathLike[str], m: int, verbatim: boo
                 for k, table in enumerate(tables):
                     # With \r\n as the line's end, a lone \r in a cell is quoted too.
                     table.to_csv(
-                        stream, header=not k, index=False, na_rep="NA", lineterminator="\r\n"
+                        stream, header=not k, index=False, na_rep=mark, lineterminator="\r\n"
                     )
         elif suffix == ".xlsx":
             write_workbook(draft, names, tables)
@@ -131,6 +132,14 @@ def _distinct(
     if changed := [f"{a!r} is {b}" for a, b in zip(labels, names, strict=True) if a != b]:
         warn(f"Some columns need other names in this format: {', '.join(changed)}.")
     return [*leading, *names]
+
+
+def _missing_mark(columns: list[pd.Series]) -> str:
+    """R's own mark, unless some text is spelled like it."""
+    if not any(series.dtype.kind == "O" and series.isin(["NA"]).any() for series in columns):
+        return "NA"
+    warn('Some text is "NA", so missing cells are left blank. In R, read with na.strings="".')
+    return ""
 
 
 def _guarded(names: list[str], columns: list[pd.Series]) -> tuple[list[str], list[pd.Series]]:

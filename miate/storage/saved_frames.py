@@ -30,7 +30,9 @@ def write_table(archive: Archive, table: Table) -> Spec:
         }
         for k, column in enumerate(table.columns.values())
     ]
-    encoding = pack_fields(table.encoding, ("treatment", "treated", "categorical"))
+    encoding = pack_fields(
+        table.encoding, ("treatment", "treated", "categorical", "keep_default_na")
+    )
     encoding["na_values"] = pack(_plain_marks(table.encoding.na_values), "na_values")
     return {"frame": write_frame(archive, table.frame), "columns": columns, "encoding": encoding}
 

@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from miate.errors import MiateError
+from miate.errors import MiateError, warn
 
 # Stata allows 32 characters, and `mi convert wide` puts a prefix before a name.
 LONGEST_NAME = 29
 _LONGEST_LABEL, _LARGEST_LABELLED = 80, 2_147_483_620
+# pandas 2 takes this many bytes of labels for one column, with a terminator after each.
+_MOST_LABEL_BYTES, _SHORTEST_LABEL = 32_000, 24
 # Stata's reserved words, and Mata's, which pandas would rename.
 _RESERVED = re.compile(
     "aggregate|array|boolean|break|byte|case|catch|class|colvector|complex|const|continue|default|"
@@ -37,7 +39,7 @@ def write_stata(path: Path, long: pd.DataFrame, labels: Sequence[str]) -> None:
     columns, value_labels = {}, {}
     for name, series in long.items():
         if isinstance(series.dtype, pd.CategoricalDtype):
-            series, value_labels[name] = _labelled(series)
+            series, value_labels[name] = _labelled(series, str(name))
         if series.dtype.kind in "biu":
             series = _whole(series)
         if series.dtype.kind == "f" and np.isinf(series).any():
@@ -53,14 +55,31 @@ def write_stata(path: Path, long: pd.DataFrame, labels: Sequence[str]) -> None:
     )
 
 
-def _labelled(series: pd.Series) -> tuple[pd.Series, dict[int, str]]:
+def _labelled(series: pd.Series, name: str) -> tuple[pd.Series, dict[int, str]]:
     """Levels that are numbers stay so. Two others become 0 and 1, and more 1, 2, ..."""
     levels = series.cat.categories
     if levels.dtype.kind in "iuf":
         return series.astype(float), {}
     first = int(len(levels) != 2)
     codes = (series.cat.codes.astype("Int32") + first).mask(series.isna())
-    return codes, dict(enumerate(map(str, levels), first))
+    texts = dict(enumerate(map(str, levels), first))
+    if sum(len(text.encode()) + 1 for text in texts.values()) <= _MOST_LABEL_BYTES:
+        return codes, texts
+    room = _MOST_LABEL_BYTES // len(texts) - 1
+    if room < _SHORTEST_LABEL:
+        warn(f"Column {name!r} has too many levels to label in a Stata file, so it is text there.")
+        return series.astype("string").astype(object), {}
+    warn(
+        f"The labels of column {name!r} are too long for a Stata file. Those over {room:,} bytes "
+        "are cut, and end in their code. Export to .csv or .parquet to keep them whole."
+    )
+    return codes, {code: _cut(text, f"... ({code})", room) for code, text in texts.items()}
+
+
+def _cut(text: str, ending: str, room: int) -> str:
+    if len(text.encode()) <= room:
+        return text
+    return text.encode()[: room - len(ending)].decode(errors="ignore") + ending
 
 
 def _whole(series: pd.Series) -> pd.Series:

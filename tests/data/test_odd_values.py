@@ -66,6 +66,7 @@ def test_a_label_for_no_answer_is_a_warning(label):
         (WEIGHTS - 75, 412),
         (WEIGHTS / 75, 9),
         (AGES, 340),
+        (WEIGHTS / 2 + 130, 66),
         (AGES % 2, 11),
     ],
 )

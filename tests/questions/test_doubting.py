@@ -101,3 +101,12 @@ def test_a_flat_direction_is_an_alarm_only_if_it_matters_and_is_then_named():
     assert gather(measured, martingale, Flatness(np.array([0.01, 0, 0]), slope)) == ()
     (text,) = gather(measured, martingale, Flatness(np.array([0.5, 0, 0]), slope))
     assert "parameter x2_coef[x1], and the interval (ipw: ATE)" in text
+
+
+def test_the_command_takes_the_event_and_leaves_na_a_level(tmp_path):
+    data = pd.DataFrame({"y": [1, 2, 2, 2, 1, 1, 2, 2] * 40, "a": ([0] * 4 + [1] * 4) * 40})
+    data.assign(region=["NA"] * 160 + ["EU"] * 160).to_csv(path := tmp_path / "d.csv", index=False)
+    flags = "--outcome y --treatment a --confounders region --event 1 --no-default-na --format json"
+    found = json.loads(CliRunner().invoke(main, ["estimate", str(path), *flags.split()]).stdout)
+    assert (found["assumption"], found["warnings"]) == ("complete", [])
+    assert found["estimates"][0]["estimate"] == pytest.approx(0.25)

@@ -114,3 +114,24 @@ def test_a_real_transport_file_keeps_its_zeros(reference_data):
     ratio = read(reference_data / "nhanes" / "DEMO_I.XPT")["INDFMPIR"]
     assert ratio.min() == 0
     assert len(ratio) == 9971
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav"])
+def test_labels_that_mean_missing(tmp_path, suffix):
+    frame = pd.DataFrame({"smokes": [1, 2, 1, 7, 9], "age": [30, 41, 52, 63, 999]})
+    frame["mood"] = [1, 2, 3, 4, 5]
+    labels = {
+        "smokes": {1: "Yes", 2: "No", 7: "Refused", 9: "Don't know"},
+        "age": {999: "Refused"},
+        "mood": {1: "poor", 5: "excellent"},
+    }
+    write = pyreadstat.write_dta if suffix == "dta" else pyreadstat.write_sav
+    write(frame, path := tmp_path / f"survey.{suffix}", variable_value_labels=labels)
+    with pytest.warns(MiateWarning) as caught:
+        encode(read(path), labels)
+    smokes, age = (str(warning.message) for warning in caught)
+    assert """na_values={'smokes': ['Refused', "Don't know"]}""" in smokes
+    assert "999 is 'Refused'" in age
+    marked = read(path, na_values=["Refused", "Don't know"])
+    assert marked.isna().sum().tolist() == [2, 1, 0]
+    assert encode(marked, labels)["smokes"].levels == ("No", "Yes")

@@ -122,6 +122,30 @@ def test_row_names_do_not_shift_the_columns(saved, content):
     assert_frame_equal(read(saved(content)).drop(columns="Unnamed: 0"), CLEAN)
 
 
+@pytest.mark.parametrize("sep", [" ", "\t", ";"])
+def test_row_names_without_quotes(saved, sep):
+    content = "y a\n2 1.5 0\n5 NA 1\n6 3 1\n\n".replace(" ", sep)
+    expected = pd.DataFrame({"Unnamed: 0": [2, 5, 6], "y": [1.5, np.nan, 3], "a": [0, 1, 1]})
+    assert_frame_equal(read(saved(content)), expected)
+
+
+@pytest.mark.parametrize("content", ["y a\nAnn 1.5 0\nBo 2 1\n", "y,a\n1,1.5,0\n2,2,1\n"])
+def test_row_names_that_could_be_a_split_cell_are_a_warning(saved, content):
+    with pytest.warns(MiateWarning, match="taken for a row name"):
+        assert read(saved(content))["y"].tolist() == [1.5, 2]
+
+
+def test_na_can_be_north_america(saved):
+    path = saved("region,n,w\nNA,1,1.5\nEU,NA,NA\n,3,2.5\n")
+    assert read(path)["region"].isna().sum() == 2
+    frame = read(path, keep_default_na=False, na_values={"n": "NA"})
+    assert frame["region"].fillna("").tolist() == ["NA", "EU", ""]
+    assert frame["n"].isna().tolist() == [False, True, False]
+    assert encode(frame, ["region"])["region"].levels == ("EU", "NA")
+    with pytest.raises(MiateError, match=r"'w' holds numbers, but also text .* 'NA'"):
+        encode(frame, ["w"])
+
+
 def test_a_row_of_marks_and_a_lone_identifier_are_kept(saved):
     assert len(read(saved(TEXT + "NA,NA,NA,NA\n"))) == 5
     assert len(read(saved("id,x,y\np1,1,2\np2,3,4\np3,,\n"))) == 3

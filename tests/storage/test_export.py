@@ -11,7 +11,7 @@ from tables import QUIET, mixed
 
 import miate
 from miate.imputation.fronts import plain_model
-from miate.storage.stata import stata_name
+from miate.storage.stata import stata_name, write_stata
 
 N, M = 200, 2
 NOTES = ["=1+1", "@home", "-3.5", "+ a", "'=x", 'a "b",\nc', "é", None]
@@ -149,3 +149,31 @@ def test_mice_reads_the_export(result, expected, tmp_path):
     np.testing.assert_allclose(found["lab"], expected["lab"], rtol=1e-12)
     for name in ("region", "smoker"):
         assert cells(found[name]) == cells(expected[name])
+
+
+def test_long_labels_are_cut_to_what_a_stata_file_holds(tmp_path):
+    levels = ["short", "é" * 20_000, "é" * 20_000 + "!"]
+    with pytest.warns(miate.MiateWarning, match="labels of column 'x' are too long"):
+        write_stata(path := tmp_path / "x.dta", pd.DataFrame({"x": pd.Categorical(levels)}), ["x"])
+    first, *cut = pd.read_stata(path)["x"]
+    assert first == "short"
+    assert [text.lstrip("é") for text in cut] == ["... (2)", "... (3)"]
+
+
+def test_too_many_labels_for_a_stata_file_become_text(tmp_path):
+    levels = [f"postal district {k}" for k in range(3000)]
+    with pytest.warns(miate.MiateWarning, match="'x' has too many levels"):
+        write_stata(path := tmp_path / "x.dta", pd.DataFrame({"x": pd.Categorical(levels)}), ["x"])
+    assert pd.read_stata(path)["x"].tolist() == levels
+
+
+def test_a_level_named_na_survives_saving_and_export(tmp_path):
+    data = mixed(N).dropna(subset="lab").replace({"region": {"north": "NA"}})
+    roles = {"outcome": "y", "treatment": "a", "confounders": ["region"], "estimators": "ipw"}
+    miate.estimate(data, **roles, keep_default_na=False, m=1, **QUIET).save(tmp_path / "r.nc")
+    loaded = miate.load(tmp_path / "r.nc")
+    assert not plain_model(loaded.fit.model).table.encoding.keep_default_na
+    with pytest.warns(miate.MiateWarning, match="left blank"):
+        loaded.export(path := tmp_path / "long.csv")
+    original = miate.read(path, keep_default_na=False).iloc[: len(data)]
+    assert cells(original["region"]) == cells(data["region"])
