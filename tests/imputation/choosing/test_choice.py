@@ -235,11 +235,3 @@ def test_a_small_delta_moves_whole_numbers():
     moved = miate.sensitivity(result, "y", delta=[0, 0.3], progressbar=False).summary().estimate
     gaps = data.y.isna().sum()
     assert abs(moved[1] - moved[0] - 0.3 * gaps / 400) < 4 * np.sqrt(0.21 * gaps) / 400
-
-
-def test_loo_of_a_flexible_fit_sums_over_missing_cells():
-    data = with_holes(skewed(200).round(0), np.random.default_rng(1), 0.2, ["x1"])
-    fit = miate.causal_model(data, **ROLES, imputation="flexible").fit(**QUIET)
-    values = fit.idata_with(log_likelihood=True).log_likelihood["observed"]
-    assert values.sizes["row"] == data[["x1", "x2"]].notna().any(axis=1).sum()
-    assert ((values < 0) & np.isfinite(values)).all()

@@ -12,6 +12,7 @@ from tables import with_holes
 import miate
 from miate.imputation.cells.crowded import CrowdedDraws, drawn_information
 from miate.imputation.completing.imputer import Imputer
+from miate.imputation.completing.predictive import log_likelihood
 from miate.imputation.declaring.flexible_chain import BEND, Part
 from miate.imputation.declaring.flexible_chain import product as term
 from miate.imputation.density.joint import Points
@@ -131,3 +132,14 @@ def test_the_posterior_keeps_every_parameter(model):
     posterior = to_posterior(model.joint, raw)
     assert {f"{name}_coef" for name in NAMES} <= set(posterior)
     assert from_posterior(model.joint, posterior) == pytest.approx(raw)
+
+
+@pytest.mark.filterwarnings("ignore:The log-likelihood of")
+def test_loo_has_each_rows_likelihood(model):
+    raw = model.mode.raw
+    imputer = Imputer(model.mode, model.prior, model.resolution.unresolved, raw[None], 1)
+    found = log_likelihood(imputer, to_posterior(model.joint, raw[None, None]))["observed"][0, 0]
+    ratios = np.exp(found.values - every_completion(model.joint).by_row(raw)[0][found["row"]])
+    drawn = np.isin(found["row"], model.mode.crowded.row)
+    assert ratios[~drawn] == pytest.approx(1)
+    assert abs(ratios[drawn].mean() - 1) < 4 * stats.sem(ratios[drawn])
