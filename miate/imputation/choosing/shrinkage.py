@@ -36,7 +36,9 @@ _MOST_ROWS, _ENOUGH_ROWS = 10_000, 300
 _ROUNDS, _MOST_STEPS, _LONGEST_STEP = 3, 12, 1.5
 #: By kind of term, the least typical size of a coefficient, in residual standard deviations.
 _LEAST_SIZE = {KEY: 1.0, LINES: 0.1, BY_ARM: 0.05, SHAPES: 0.1}
-_LARGEST_SIZE, _CHOSEN_SIZE = 5.0, 0.07
+_CHOSEN_SIZE = 0.07
+# For the mean, then for the spread. A freer spread would shrink to nothing around repeated rows.
+_LARGEST_SIZE, _ROWS_PER_COLUMN = (5.0, 0.2), (6, 50)
 # A term's own size counts beside that of its kind as its coefficients do beside this many.
 _WEIGHT_OF_KIND = 2.0
 _LEAST_EVIDENCE, _SMALL_FAMILY, _MOST_UNEQUAL, _COST_OF_CHOICE = 0.25, 6, 30, 1.5
@@ -212,7 +214,7 @@ class _Fit:
                 counts[term] + _WEIGHT_OF_KIND
             )
             factor.prior_sd[self._place(term)] = sizes[term] = min(
-                float(variance**0.5), _LARGEST_SIZE
+                float(variance**0.5), _LARGEST_SIZE[term.of_spread]
             )
         if isinstance(factor, CumulativeFactor):
             shift = float(self.raw[factor.slopes].mean())
@@ -226,11 +228,15 @@ class _Fit:
         slopes = np.nan_to_num(factor.derivatives(piece, self.joint.scaled(self.raw), second=False))
         slopes *= self.joint.weights(piece.rows)
         design, features, found = factor.design, self._features, []
-        room = len(piece.rows) / 4 - self._determined.sum()
+        of_spread = sum(design.width(term.product) for term in self._sizes if term.of_spread)
+        room = len(piece.rows) / np.array(_ROWS_PER_COLUMN) - [self._determined.sum(), of_spread]
         for family in families:
             needed = _LEAST_EVIDENCE + np.log(max(1, len(family) / _SMALL_FAMILY))
             for term in family:
-                if term not in self._sizes and design.width(term.product) <= room:
+                if (
+                    term not in self._sizes
+                    and design.width(term.product) <= room[int(term.of_spread)]
+                ):
                     own = slopes[1:2] if term.of_spread else slopes[: factor.predictors]
                     strength, size = evidence(term.product, features, own)
                     if strength > needed and has_the_rows(term, features):
@@ -238,9 +244,9 @@ class _Fit:
         chosen = {}
         for strength, term, size in sorted(found, reverse=True):
             # Strong terms stand in for each other, and for weak ones. Those get another round.
-            room -= design.width(term.product)
-            if room >= 0 and strength >= max(found)[0] / _MOST_UNEQUAL:
-                chosen[term] = size
+            left = room[k := int(term.of_spread)] - design.width(term.product)
+            if left >= 0 and strength >= max(found)[0] / _MOST_UNEQUAL:
+                chosen[term], room[k] = min(size, _LARGEST_SIZE[k]), left
         return chosen
 
 

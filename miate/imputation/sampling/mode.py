@@ -91,13 +91,16 @@ def find_mode(joint: Joint, prior: Prior) -> Mode:
 
 
 def _with_expansion(mode: Mode, expansion: Expansion, prior: Prior) -> Mode:
-    """The curvature of the density that NUTS will meet, free of the search's noise."""
+    """The mode and curvature of the density that NUTS will meet, free of the search's noise."""
     joint, raw = mode.summed.joint, mode.raw
     cover = quadrature.rough_cover(mode.summed)
     densities = chain(cover.densities(), [exact_in_crowded_rows(mode.crowded)])
     found = information(joint, densities, raw)
     complete = found.complete + expansion.root @ expansion.root.T + prior.precision(raw)
-    return replace(mode, root=covariance_root(complete, found.missing), expansion=expansion)
+    root = covariance_root(complete, found.missing)
+    step = root @ root.T @ (found.gradient + expansion.gradient + prior.gradient(raw))
+    step *= min(1.0, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
+    return replace(mode, raw=raw + step, root=root, expansion=expansion)
 
 
 class _Densities:
