@@ -33,7 +33,8 @@ class JointModel(Front[ImputationModel]):
         na_values: Further marks of a missing cell, for all columns or by column.
         keep_default_na: With False, text such as "NA" is missing only if `na_values` lists it.
         integrate: Integrate out a row's continuous cells where it has one or two, and where that
-            is accurate. With False, NUTS samples every one as a latent variable.
+            is accurate, and expand the likelihood of other rows. With False, NUTS samples every
+            such cell as a latent variable.
 
     Attributes:
         conditionals: As given, in chain order and with every family filled in.

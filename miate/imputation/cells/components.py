@@ -18,7 +18,7 @@ CONTINUOUS, KNOWN = -1, -2
 
 _CHUNK_POINTS = 60_000
 _COMPONENTS_PER_ROW, _LEAST_BUDGET = 20, 40_000
-_MOST_IN_ONE_ROW, _MOST_BESIDE_GIBBS = 4096, 12
+_MOST_IN_ONE_ROW, _MOST_BESIDE_CROWDED = 4096, 12
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ def lay_out(joint: Joint) -> tuple[Components, Components]:
     combinations = options.prod(axis=1, dtype=float)
     budget = max(_LEAST_BUDGET, _COMPONENTS_PER_ROW * n)
     affordable = combinations.sum() <= budget and combinations.max() <= _MOST_IN_ONE_ROW
-    crowded = combinations > (np.inf if affordable else _MOST_BESIDE_GIBBS)
+    crowded = combinations > (np.inf if affordable else _MOST_BESIDE_CROWDED)
     if joint.is_flexible:
         crowded = needed.any(axis=1)
 

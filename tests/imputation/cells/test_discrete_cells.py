@@ -51,7 +51,7 @@ def enumerated(frame, model, raw):
 def crowded(monkeypatch):
     """Make every row with two discrete cells too large to sum."""
     monkeypatch.setattr(components, "_MOST_IN_ONE_ROW", 3)
-    monkeypatch.setattr(components, "_MOST_BESIDE_GIBBS", 3)
+    monkeypatch.setattr(components, "_MOST_BESIDE_CROWDED", 3)
 
 
 def test_the_graph_sums_every_combination(frame):
