@@ -109,12 +109,13 @@ def _words(table: Table, spot: Spot, names: list[str]) -> str:
             "data cannot check. Keep to the rows for which a value could have been observed, or "
             "vary the imputations with miate.sensitivity."
         )
+    implied = "None" if table[names[0]].levels else 0
     fix = "leave the column out" if spot.by == table.encoding.treatment else "drop those rows"
     return (
         f"{found}, so what is imputed there is a guess, and so is any effect that rests on it. If "
         "the question was skipped because it does not apply, fill in the value that this implies, "
-        f"as in data.loc[skipped, {names[0]!r}] = 0. If it was never recorded, {fix}, or vary the "
-        "guess with miate.sensitivity."
+        f"as in data.loc[skipped, {names[0]!r}] = {implied!r}. If it was never recorded, "
+        f"{fix}, or vary the guess with miate.sensitivity."
     )
 
 

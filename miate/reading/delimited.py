@@ -20,7 +20,7 @@ import pandas as pd
 from miate.errors import MiateError, warn
 from miate.limits import MAX_ROWS
 from miate.reading.entries import MarksGiven, listing
-from miate.reading.grid import Row, frame_from_rows
+from miate.reading.grid import Row, frame_from_rows, is_words
 from miate.reading.numerals import Notation
 
 # UTF-32 comes first, because its mark starts with that of UTF-16.
@@ -197,15 +197,26 @@ def _all_rows(text: str, sep: str, skipped: int, file: Path) -> list[Row]:
 
 def _name_the_row_names(rows: list[Row], text: str, sep: str, file: Path) -> None:
     """R's write.table starts every data line with a row name, and gives it no heading."""
-    names, *body = [cells for _, cells in rows if cells] or [[]]
+    # Titles, notes and empty lines have under two cells.
+    table = [cells for _, cells in rows if len(cells) - cells.count("") > 1]
+    if rows and len(rows[0][1]) == 1 and rows[0][1][0]:
+        table.insert(0, rows[0][1])  # A table of one column has one name.
+    width = max(map(len, table), default=0)
+    top = next((k for k, cells in enumerate(table) if len(cells) == width), 0)
+    shorter = [cells for cells in table[:top] if len(cells) == width - 1]
+    if len(shorter) != 1:
+        return
+    (names,), body = shorter, table[top:]
     first = [cells[0] for cells in body]
-    if not body or any(len(cells) != len(names) + 1 for cells in body):
+    if any(len(cells) != width for cells in body) or len(set(first)) < len(first):
         return
-    if len(set(first)) < len(first):
-        return
-    if text.count('\n"') < len(body):
-        # Without quotes it may be a separator at each line's end, or a cell that was split.
-        if not any(cells[-1].strip() for cells in body) or (len(names) == 1 and sep != "\t"):
+    is_quoted = text.count('\n"') >= len(body)
+    if is_words(body[0]) and not (is_quoted and names is rows[0][1]):
+        return  # These are the names, under a title.
+    if not is_quoted:
+        # It may be a separator at each line's end, or a cell that was split.
+        last = len(names) - (not names[-1])
+        if len(names) == 1 or not any(cells[last].strip() for cells in body):
             return
         are_numbers = all(map(str.isdecimal, first))
         if sep == "," and _may_be_decimal_commas(body):

@@ -58,7 +58,7 @@ def _count(cells: list[Any]) -> int:
     return sum(map(_is_filled, cells))
 
 
-def _is_words(cells: list[Any]) -> bool:
+def is_words(cells: list[Any]) -> bool:
     return all(isinstance(cell, str) and not _FIGURE.fullmatch(cell.strip()) for cell in cells)
 
 
@@ -78,19 +78,19 @@ def _header_position(rows: list[Row], source: str) -> int:
     at = next(
         i for i, (_, cells) in enumerate(sample) if counts[i] + (not _is_filled(cells[0])) >= usual
     )
-    if at and not _is_words(rows[at][1]) and _is_words(rows[at - 1][1]):
+    if at and not is_words(rows[at][1]) and is_words(rows[at - 1][1]):
         adjacent = rows[at][0] == rows[at - 1][0] + 1
         if adjacent and counts[at - 1] >= max(2, usual / 2):
             return at - 1
     # A title may be that full too. It is a comment, or a gap parts it from the real names.
     for below in range(at + 1, min(len(sample) - 1, at + 20)):
-        if not _is_words(rows[below][1]) or counts[below] < usual:
+        if not is_words(rows[below][1]) or counts[below] < usual:
             if counts[below] >= usual:
                 break
             continue
         line, cells = rows[below - 1]
         parted = rows[below][0] > line + 1 or str(cells[0]).startswith("#")
-        if (parted or counts[below] > counts[at]) and not _is_words(rows[below + 1][1]):
+        if (parted or counts[below] > counts[at]) and not is_words(rows[below + 1][1]):
             return below
     line, cells = rows[at]
     numbers = np.array([as_number(cell) for cell in cells if _is_filled(cell)], dtype=float)
@@ -126,7 +126,7 @@ def _is_footer(body: list[Row], at: int, width: int) -> bool:
     position, first = next((i, cell) for i, cell in enumerate(cells) if _is_filled(cell))
     if _SUMMARY.fullmatch(fold(first)):
         return not any(first in other[position : position + 1] for _, other in body[:at])
-    return width > 2 and _count(cells) == 1 and _is_words(cells) and _is_note(body, at)
+    return width > 2 and _count(cells) == 1 and is_words(cells) and _is_note(body, at)
 
 
 def _is_note(body: list[Row], at: int) -> bool:

@@ -129,6 +129,20 @@ def test_row_names_without_quotes(saved, sep):
     assert_frame_equal(read(saved(content)), expected)
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Cohort\n\ny;z;a\n1;1.5;2;0\n2;2;3;1\n3;4;5;1\n",
+        "Site;North\ny;z;a\n1;1.5;2;0\n   \n2;2;3;1\n3;4;5;1\n",
+        "y;z;a;\n1;1.5;2;0;\n2;2;3;1;\n3;4;5;1;\n",
+        "y;z;a\n1.5;2;0;\n2;3;1;\n4;5;1;\n",
+        "Site;North\ny;z;a\n1.5;2;0\n2;3;1\n4;5;1\n",
+    ],
+)
+def test_row_names_are_told_from_titles_and_trailing_separators(saved, content):
+    assert read(saved(content))[["y", "a"]].to_numpy().tolist() == [[1.5, 0], [2, 1], [4, 1]]
+
+
 @pytest.mark.parametrize("content", ["y a\nAnn 1.5 0\nBo 2 1\n", "y,a\n1,1.5,0\n2,2,1\n"])
 def test_row_names_that_could_be_a_split_cell_are_a_warning(saved, content):
     with pytest.warns(MiateWarning, match="taken for a row name"):
@@ -227,6 +241,7 @@ def test_options_override_the_guesses(saved):
         (HEAD, {}, "no rows below"),
         ("0.5,1\n0.7,0\n", {}, "no column names.*header=False"),
         (TEXT.replace("980", "9,80"), {}, "Line 5 .* 5 cells, under 4"),
+        ("k;x\n1;2\n2;3\n3;1;5\n", {}, "Line 4 .* 3 cells, under 2"),
         ("k,x\n1,2,5\n2,3,5\n3,1,5\n", {}, "Line 2 .* 3 cells, under 2"),
         (TEXT.replace("Zü", '"Zü'), {}, "Line 2 .* quotation mark"),
         (bytes(range(256)) + bytes(9), {}, "neither text nor"),
