@@ -17,7 +17,9 @@ _FEWEST_ROWS, _MOST_GROUPS = 10, 10
 # The chance of a false alarm for a column whose cells are missing completely at random.
 _CHANCE = 0.001
 # Any column has a few missing cells beyond its observed rows. These shares make them many.
-_OF_MISSING, _OF_ROWS = 0.2, 0.02
+_OF_MISSING, _OF_ROWS = 0.15, 0.02
+# In a small table they vary widely, so the count must be this many of its roots over the share.
+_MARGIN = 4
 
 
 class Spot(NamedTuple):
@@ -84,14 +86,15 @@ def _groups(
 
 
 def _tails(table: Table, column: Column, other: Column, order: np.ndarray) -> Iterator[Spot]:
-    fewest = max(_FEWEST_ROWS, _OF_MISSING * column.missing.sum(), _OF_ROWS * len(table))
+    many = _OF_MISSING * column.missing.sum()
     for side, ranked in (("below", order), ("above", order[::-1])):
         values, observed = other.values[ranked], ~column.missing[ranked]
         # Each tail ends just before an observed row, or before the rows that are tied with it.
         edges = values[np.flatnonzero(observed)[: _MOST_STRAYS + 1]]
         rows = np.array([np.argmax(values == edge) for edge in edges], dtype=int)
         seen = np.array([observed[:count].sum() for count in rows], dtype=int)
-        blind = _is_blind(seen, rows) & (rows >= fewest)
+        blind = _is_blind(seen, rows) & (rows >= _OF_ROWS * len(table))
+        blind &= rows - _MARGIN * np.sqrt(rows) >= many
         blind &= _beyond_chance(seen, rows, column, 2 * len(table.columns))
         if blind.any():
             k = int(blind.argmax())

@@ -2,8 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from tables import encode
 
 import miate
+from miate.data.blind_spots import warn_of_blind_spots
 
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["age", "site", "smoker", "u", "v"]}
 
@@ -71,3 +73,10 @@ def test_ordinary_gaps_pass(seed, share, slope):
     data, rng = cohort(seed=seed), np.random.default_rng(seed + 100)
     chance = expit(np.log(share / (1 - share)) + slope * data["v"])
     declared(data.assign(u=data["u"].mask(rng.random(len(data)) < chance)))
+
+
+def test_the_papers_steep_missingness_is_seldom_doubted(recwarn):
+    for seed in range(100):
+        data = miate.datasets.simulate("a", n=[100, 200, 500, 1000][seed % 4], random_seed=seed)
+        warn_of_blind_spots(encode(data, data.columns, treatment="a"))
+    assert len(recwarn) <= 2

@@ -43,8 +43,9 @@ def extrapolated():
     x = rng.normal(size=n)
     y = 5 * x + rng.normal(size=n) * np.where((x > -0.9) & (x < -0.7), 3, 0.3)
     data = pd.DataFrame({"x": x, "y": np.where(x < -0.7, y, np.nan)})
-    fit = miate.JointModel(data, [miate.Conditional("y ~ x", miate.Normal())]).fit(**QUIET)
-    return analysed(fit, miate.Mean("y"))
+    with pytest.warns(miate.MiateWarning, match="imputed by extrapolation"):
+        model = miate.JointModel(data, [miate.Conditional("y ~ x", miate.Normal())])
+    return analysed(model.fit(**QUIET), miate.Mean("y"))
 
 
 def test_scenario_a_passes_every_check(scenario_a):

@@ -198,10 +198,13 @@ def test_zero_and_one_keep_their_meaning_in_any_declared_order():
     frame = miate.datasets.simulate("a", n=200, random_seed=1, complete=True)
     frame["y"] = 1 * (frame.y > frame.y.median())
     asked = {"estimators": ["regression", miate.GLM("y ~ a", "binomial")], "m": 1}
-    plain, backwards, words = (
+    plain, backwards = (
         miate.estimate(frame.assign(y=y), **ROLES, **asked, **QUIET)
-        for y in (frame.y, pd.Categorical(frame.y, [1, 0]), frame.y.map({0: "ill", 1: "well"}))
+        for y in (frame.y, pd.Categorical(frame.y, [1, 0]))
     )
+    frame["y"] = frame.y.map({0: "ill", 1: "well"})
+    with pytest.warns(miate.MiateWarning, match="'well' is taken to be the event"):
+        words = miate.estimate(frame, **ROLES, **asked, **QUIET)
     pd.testing.assert_frame_equal(plain.summary(), backwards.summary())
     assert words.description.count("y = well") == 2
 

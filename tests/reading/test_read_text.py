@@ -241,7 +241,7 @@ def test_options_override_the_guesses(saved):
         (HEAD, {}, "no rows below"),
         ("0.5,1\n0.7,0\n", {}, "no column names.*header=False"),
         (TEXT.replace("980", "9,80"), {}, "Line 5 .* 5 cells, under 4"),
-        ("k;x\n1;2\n2;3\n3;1;5\n", {}, "Line 4 .* 3 cells, under 2"),
+        ("k;x\n" + "1;2\n" * 6 + "3;1;5\n", {}, "Line 8 .* 3 cells, under 2"),
         ("k,x\n1,2,5\n2,3,5\n3,1,5\n", {}, "Line 2 .* 3 cells, under 2"),
         (TEXT.replace("Zü", '"Zü'), {}, "Line 2 .* quotation mark"),
         (bytes(range(256)) + bytes(9), {}, "neither text nor"),
