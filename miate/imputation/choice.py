@@ -16,12 +16,15 @@ from miate.imputation.declaring.causal_chain import with_shared_slopes
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.declaring.flexible_chain import flexible_chain
 from miate.imputation.density.binding import TooFewRows
+from miate.imputation.density.joint import Joint
 from miate.imputation.families import Family, traits
 from miate.imputation.model import Choice, ImputationModel
 from miate.reading.entries import listing
 from miate.threads import single_threaded_blas
 
 IMPUTATIONS = ("auto", "causal", "flexible")
+# Past this, the causal chain's draws would take many times as long as the flexible model's.
+_MOST_WORK = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +88,11 @@ class Declaration:
                 self._flexible,
                 "the rows are too few for the causal chain, which has no shrinkage",
             )
+        if not self._has_curve_in_a_gap and _work(causal.joint) > _MOST_WORK:
+            return (
+                self._flexible,
+                "the missing values are too many for the causal chain to sum over",
+            )
         leads = compare(causal.joint, causal.prior, self._flexible.joint, self._learnt)
         if sum(leads.values()) <= 0:
             return causal, "it predicts the observed values as well as the flexible model does"
@@ -92,6 +100,18 @@ class Declaration:
         return self._flexible, (
             f"it predicts the observed values of {listing(better)} better than the causal chain"
         )
+
+    @property
+    def _ties(self) -> list[frozenset[str]]:
+        """The columns that meet in each curve or interaction of the outcome's model."""
+        curved = (term for term in formulas.each(self._outcome_terms) if isinstance(term, str))
+        return list(dict.fromkeys(frozenset(formulas.variables(term)) for term in curved))
+
+    @property
+    def _has_curve_in_a_gap(self) -> bool:
+        numbers = {name for name in self.table.incomplete if self.table[name].kind == "numeric"}
+        numbers -= set(formulas.categorical_variables(self._outcome_terms))
+        return any(tie & numbers for tie in self._ties)
 
     def _obstacle(self) -> str:
         """What only the causal chain can do, if the declaration has any such thing."""
@@ -131,10 +151,15 @@ class Declaration:
                 for problem in validation.family_problems(table[c.column], c.family, terms)
             ]
         )
-        curved = (term for term in formulas.each(self._outcome_terms) if isinstance(term, str))
-        ties = dict.fromkeys(frozenset(formulas.variables(term)) for term in curved)
-        return learn(table, flexible_chain(table, roles, self.chain, self.named), roles, ties)
+        return learn(table, flexible_chain(table, roles, self.chain, self.named), roles, self._ties)
 
     @cached_property
     def _flexible(self) -> ImputationModel:
         return ImputationModel(self.table, self._learnt.conditionals, self.roles)
+
+
+def _work(joint: Joint) -> float:
+    """The values to try for each needed cell, times the columns to work out for each value."""
+    tried = sum(h.needed.sum() * max(h.support.options, 3) for h in joint.hidden.values())
+    columns = (f.predictors * (1 + f.width - f.fixed_width) for f in joint.factors)
+    return float(tried * sum(columns))

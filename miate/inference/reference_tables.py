@@ -4,6 +4,7 @@ import numpy as np
 
 # The noise in the variance falls with rows x tables, so long tables need fewer.
 _FIRST_CELLS, _FEWEST, _MOST_AT_FIRST = 60_000, 20, 40
+_LONG_TABLE_CELLS, _FEWEST_IF_LONG = 4_000_000, 8
 _MOST_CELLS, _MOST = 1_000_000, 160
 #: The Monte Carlo error allowed in a standard error, as a share of it.
 _PRECISION = 0.01
@@ -13,7 +14,8 @@ _TABLES = 100
 
 def reference_counts(rows: int) -> list[int]:
     """The numbers of tables at which to ask `is_precise`. The last has to do."""
-    counts = [int(np.clip(_FIRST_CELLS // rows, _FEWEST, _MOST_AT_FIRST))]
+    fewest = np.clip(_LONG_TABLE_CELLS // rows, _FEWEST_IF_LONG, _FEWEST)
+    counts = [int(np.clip(_FIRST_CELLS // rows, fewest, _MOST_AT_FIRST))]
     while 2 * counts[-1] <= min(_MOST, _MOST_CELLS / rows):
         counts.append(2 * counts[-1])
     return counts

@@ -16,7 +16,6 @@ from miate.imputation.families.special import HALF_LOG_TAU
 #: Entries of `choice` other than the position of an atom.
 CONTINUOUS, KNOWN = -1, -2
 
-_CHUNK_POINTS = 60_000
 _COMPONENTS_PER_ROW, _LEAST_BUDGET = 20, 40_000
 _MOST_IN_ONE_ROW, _MOST_BESIDE_CROWDED = 4096, 12
 
@@ -59,7 +58,7 @@ class Components:
         """Runs of whole rows that are small enough to evaluate at once, given `points` for each."""
         starts = Segments(self.row).starts
         before = (np.cumsum(points) - points)[starts]
-        edges = [*starts[Segments(before // _CHUNK_POINTS).starts], len(self)]
+        edges = [*starts[Segments(before // self.joint.batch).starts], len(self)]
         return map(slice, edges[:-1], edges[1:])
 
     def place(

@@ -15,7 +15,7 @@ Shifts = Mapping[Factor, np.ndarray]
 # Proposals are normal, with a share of wide ones for the tails.
 _WIDE_SHARE, _WIDE_SCALE = 0.1, 2.5
 _STUCK_SHARE, _PILOT_STEPS, _MOST_STEPS = 0.005, 6, 96
-_BATCH_POINTS, _BATCH_SCORES = 100_000, 2_000_000
+_BATCH_POINTS = 100_000
 
 
 def _propose(dimension: np.ndarray, width: int, rng: np.random.Generator) -> np.ndarray:
@@ -190,8 +190,7 @@ def grouped_by_row(joint: Joint, draws: Sequence[Points]) -> Iterator[Points]:
     order = np.argsort(rows, kind="stable")
     values = {k: np.concatenate([points.values[k] for points in draws]) for k in joint.hidden}
     starts = Segments(rows[order]).starts
-    batch = min(_BATCH_POINTS, _BATCH_SCORES // joint.size + 2000)
-    for part in np.split(order, starts[Segments(starts // batch).starts][1:]):
+    for part in np.split(order, starts[Segments(starts // joint.batch).starts][1:]):
         yield Points(rows[part], {name: column[part] for name, column in values.items()})
 
 

@@ -244,7 +244,7 @@ class _Fit:
         chosen = {}
         for strength, term, size in sorted(found, reverse=True):
             # Strong terms stand in for each other, and for weak ones. Those get another round.
-            left = room[k := int(term.of_spread)] - design.width(term.product)
+            left = room[k := int(term.of_spread)] - design.width(term.product) * factor.predictors
             if left >= 0 and strength >= max(found)[0] / _MOST_UNEQUAL:
                 chosen[term], room[k] = min(size, _LARGEST_SIZE[k]), left
         return chosen

@@ -54,6 +54,7 @@ class Segments:
 
 
 IMPOSSIBLE = -1e30
+_BATCH_SCORES, _BATCH_POINTS = 6_000_000, (5000, 60_000)
 
 
 class Joint:
@@ -69,6 +70,8 @@ class Joint:
         self.origin = np.concatenate([factor.origin for factor in factors])
         self.unit = np.concatenate([factor.unit for factor in factors])
 
+        #: How many points to take at once, so that their scores fit in memory.
+        self.batch = int(np.clip(_BATCH_SCORES // self.size, *_BATCH_POINTS))
         self.is_flexible = is_flexible(factor.conditional for factor in factors)
         #: The rows in whose likelihood each factor stays: an unread missing cell integrates to one.
         self.active: dict[Factor, np.ndarray] = {}

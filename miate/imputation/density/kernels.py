@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 
 from miate.imputation.backend.function import Function
 from miate.imputation.backend.stable import stabilised
-from miate.imputation.families import traits
+from miate.imputation.density.multinomial import MultinomialKernels
+from miate.imputation.families import Nominal, traits
 from miate.imputation.families.base import Family, Start, Tensor
 
 Kernel = Callable[..., tuple[Any, ...]]
@@ -70,7 +71,9 @@ class Kernels:
         self._arguments = [pt.dvector() for _ in range(count)]
 
     @staticmethod
-    def of(family: Family) -> "Kernels":
+    def of(family: Family) -> "Kernels | MultinomialKernels":
+        if type(family) is Nominal:
+            return MultinomialKernels()
         return _CACHE.setdefault((type(family), repr(vars(family))), Kernels(family))
 
     @cached_property

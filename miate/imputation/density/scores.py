@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from miate.imputation.density import multinomial
 from miate.imputation.density.factors import Block, Piece
 from miate.imputation.density.joint import Density, Joint, Points, Segments
+from miate.imputation.families import Nominal
 
-_NEGLIGIBLE = 1e-12
+_NEGLIGIBLE, _FEW_LEVELS = 1e-12, 8
 
 
 @dataclass
@@ -113,9 +115,10 @@ def _louis(
     for piece in density.pieces:
         factor, run, weight = piece.factor, piece.run(theta), counted[piece.where]
         blocks, live = factor.blocks(piece, run), weights[piece.where] > 0
+        has_many_levels = type(factor.family) is Nominal and factor.predictors > _FEW_LEVELS
         derivatives = [
             np.where(live, _finite(derivative), 0.0)
-            for derivative in factor.derivatives(piece, run, second=True)
+            for derivative in factor.derivatives(piece, run, second=not has_many_levels)
         ]
         for block, derivative in zip(blocks, derivatives, strict=False):
             shared, other = _places(block, piece.first)
@@ -132,8 +135,15 @@ def _louis(
                 entries.append((channel_of[other.start], piece.where, scores))
                 if block.exponential:
                     half[other, other] -= np.diag(scores @ weight) / 2
-        curvatures = [-weight * second for second in derivatives[len(blocks) :]]
-        _add_curvature(half, piece, blocks, curvatures)
+        if has_many_levels:
+            x = np.vstack([blocks[0].fixed[piece.rows].T, blocks[0].varying])
+            own = slice(piece.first, piece.first + factor.run)
+            half[own, own] += (
+                multinomial.curvature(tuple(factor.predictors_at(piece, run)), x, weight) / 2
+            )
+        else:
+            curvatures = [-weight * second for second in derivatives[len(blocks) :]]
+            _add_curvature(half, piece, blocks, curvatures)
 
     channels = np.zeros((count, len(points)))
     for first, where, values in entries:

@@ -1,11 +1,13 @@
-"""The likelihood of rows with too many cells to sum or integrate, expanded to second order.
+"""The likelihood of rows that are too many or have too many cells, expanded to second order.
 
 Its gradient and curvature at the mode come from draws of the cells, by Louis's formula. So NUTS
 pays nothing for these cells however many there are. A conditional that reads no missing cell in a
 crowded row needs no expansion there, and enters exactly.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy import linalg
@@ -13,11 +15,13 @@ from scipy import linalg
 from miate.imputation.cells.components import Components
 from miate.imputation.cells.crowded import CrowdedDraws, drawn_information
 from miate.imputation.cells.drawing import MetropolisSampler
+from miate.imputation.cells.gauss_rules import tailored
+from miate.imputation.cells.quadrature import fine_cover, rough_cover
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Density, Joint, Points
-from miate.imputation.density.scores import Information
+from miate.imputation.density.scores import Information, gradient, information
 
-_DRAWS = 64
+_DRAWS, _ROWS_AT_ONCE = 64, 10_000
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,22 @@ def expand_continuous(
     return _expansion(drawn_information(components.joint, draws, raw, _DRAWS), raw, unit)
 
 
+def expand_summed(
+    summed: Components, crowded: Components, raw: np.ndarray, unit: np.ndarray, curved: bool
+) -> Expansion:
+    """For the rows of `summed`, and for what `expand_crowded` leaves of those of `crowded`."""
+    joint, has_nodes = summed.joint, summed.any_in_row(summed.dimension > 0)
+    rough = tailored(rough_cover(summed.take(has_nodes)), raw, 5, curved, rough=True)
+    found = information(joint, rough.densities(), raw)
+    # The curvature may be rough, but an error in the gradient adds up over the rows.
+    found.gradient = gradient(joint, fine_cover(rough.components, curved).densities(), raw)
+    others = rough_cover(summed.take(~has_nodes)).densities()
+    plain = information(joint, chain(others, exact_in_crowded_rows(crowded)), raw)
+    found.gradient += plain.gradient
+    found.complete += plain.complete - plain.missing
+    return _expansion(found, raw, unit)
+
+
 def _expansion(found: Information, raw: np.ndarray, unit: np.ndarray) -> Expansion:
     # A direction that curves upwards here would do so without end.
     return Expansion(raw, found.gradient, positive_root(found.complete - found.missing, unit))
@@ -55,12 +75,14 @@ def positive_root(information: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return linalg.solve(unit.T, axes * np.sqrt(curvature.clip(0)))
 
 
-def exact_in_crowded_rows(crowded: Components) -> Density:
-    """What the expansion leaves out of these rows."""
-    joint, rows = crowded.joint, crowded.row
-    points = Points(rows, {name: hidden.values[rows] for name, hidden in joint.hidden.items()})
+def exact_in_crowded_rows(crowded: Components) -> Iterator[Density]:
+    """What the expansion leaves out of these rows, some at a time."""
+    joint = crowded.joint
     masks = {f: joint.active[f] & ~uncertain for f, uncertain in _uncertain_rows(joint).items()}
-    return Density(joint, points, [p for f in masks for p in joint.pieces(f, points, masks[f])])
+    for first in range(0, len(crowded), _ROWS_AT_ONCE):
+        rows = crowded.row[first : first + _ROWS_AT_ONCE]
+        points = Points(rows, {name: hidden.values[rows] for name, hidden in joint.hidden.items()})
+        yield Density(joint, points, [p for f in masks for p in joint.pieces(f, points, masks[f])])
 
 
 def _uncertain_rows(joint: Joint) -> dict[Factor, np.ndarray]:

@@ -58,7 +58,9 @@ class _Builder:
             raw = pt.concatenate(raws)
             self._theta = self._data(self.joint.origin) + self._data(self.joint.unit) * raw
             total = pt.dot(self._data(integration.correction), raw - self._data(self._mode))
-            complete = np.ones(len(self.joint.table), dtype=bool)
+            exact, crowded = integration.exact, integration.mode.crowded
+            exact = np.ones(len(self.joint.table), dtype=bool) if exact is None else exact
+            complete = exact.copy()
             for hidden in self.joint.hidden.values():
                 complete &= ~hidden.needed
             rows = np.flatnonzero(complete)
@@ -68,11 +70,10 @@ class _Builder:
             if len(cover.components):
                 points = cover.points()
                 total += self._likelihood(_Block(points, {}, self._data(points.log_weight)))
-            if (expansion := integration.mode.expansion) is not None:
-                exact = self._exact_terms(exact_in_crowded_rows(integration.mode.crowded))
-                total += pt.add(self._expanded(expansion, raw), *exact)
-            if integration.expansion is not None:
-                total += self._expanded(integration.expansion, raw)
+            for density in exact_in_crowded_rows(crowded.take(exact[crowded.row])):
+                total += pt.add(0.0, *self._exact_terms(density))
+            for expansion in filter(None, [integration.mode.expansion, *integration.expansions]):
+                total += self._expanded(expansion, raw)
             if len(integration.latent):
                 total += self._likelihood(self._sampled_block(integration.latent))
             pm.Potential("likelihood", total)

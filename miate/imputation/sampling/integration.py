@@ -10,8 +10,9 @@ from miate.imputation.cells import quadrature
 from miate.imputation.cells.components import Components
 from miate.imputation.cells.gauss_rules import tailored
 from miate.imputation.cells.quadrature import MOST_INTEGRATED, Cover
+from miate.imputation.density.joint import Joint
 from miate.imputation.density.scores import gradient
-from miate.imputation.sampling.expansion import Expansion, expand_continuous
+from miate.imputation.sampling.expansion import Expansion, expand_continuous, expand_summed
 from miate.imputation.sampling.mode import Mode
 
 _HERMITE_SIZES = (3, 5, 9)
@@ -25,6 +26,8 @@ _PROBES_BEFORE, _PROBES_AFTER, _PROBES_REWEIGHTED = 6, 16, 200
 # The spread of the error in the log-posterior bounds the shift of a posterior mean, in standard
 # deviations. What is left after the correction is of second order, and shifts it far less.
 _TOLERANCE = 0.1
+# Rows times parameters, and the fewest and most rows.
+_EXACT_WORK, _EXACT_ROWS = 2_000_000, (2000, 10_000)
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,10 @@ class Integration:
     correction: np.ndarray
     #: The fewest nodes that a continuous cell has, or 0 if all are latent.
     nodes: int = 0
-    #: The likelihood of the other rows with continuous cells, if there are any.
-    expansion: Expansion | None = None
+    #: The likelihood of the rows that are in neither, but for the crowded ones' own.
+    expansions: tuple[Expansion, ...] = ()
+    #: Which rows of the table are not expanded for their sheer number. None is all.
+    exact: np.ndarray | None = None
 
     def error(self, raws: Sequence[np.ndarray]) -> float:
         """The spread over `raws` of the log-likelihood's error, against the fine rule."""
@@ -96,11 +101,10 @@ def integrate(
 ) -> Integration:
     """The cheapest choice of over `beyond` nodes that is accurate across the posterior `draws`, or
     without them across the normal approximation."""
-    summed, joint = mode.summed.take(~resolution.unresolved), mode.summed.joint
-    beyond_nodes, errors = (
-        mode.summed.take(resolution.unresolved),
-        resolution.errors[:, ~resolution.unresolved],
-    )
+    joint, unresolved = mode.summed.joint, resolution.unresolved
+    exact_rows = _exact_rows(joint)
+    kept = exact_rows[mode.summed.row] & ~unresolved
+    summed, errors = mode.summed.take(kept), resolution.errors[:, kept]
     ladder = len(errors) + 1
     rules = [
         rule
@@ -123,10 +127,26 @@ def integrate(
         cover = Cover(summed, rules, summed.dimension * ladder + good.argmax(axis=0))
         cover = tailored(cover, mode.raw, fewest + mode.curved, mode.curved)
         correction = exact - gradient(joint, cover.take(integrated).densities(), mode.raw)
-        integration = Integration(mode, cover, beyond_nodes, correction, fewest)
+        integration = Integration(mode, cover, mode.summed.take(unresolved), correction, fewest)
         if integration.error(probes) <= _TOLERANCE:
+            if not exact_rows.all():
+                rest = mode.summed.take(~kept & ~unresolved)
+                crowded = mode.crowded.take(~exact_rows[mode.crowded.row])
+                expansion = expand_summed(rest, crowded, mode.raw, mode.root, mode.curved)
+                integration = replace(integration, expansions=(expansion,), exact=exact_rows)
             return _expanded(integration)
     return all_latent(mode)
+
+
+def _exact_rows(joint: Joint) -> np.ndarray:
+    """A long table's posterior is all but normal, so only a sample of its rows enters exactly.
+
+    Under MNAR it may be far from normal however long the table is.
+    """
+    n, most = len(joint.table), int(np.clip(_EXACT_WORK // joint.size, *_EXACT_ROWS))
+    if n <= most or any(factor.is_missingness for factor in joint.factors):
+        return np.ones(n, dtype=bool)
+    return np.random.default_rng(0).permutation(n) < most
 
 
 def all_latent(mode: Mode) -> Integration:
@@ -145,7 +165,8 @@ def _expanded(integration: Integration) -> Integration:
     if not len(rows):
         return integration
     expansion = expand_continuous(rows, mode.raw, mode.root, mode.curved)
-    return replace(integration, latent=rows.take(slice(0)), expansion=expansion)
+    expansions = (*integration.expansions, expansion)
+    return replace(integration, latent=rows.take(slice(0)), expansions=expansions)
 
 
 def is_accurate(integration: Integration, raw: np.ndarray) -> bool:

@@ -94,7 +94,7 @@ def _with_expansion(mode: Mode, expansion: Expansion, prior: Prior) -> Mode:
     """The mode and curvature of the density that NUTS will meet, free of the search's noise."""
     joint, raw = mode.summed.joint, mode.raw
     cover = quadrature.rough_cover(mode.summed)
-    densities = chain(cover.densities(), [exact_in_crowded_rows(mode.crowded)])
+    densities = chain(cover.densities(), exact_in_crowded_rows(mode.crowded))
     found = information(joint, densities, raw)
     complete = found.complete + expansion.root @ expansion.root.T + prior.precision(raw)
     root = covariance_root(complete, found.missing)
