@@ -17,6 +17,7 @@ _PENALTY = 1e-9
 _CONVERGED = 1e-12
 _MAX_STEPS = 200
 _LARGEST_MOVE = 10.0
+_LEAST_GAIN = 0.1
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 # The weighted log-likelihood. Then, for a unit of weight, each row's first and negated second
@@ -134,9 +135,11 @@ def fit_glm(
         move = step @ design
         length = min(1.0, (_LARGEST_MOVE + np.abs(eta).max()) / np.abs(move).max())
         floor = value - 1e-12 * (abs(value) + n)
+        # A step must gain a share of what it promises, or a rare level can swing to and fro.
+        gain = _LEAST_GAIN * (step @ gradient)
         while True:
             value, score, curvature = penalised(eta + length * move)
-            if value >= floor or length < 1e-12:
+            if value >= floor + length * gain or length < 1e-12:
                 break
             length /= 2
         coefficients, eta = coefficients + length * step, eta + length * move

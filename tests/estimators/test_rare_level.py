@@ -1,0 +1,13 @@
+import numpy as np
+import pytest
+
+from miate.estimators.glm import fit_glm
+from miate.estimators.orthonormal import Basis
+
+
+@pytest.mark.parametrize("start", [-18.0, -10.0, 25.0])
+def test_a_level_that_was_separated_in_the_rehearsal_converges(start):
+    rare, y = np.arange(100) < 2, np.arange(100) % 2 * 1.0
+    design = Basis(np.array([np.ones(100), rare])).coordinates
+    fit = fit_glm("logit", design, y, np.ones(100), "the model", start * rare)
+    np.testing.assert_allclose(fit.eta, 0, atol=1e-5)
