@@ -27,7 +27,7 @@ _PROBES_BEFORE, _PROBES_AFTER, _PROBES_REWEIGHTED = 6, 16, 200
 # deviations. What is left after the correction is of second order, and shifts it far less.
 _TOLERANCE = 0.1
 # Rows times parameters, and the fewest and most rows.
-_EXACT_WORK, _EXACT_ROWS = 2_000_000, (2000, 10_000)
+_EXACT_WORK, _EXACT_ROWS = 1_000_000, (500, 10_000)
 
 
 @dataclass(frozen=True)
