@@ -35,6 +35,10 @@ def estimate(
     scale: str = "difference",
     by: Hashable | None = None,
     trim: float | tuple[float, float] | None = None,
+    weights: Hashable | None = None,
+    strata: Hashable | None = None,
+    cluster: Hashable | None = None,
+    subset: Hashable | None = None,
     imputation: Literal["auto", "causal", "flexible"] = "auto",
     missingness: str | Mapping[Any, str] = "MAR",
     families: Mapping[Any, Family] | None = None,
@@ -60,11 +64,17 @@ def estimate(
         treated: The treated level; needed unless the levels are 0/1, false/true or no/yes.
         event: The level of a two-level outcome whose risk is wanted; by default 1, true or yes.
         estimators: Any of "regression", "ipw", "ipw_ht", "aipw" and "matching", estimator objects,
-            or functions of a completed table.
+            or functions of a completed table. Under weights, strata or clusters, the default has
+            no matching.
         estimand: "ATE", "ATT", "ATC" or "ATO".
         scale: "difference", "ratio" or "odds_ratio".
         by: A column; each of its levels gets an effect.
         trim: Keep propensity scores within (trim, 1 - trim), or within (low, high).
+        weights: A column of sampling weights, in any unit. Rows of weight 0 are not analysed.
+        strata: A column that names each row's stratum.
+        cluster: A column that names each row's primary sampling unit, school or practice. Codes
+            may repeat between strata.
+        subset: A true/false column of the rows to analyse. The others stay in the design.
         imputation: "causal" is Guan and Yang's chain of parametric models. "flexible" learns each
             column's shape and its ties to the others. "auto" takes whichever predicts better.
         missingness: "MAR" or "MNAR", or a mapping of these by column.
@@ -92,6 +102,10 @@ def estimate(
         treated=treated,
         event=event,
         by=by,
+        weights=weights,
+        strata=strata,
+        cluster=cluster,
+        subset=subset,
         missingness=missingness,
         families=families,
         auxiliary=auxiliary,
@@ -138,7 +152,8 @@ def analyze(
     A model from `causal_model` knows its `outcome`, `treatment`, `confounders`, `event`, `link`
     and `by`; a hand-built one needs the first three for a causal estimator. `by=False` turns the
     model's subgroups off. New `confounders` also take the place of its outcome and propensity
-    formulas. `estimate` describes the other arguments.
+    formulas. The model's weights, strata, clusters and subset always apply. `estimate` describes
+    the other arguments.
     """
     if not isinstance(fit, Fit):
         raise MiateError(

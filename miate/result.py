@@ -13,6 +13,7 @@ from miate.endings import require_true_ending
 from miate.front import Front, behind, front_of
 from miate.imputation.fronts import Fit, as_fit
 from miate.questions.answer import Answer
+from miate.questions.design_statement import design_effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,6 +76,14 @@ class Result(Front[Answer], Displayed):
     def bootstrap(self, *, means: bool = False) -> pd.DataFrame:
         """The wild bootstrap's draws of each term's error, a row for each replicate."""
         return self._plain.bootstrap(means=means)
+
+    def design_effects(self, *, means: bool = False) -> pd.DataFrame:
+        """For each term, what weights, strata and clusters do to the variance from sampling.
+
+        `design_effect` is that variance over the one from a simple random sample of as many rows,
+        and `effective_rows` is the size of a simple random sample that would be as precise.
+        """
+        return design_effects(self._plain, means)
 
     def contrast(
         self,

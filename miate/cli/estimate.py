@@ -22,6 +22,7 @@ _DECLARING = (
     "auxiliary",
     "outcome_formula",
     "propensity_formula",
+    *("weights", "strata", "cluster", "subset"),
 )
 
 
@@ -87,7 +88,7 @@ _PARAMETERS = [
             "--estimators",
             "LIST",
             "Any of regression, ipw, ipw_ht, aipw and matching, or calls such as "
-            "'Matching(matches=3)'. [default: all but ipw_ht]",
+            "'Matching(matches=3)'. [default: all but ipw_ht; no matching under a design]",
         ),
         _choice("--estimand", "ATE ATT ATC ATO", "Whose effect. [default: ATE]"),
         _choice("--scale", "difference ratio odds_ratio", "[default: difference]"),
@@ -100,6 +101,13 @@ _PARAMETERS = [
         _flag(
             "--level", "SHARE", "The confidence level. [default: 0.95]", type=_SHARE, default=0.95
         ),
+    ),
+    *_section(
+        "Sampling design",
+        _flag("--weights", "COLUMN", "Sampling weights, in any unit."),
+        _flag("--strata", "COLUMN", "Each row's stratum."),
+        _flag("--cluster", "COLUMN", "Each row's primary sampling unit, school or practice."),
+        _flag("--subset", "COLUMN", "True for the rows to analyse. The rest stay in the design."),
     ),
     *_section(
         "Imputation",

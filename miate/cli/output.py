@@ -46,8 +46,23 @@ def _record(result: Result) -> dict[str, Any]:
         "level": result.level,
         "seed": fit.random_seed,
         "estimates": list(map(_finite, result.summary().to_dict("records"))),
+        "design": _design(result),
         "convergence": {"ok": bool(fit.convergence.ok), **_finite(asdict(fit.convergence))},
         "warnings": list(result.warnings),
+    }
+
+
+def _design(result: Result) -> dict[str, Any] | None:
+    survey = plain_result(result).fit.model.table.survey
+    if survey is None:
+        return None
+    return {
+        "columns": asdict(survey.columns),
+        "clusters": len(survey.design.stratum),
+        "strata": len(survey.design.stratum_sizes),
+        "df": survey.design.degrees_of_freedom,
+        "rows_left_out": survey.left_out,
+        "effects": list(map(_finite, result.design_effects().to_dict("records"))),
     }
 
 

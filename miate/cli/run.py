@@ -31,6 +31,7 @@ Flags = Mapping[str, Any]
 
 _ROLES = ("outcome", "treatment", "treated", "event", "by", "link")
 _ANALYSIS = ("estimand", "scale", "trim", "outcome_model", "m")
+_DESIGN = ("weights", "strata", "cluster", "subset")
 _SAMPLER = ("draws", "tune", "chains", "cores", "target_accept")
 
 
@@ -89,6 +90,7 @@ def _declaration(
     return declare(
         data,
         **roles,
+        **_given(flags, _DESIGN),
         **_terms(flags, ("outcome_formula", "propensity_formula"), columns),
         missingness=_missingness(syntax.split(flags.get("missingness", ["MAR"]))),
         families=families,

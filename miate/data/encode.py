@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from miate.data.columns import as_treatment, encode_column
+from miate.data.design_columns import cluster_trait_problems, read_survey
 from miate.data.screening import check_observed, check_variable
+from miate.data.survey import DesignColumns
 from miate.data.table import Column, Encoding, Table
 from miate.doubts import Gravity
 from miate.errors import MiateError, raise_all, suggest, warn
 from miate.extras import require
 from miate.limits import MAX_ROWS
-from miate.reading.entries import Marks, NaValues, fold, listing, marks_given
+from miate.reading.entries import NaValues, fold, listing
 from miate.reading.files import read
 from miate.reading.held_back import has_own_marks, recall_warnings, report_doubts
 
@@ -49,13 +51,14 @@ def try_encode(
     categorical: Iterable[Hashable] = (),
     na_values: NaValues = None,
     keep_default_na: bool = True,
+    design: DesignColumns | None = None,
 ) -> tuple[Table, list[str]]:
     """Encode the columns `names` of `data`: those that passed, and the problems of the others.
 
     No other column is examined. The `treatment` becomes 1 for the level `treated` and 0 for the
     other. Columns in `categorical` have levels even if they hold numbers.
 
-    A table that cannot be read, has no rows or has too many still raises.
+    A table that cannot be read, has no rows or too many, or has a faulty `design` still raises.
     """
     frame = as_frame(data, na_values=na_values, keep_default_na=keep_default_na)
     if len(frame) == 0:
@@ -73,7 +76,7 @@ def try_encode(
         keep_default_na=False if has_own_marks(frame) else keep_default_na,
     )
     names = _as_list(names) + ([] if treatment is None else [treatment])
-    table, problems = add_columns(Table(frame.copy(), {}, encoding), names)
+    table, problems = add_columns(_unencoded(frame.copy(), encoding, design), names)
     if isinstance(na_values, Mapping):
         known = set(map(str, frame.columns))
         problems += [
@@ -84,6 +87,16 @@ def try_encode(
     if treatment is not None and len(table.columns) > 1 and not problems:
         _warn_of_blank_rows(table)
     return table, problems
+
+
+def _unencoded(frame: pd.DataFrame, encoding: Encoding, design: DesignColumns | None) -> Table:
+    if design is None or not design.given:
+        return Table(frame, {}, encoding)
+
+    def find(name: str) -> pd.Series:
+        return frame.iloc[:, _locate(frame, name)]
+
+    return Table.of(read_survey(frame, design, find, encoding), {}, encoding)
 
 
 def including(table: Table, names: Iterable[Hashable]) -> Table:
@@ -99,7 +112,7 @@ def add_columns(table: Table, names: Iterable[Hashable]) -> tuple[Table, list[st
     for name in dict.fromkeys(map(str, _as_list(names))):
         if name not in columns:
             try:
-                column = _checked_column(table.frame, name, table.encoding)
+                column = _checked_column(table, name)
             except MiateError as problem:
                 problems.append(str(problem))
                 continue
@@ -108,6 +121,7 @@ def add_columns(table: Table, names: Iterable[Hashable]) -> tuple[Table, list[st
                 problems.append(f"{twins[0]!r} and {name!r} are the same column. Name it once.")
             else:
                 columns[name] = column
+                problems += cluster_trait_problems(column, table.survey) if table.survey else ()
     return replace(table, columns=columns), problems
 
 
@@ -115,14 +129,17 @@ def _as_list(names: Iterable[Hashable]) -> list[Hashable]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _checked_column(frame: pd.DataFrame, name: str, encoding: Encoding) -> Column:
+def _checked_column(table: Table, name: str) -> Column:
+    frame, encoding = table.frame, table.encoding
     position = _locate(frame, name)
     label, series = frame.columns[position], frame.iloc[:, position]
     is_treatment = name == encoding.treatment
-    marks = Marks.of(label, marks_given(encoding.na_values, encoding.keep_default_na))
+    marks = encoding.marks(label)
     labelled = report_doubts(frame, label, series, marks)
     nominal = name in encoding.categorical and not is_treatment
     column = encode_column(series, name, marks, nominal=nominal)
+    if table.survey is not None:
+        column = replace(column, rows=table.survey.rows)
     check_observed(column)
     if is_treatment:
         column = as_treatment(column, encoding.treated)
@@ -155,9 +172,10 @@ def _locate(frame: pd.DataFrame, name: str) -> int:
 
 
 def _warn_of_blank_rows(table: Table) -> None:
-    blank = np.flatnonzero(np.all([c.missing for c in table.columns.values()], axis=0))
+    columns = list(table.columns.values())
+    blank = columns[0].data_rows(np.all([column.missing for column in columns], axis=0))
     if len(blank):
         warn(
             f"Every column in use is missing in {len(blank):,} of the rows (data row "
-            f"{listing(blank + 1)}). They are kept; drop them if they are not real units."
+            f"{listing(blank)}). They are kept; drop them if they are not real units."
         )

@@ -39,10 +39,10 @@ def warn_of_odd_numbers(column: Column, labelled: list[float]) -> None:
             Gravity.VALUES,
         )
     if (wild := _wild(rest, counts[~odd])).any():
-        rows, usual = np.flatnonzero(np.isin(column.values, rest[wild])), rest[~wild]
+        rows, usual = column.data_rows(np.isin(column.values, rest[wild])), rest[~wild]
         warn(
             f"Column {name!r} holds {listing(float(f'{x:.7g}') for x in rest[wild])} in data row "
-            f"{listing(rows + 1)}, while its other values run from {usual[0]:.4g} to "
+            f"{listing(rows)}, while its other values run from {usual[0]:.4g} to "
             f"{usual[-1]:.4g}. So wild a value can sway the estimate. If it is a slip, such as a "
             "lost decimal point or another unit, correct it, or blank it to have it imputed.",
             Gravity.VALUES,

@@ -29,11 +29,11 @@ def check_observed(column: Column) -> None:
             f"Column {name!r} is nearly empty: {n_observed} of its {n:,} cells are observed, too "
             "few to impute from. Leave it out."
         )
-    infinite = np.flatnonzero(np.isinf(column.values))
+    infinite = column.data_rows(np.isinf(column.values))
     if len(infinite):
         raise MiateError(
             f"Column {name!r} is infinite in {len(infinite):,} of its cells, first in data row "
-            f"{infinite[0] + 1:,}. Correct them, or pass na_values=['inf', '-inf'] to impute them."
+            f"{infinite[0]:,}. Correct them, or pass na_values=['inf', '-inf'] to impute them."
         )
 
 

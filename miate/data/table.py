@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from miate.data.decode import fill_numbers, level_rows
+from miate.data.survey import Survey
 from miate.errors import MiateError
-from miate.reading.entries import NaValues, plain
+from miate.reading.entries import Marks, NaValues, marks_given, plain
+from miate.seams.sampling_design import SamplingDesign
 
 # From pandas 3 on, a shallow copy is copied when either side is written to.
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
@@ -25,6 +27,12 @@ class Column:
     kind: Literal["numeric", "nominal", "ordinal"]
     values: np.ndarray
     levels: tuple[Hashable, ...] = ()
+    #: Where its cells are in the user's frame, if a design leaves some rows out.
+    rows: np.ndarray | None = None
+
+    def data_rows(self, which: np.ndarray) -> np.ndarray:
+        """The rows in which `which` is true, counted from 1 in the user's frame."""
+        return 1 + (np.flatnonzero(which) if self.rows is None else self.rows[which])
 
     @cached_property
     def missing(self) -> np.ndarray:
@@ -74,16 +82,29 @@ class Encoding:
     na_values: NaValues = None
     keep_default_na: bool = True
 
+    def marks(self, label: Hashable) -> Marks:
+        return Marks.of(label, marks_given(self.na_values, self.keep_default_na))
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The user's frame, with the columns in use encoded."""
+    """The analysed rows of the user's frame, with the columns in use encoded."""
 
     frame: pd.DataFrame
     columns: Mapping[str, Column]
     encoding: Encoding = field(default_factory=Encoding)
     #: Each row's sampling weight, with mean 1. None is equal weights.
     weights: np.ndarray | None = None
+    survey: Survey | None = None
+
+    @classmethod
+    def of(cls, survey: Survey, columns: Mapping[str, Column], encoding: Encoding) -> "Table":
+        weights = survey.design.weights if survey.design.is_weighted else None
+        return cls(survey.analysed, columns, encoding, weights, survey)
+
+    @property
+    def design(self) -> SamplingDesign | None:
+        return None if self.survey is None else self.survey.design
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -98,7 +119,8 @@ class Table:
     def decode(self, values: Mapping[str, np.ndarray]) -> pd.DataFrame:
         """The user's frame with missing cells taken from `values`, full-length encoded arrays.
 
-        Dtypes are kept, so an integer column gets the nearest integers that it can hold.
+        Dtypes are kept, so an integer column gets the nearest integers that it can hold. Rows that
+        the design leaves out come back as they were.
         """
         arrays = {}
         for name in values:
@@ -113,10 +135,11 @@ class Table:
                 arrays[name] = series.array.take(source)
             else:
                 arrays[name] = fill_numbers(series, rows, draws)
-        return self._replacing(arrays)
+        frame = self._replacing(arrays)
+        return frame if self.survey is None else self.survey.among_all_rows(frame)
 
     def to_frame(self, values: Mapping[str, np.ndarray]) -> pd.DataFrame:
-        """Like `decode`, with every encoded column clean: floats, or one spelling a level.
+        """The analysed rows, with every encoded column clean: floats, or one spelling a level.
 
         Levels that are all numbers or all booleans stay so. Others become a category.
         """

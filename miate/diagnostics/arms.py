@@ -15,6 +15,7 @@ from miate.estimators.overlap import ARMS, remedy
 from miate.estimators.population import Population
 from miate.questions.answer import Answer
 from miate.result import Result
+from miate.seams.sampling_design import effective_count
 from miate.threads import single_threaded_blas
 
 if TYPE_CHECKING:
@@ -35,13 +36,11 @@ class _Arms:
             raise NotApplicable("No causal estimator was used.")
         setting = analysis.effects.setting
         completed = analysis.completed(answer.question.encoded(imputed))
-        self.values = completed.values
+        self.values, self.sampling = completed.values, completed.weights
         self.estimand, self.treated = setting.estimand, np.asarray(completed.arm) == 1
         self.propensity = analysis.propensity(self.values)
         log_odds = special.logit(self.propensity.clip(1e-15, 1 - 1e-15))
-        self.population = Population(
-            self.estimand, self.treated, completed.weights, "logit", log_odds
-        )
+        self.population = Population(self.estimand, self.treated, self.sampling, "logit", log_odds)
         # Regression has no weights of its own; these show how far it has to extrapolate.
         self.weights = _merged(analysis.weights(self.values)) or {
             "propensity weights": self.population.inverse_probability[0]
@@ -87,27 +86,29 @@ def overlap(result: Result, *, m: int = TABLES) -> Check:
     """Propensity scores by arm, and the effective size of each weighted arm, over `m` tables.
 
     Fails when over 5% of the population has less than a 2.5% chance of being in an arm that has to
-    stand for it, or when weights leave an arm less than a fifth of its size.
+    stand for it, or when weights leave an arm less than a fifth of its size. Under sampling
+    weights, an arm's size is the effective one that they leave it.
     """
     rows: list[dict[str, object]] = []
     edges, histograms = np.linspace(0, 1, 41), []
     with single_threaded_blas():
         for arms in _completed(result, m):
             rows += _sizes(arms)
-            scores = (arms.propensity[arms.treated == arm] for arm in (0, 1))
-            histograms.append([np.histogram(score, edges)[0] for score in scores])
+            by_arm = (arms.sampling * (arms.treated == arm) for arm in (0, 1))
+            histograms.append([np.histogram(arms.propensity, edges, weights=w)[0] for w in by_arm])
     table = _pooled(rows, ["subgroup", "weights", "arm"])
     shrunk = table["effective_rows"] < _LEAST_EFFECTIVE * table["rows"]
     alone = table["unmatched_share"] > _MOST_ALONE
     table["ok"] = ~(shrunk | alone)
 
+    effective = "effective " * bool(np.ptp(arms.sampling))
     problems = [
         f"{row.unmatched_share:.0%} of the population{_where(row.subgroup)} has under a "
         f"{_LEAST_CHANCE:.1%} chance of being in the {row.arm} arm."
         for row in table[alone].drop_duplicates(["subgroup", "arm"]).itertuples()
     ] + [
-        f"Under {row.weights}, the {row.rows:,.0f} {row.arm} rows{_where(row.subgroup)} count as "
-        f"{row.effective_rows:,.0f}."
+        f"Under {row.weights}, the {row.rows:,.0f} {effective}{row.arm} rows{_where(row.subgroup)} "
+        f"count as {row.effective_rows:,.0f}."
         for row in table[shrunk].sort_values("effective_rows").head(1).itertuples()
     ]
 
@@ -128,7 +129,6 @@ def overlap(result: Result, *, m: int = TABLES) -> Check:
 
 def _sizes(arms: _Arms) -> Iterator[dict[str, object]]:
     population, estimand = arms.population, arms.estimand
-    kept = population.tilt[0] if estimand.trim else np.ones(len(arms.treated))
     for subgroup, rows in arms.subgroups.items():
         target = population.target[0][rows]
         for name, weights in arms.weights.items():
@@ -136,13 +136,14 @@ def _sizes(arms: _Arms) -> Iterator[dict[str, object]]:
                 alone = population.log_chance[arm][rows] < np.log(_LEAST_CHANCE)
                 # Overlap weights are bounded, so such rows do them no harm.
                 alone &= estimand.reweights(arm) and estimand.name != "ATO"
-                own = weights[members]
+                own, size = weights[members], effective_count(arms.sampling[members])
+                size = population.size(members) if estimand.trim else size
                 yield {
                     "subgroup": subgroup,
                     "weights": name,
                     "arm": ARMS[arm],
-                    "rows": kept[members].sum(),
-                    "effective_rows": own.sum() ** 2 / (own @ own),
+                    "rows": size,
+                    "effective_rows": effective_count(own),
                     "largest_share": own.max() / own.sum(),
                     "unmatched_share": target @ alone / target.sum(),
                 }
@@ -152,6 +153,7 @@ def balance(result: Result, *, m: int = TABLES) -> Check:
     """Standardised mean differences before and after weighting, averaged over `m` tables.
 
     The unit is the root of the two arms' mean variance before weighting. Fails beyond 0.1.
+    Sampling weights apply both before and after.
     """
     rows: list[dict[str, object]] = []
     with single_threaded_blas():
@@ -209,17 +211,24 @@ def _advice(arms: _Arms, name: str) -> str:
     )
 
 
+def _moments(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean = np.average(x, 0, weights)
+    return mean, np.average((x - mean) ** 2, 0, weights) / (1 - 1 / effective_count(weights))
+
+
 def _differences(arms: _Arms) -> Iterator[dict[str, object]]:
     terms, x = arms.analysis.covariates(arms.values)
     for subgroup, rows in arms.subgroups.items():
         control, treated = arms.split(rows)
-        unit = np.sqrt((x[control].var(axis=0, ddof=1) + x[treated].var(axis=0, ddof=1)) / 2)
+        means, variances = zip(
+            *(_moments(x[arm], arms.sampling[arm]) for arm in (control, treated)), strict=True
+        )
+        before, unit = means[1] - means[0], np.sqrt(np.mean(variances, axis=0))
         varies = np.ptp(x[rows], axis=0) > 0
         gaps = {
             name: np.average(x[treated], 0, w[treated]) - np.average(x[control], 0, w[control])
             for name, w in arms.weights.items()
         }
-        before = x[treated].mean(axis=0) - x[control].mean(axis=0)
         for j in np.flatnonzero(varies & (unit > 0)):
             for name, gap in gaps.items():
                 yield {

@@ -89,14 +89,18 @@ def imputations(subject: Fit | Result, *, m: int = TABLES) -> Check:
     fit = fit_of(subject)
     require_incomplete(fit)
     require_count("m", m)
-    rows, findings, drawings = [], [], []
+    rows, findings, drawings, table = [], [], [], fit.model.table
+    weights = np.ones(len(table)) if table.weights is None else table.weights
     for name, imputed in imputed_cells(fit.imputer, m).items():
-        column = fit.model.table[name]
+        column = table[name]
         rank, problem = mean_rank(column, imputed), implausibility(column, imputed)
         row = {"column": name, "missing": imputed.shape[1]}
-        for kind, values in {"observed": column.observed, "imputed": imputed}.items():
-            row[f"{kind}_mean"] = np.nan if column.levels else values.mean()
-            row[f"{kind}_sd"] = np.nan if column.levels else values.std()
+        for kind, values in {"observed": column.observed[None], "imputed": imputed}.items():
+            shares = np.broadcast_to(weights[column.missing == (kind == "imputed")], values.shape)
+            row[f"{kind}_mean"] = mean = (
+                np.nan if column.levels else np.average(values, None, shares)
+            )
+            row[f"{kind}_sd"] = np.sqrt(np.average((values - mean) ** 2, None, shares))
         rows.append(
             row | {"rank": rank, "outside_share": share_outside(column, imputed), "ok": not problem}
         )

@@ -23,6 +23,7 @@ from miate.imputation.density.factors import Factor
 from miate.imputation.density.flexible_factors import FlexibleFactor
 from miate.imputation.fronts import Fit
 from miate.result import Result
+from miate.seams.sampling_design import SamplingDesign, effective_count
 from miate.seeds import stream
 from miate.threads import single_threaded_blas
 
@@ -61,13 +62,15 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
 
     It looks at the skew and tails of the ranks, at their spread along each term, and at their
     trend along each square and product of terms. `misfit` is a correlation, and `p_value` allows
-    for the number of statistics.
+    for the number of statistics, and for any weights and clusters.
     """
     require_count("m", m)
     fit = fit_of(subject)
     imputer, joint = fit.imputer, fit.model.joint
     rng, order = stream(fit.random_seed, "predictive check"), imputer.parameter_order()
     totals: dict[Factor, list[np.ndarray]] = {factor: [] for factor in joint.factors}
+    design, inflation = joint.table.design, dict.fromkeys(joint.factors, 0.0)
+    weights = np.ones(len(joint.table)) if design is None else design.weights
     with single_threaded_blas():
         for k, cells in enumerate(islice(imputer.posterior_tables(), m)):
             raw = imputer.draws[order[k % len(order)]]
@@ -79,7 +82,8 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
                 ranks = (drawn < actual).sum(axis=0) + rng.integers(
                     (drawn == actual).sum(axis=0) + 1
                 )
-                totals[factor].append(_misfits(ranks, _design(factor, cells)))
+                totals[factor].append(_misfits(ranks, _design(factor, cells, weights), weights))
+                inflation[factor] += _cluster_inflation(ranks, design) / m
 
     table = pd.DataFrame(
         [
@@ -89,10 +93,12 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
         ],
         columns=["model", "aspect", "term", "misfit"],
     )
-    count, size, root = len(table), table["misfit"].abs(), np.sqrt(len(joint.table))
-    limit = max(_MATERIAL, -special.ndtri(_CHANCE / (2 * count)) / root)
+    roots = {f.name: np.sqrt(effective_count(weights) / inflation[f]) for f in joint.factors}
+    count, size, root = len(table), table["misfit"].abs(), table["model"].map(roots)
+    limits = np.maximum(_MATERIAL, -special.ndtri(_CHANCE / (2 * count)) / root)
+    limit = limits.min()
     table["p_value"] = np.minimum(1, 2 * count * special.ndtr(-size * root))
-    table["ok"] = size <= limit
+    table["ok"] = size <= limits
     worst = size.groupby([table["model"], table["aspect"]], sort=False).idxmax()
     table = table.loc[worst].reset_index(drop=True)
 
@@ -125,23 +131,39 @@ def _examined(factor: Factor) -> list[int]:
     return [k - 1 for place in lines for k in range(place.start, place.stop)]
 
 
-def _design(factor: Factor, cells: dict[str, np.ndarray]) -> np.ndarray:
+def _design(factor: Factor, cells: dict[str, np.ndarray], weights: np.ndarray) -> np.ndarray:
     """The factor's terms, centred and scaled."""
     varying = factor.design.varying(cells, slice(None))
     x = np.column_stack([factor.design.fixed, *varying])[:, _examined(factor)]
-    x = x - x.mean(axis=0)
-    return x / np.maximum(x.std(axis=0), 1e-300)
+    x = x - np.average(x, 0, weights)
+    return x / np.maximum(np.sqrt(np.average(x**2, 0, weights)), 1e-300)
 
 
-def _misfits(ranks: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Statistics in the order of `_labels`, each of mean 0 and variance 1 / n under the model."""
-    n, (level, spread, skew, tails) = len(x), _scores()[:, ranks]
+def _misfits(ranks: np.ndarray, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Statistics in the order of `_labels`. Under the model, each has mean 0 and a variance of 1
+    over the effective number of rows."""
+    shares = weights / len(x)
+    level, spread, skew, tails = _scores()[:, ranks] * shares
+    noise = shares**2 / (shares @ shares)
+
+    def standardised(totals: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return totals / np.sqrt(np.where(variance > 1e-8, variance, np.inf))
+
     pairs = np.triu_indices(x.shape[1])
-    mean = (x.T @ x / n)[pairs]
-    variance = ((x**2).T @ x**2 / n)[pairs] - mean**2
-    trend = (x.T * level @ x / n)[pairs] - mean * level.mean()
-    form = trend / np.sqrt(np.where(variance > 1e-8, variance, np.inf))
-    return np.concatenate([[skew.mean(), tails.mean()], spread @ x / n, form])
+    mean, noisy_mean = ((x.T * w @ x)[pairs] for w in (shares, noise))
+    variance = ((x**2).T * noise @ x**2)[pairs] - 2 * mean * noisy_mean + mean**2
+    form = standardised((x.T * level @ x)[pairs] - mean * level.sum(), variance)
+    return np.concatenate([[skew.sum(), tails.sum()], standardised(spread @ x, noise @ x**2), form])
+
+
+def _cluster_inflation(ranks: np.ndarray, design: SamplingDesign | None) -> float:
+    """The factor by which clusters raise the variance of a statistic that is a trait of theirs."""
+    if design is None or not design.is_clustered:
+        return 1.0
+    scores = _scores()[:, ranks]
+    terms = (scores - np.average(scores, 1, design.weights)[:, None]) * design.weights
+    ratios = (design.cluster_sums(terms) ** 2).sum(axis=1) / (terms**2).sum(axis=1)
+    return max(1.0, *ratios)
 
 
 def _labels(factor: Factor) -> Iterator[tuple[str, str]]:

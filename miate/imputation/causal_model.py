@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from miate.data.blind_spots import warn_of_blind_spots
 from miate.data.columns import event_position
+from miate.data.design_columns import design_columns
 from miate.data.encode import as_frame, try_encode
 from miate.data.roles import Names, read_roles
 from miate.doubts import collecting
@@ -29,6 +30,10 @@ def causal_model(
     treated: object = None,
     event: object = None,
     by: Hashable | None = None,
+    weights: Hashable | None = None,
+    strata: Hashable | None = None,
+    cluster: Hashable | None = None,
+    subset: Hashable | None = None,
     missingness: str | Mapping[Any, str] = "MAR",
     families: Mapping[Any, Family] | None = None,
     auxiliary: Names = (),
@@ -56,6 +61,10 @@ def causal_model(
         treated=treated,
         event=event,
         by=by,
+        weights=weights,
+        strata=strata,
+        cluster=cluster,
+        subset=subset,
         missingness=missingness,
         families=families,
         auxiliary=auxiliary,
@@ -79,6 +88,10 @@ def declare(
     treated: object = None,
     event: object = None,
     by: Hashable | None = None,
+    weights: Hashable | None = None,
+    strata: Hashable | None = None,
+    cluster: Hashable | None = None,
+    subset: Hashable | None = None,
     missingness: str | Mapping[Any, str] = "MAR",
     families: Mapping[Any, Family] | None = None,
     auxiliary: Names = (),
@@ -122,6 +135,7 @@ def declare(
             categorical=[name for name, family in chosen.items() if isinstance(family, Nominal)],
             na_values=na_values,
             keep_default_na=keep_default_na,
+            design=design_columns(weights=weights, strata=strata, cluster=cluster, subset=subset),
         )
         problems += role_problems(roles, auxiliary)
         problems += _unknown_keys("families", chosen, names)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
+from miate.inference.design_variance import independent_terms
 from miate.inference.martingale import Martingale
 from miate.threads import single_threaded_blas
 
@@ -43,8 +44,9 @@ def replicate(
     """(replicate, term): draws of the estimate's error, with the closed-form covariance."""
     unit = np.sqrt(np.diag(martingale.within) + np.diag(martingale.imputation))
     unit[unit == 0] = 1.0
+    sampled = independent_terms(martingale.row_terms, martingale.design)
     parts = [
-        _with_covariance(martingale.row_terms, martingale.data, unit),
+        _with_covariance(sampled, martingale.data, unit),
         _with_covariance(martingale.cell_terms, martingale.imputation, unit),
     ]
     if with_parameter:

@@ -71,9 +71,10 @@ def linearise(
     steps = _STEP_IN_ERRORS * np.where(se > 0, se, 1.0)
     columns = [evaluate(estimate + step) - evaluate(estimate - step) for step in np.diag(steps)]
     jacobian = np.array(columns).T / (2 * steps)
-    fitted = ((jacobian != 0) * [term.coefficients for term in terms]).max(axis=1)
+    counts = np.array([(term.coefficients, term.cluster_coefficients) for term in terms])
+    fitted = ((jacobian != 0)[:, :, None] * counts).max(axis=1).tolist()
     new = tuple(
-        Term("contrast", str(label), log, coefficients=int(count))
-        for label, count in zip(named(estimate), fitted, strict=True)
+        Term("contrast", str(label), log, coefficients=int(count), cluster_coefficients=of_clusters)
+        for label, (count, of_clusters) in zip(named(estimate), fitted, strict=True)
     )
     return new, evaluate(estimate), jacobian

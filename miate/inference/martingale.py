@@ -1,12 +1,14 @@
 """The martingale terms of the multiple-imputation estimator, and their variance in closed form."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
 from scipy import linalg
 
+from miate.inference.design_variance import covariance_of_sum
 from miate.seams.imputations import Imputations
+from miate.seams.sampling_design import SamplingDesign
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +28,17 @@ class Martingale:
     row_terms: np.ndarray
     #: (term, row): the imputation terms of each row, merged into one.
     cell_terms: np.ndarray
+    #: How the rows were sampled; None if they are independent and of equal weight.
+    design: SamplingDesign | None = field(default=None, compare=False)
 
     @property
     def m(self) -> int:
         return len(self.by_table)
+
+    @property
+    def most_freedom(self) -> float:
+        """No variance has more degrees of freedom than the design."""
+        return np.inf if self.design is None else float(self.design.degrees_of_freedom)
 
     @property
     def monte_carlo(self) -> np.ndarray:
@@ -62,9 +71,13 @@ class Flatness:
     draws: np.ndarray
 
 
-def decompose(dataset: xr.Dataset, imputations: Imputations) -> tuple[Martingale, Flatness]:
+def decompose(
+    dataset: xr.Dataset, imputations: Imputations, design: SamplingDesign | None = None
+) -> tuple[Martingale, Flatness]:
     by_table, values = dataset["estimate"].values, dataset["influence"].values
     m, (terms, draws, n) = len(by_table), values.shape
+    # Influence values include the sampling weights, and scores do not.
+    weights = np.ones(n) if design is None else design.weights
     mean = values.mean(axis=1)
     spread = np.zeros((terms, terms))
     for k in range(draws):
@@ -78,22 +91,23 @@ def decompose(dataset: xr.Dataset, imputations: Imputations) -> tuple[Martingale
         linear = imputations.linearisation
         covariance, flat = _invert(linear.information, imputations.draws)
         projection = gamma @ covariance
-        rows = rows + projection @ linear.scores.T
+        rows = rows + projection @ linear.scores.T * weights
         noise += projection @ linear.score_noise @ projection.T
         parameter = projection @ gamma.T * parameter_sharing(m, imputations) / n**2
-        flat_rows = projection @ flat @ (linear.scores @ flat).T / n
+        flat_rows = projection @ flat @ (linear.scores @ flat).T * weights / n
         flat_draws = gamma @ flat @ (imputations.draws @ flat).T / n
         flat_variance = n * flat_rows.var(axis=1)
-    rows = (rows - rows.mean(axis=1, keepdims=True)) / n
+    rows = (rows - np.outer(rows.mean(axis=1), weights)) / n
     martingale = Martingale(
         estimate=by_table.mean(axis=0),
         by_table=by_table,
         within=dataset["within"].values.mean(axis=0),
-        data=rows @ rows.T - noise / n**2,
+        data=covariance_of_sum(rows, design) - noise / n**2,
         imputation=spread / (n**2 * m),
         parameter=parameter,
         row_terms=rows,
         cell_terms=deviation / (n * np.sqrt(m)),
+        design=design,
     )
     total = (rows**2).sum(axis=1) + martingale.monte_carlo
     return martingale, Flatness(flat_variance / np.where(total > 0, total, 1), flat_draws)

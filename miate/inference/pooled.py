@@ -131,7 +131,7 @@ class Pooled:
     @cached_property
     def _freedom(self) -> np.ndarray:
         if self.pooling.variance == "paper":
-            return np.full(len(self.terms), np.inf)
+            return np.full(len(self.terms), self.martingale.most_freedom)
         return degrees_of_freedom(self.martingale, self._se, self.terms)
 
     def _widened(self, probability: float) -> np.ndarray:
@@ -178,9 +178,11 @@ class Pooled:
             below = above = _t_quantile(self._freedom, upper) * self._se
         estimate = self.martingale.estimate
         ends = reported(self.terms, np.array([estimate - below, estimate + above]))
-        low, high = risk_intervals(self.terms, self.values, se, ends, 1 - upper)
+        # Korn and Graubard's rule: an exact interval pays for a design's few degrees of freedom.
+        worth = (special.ndtri(upper) / _t_quantile(self.martingale.most_freedom, upper)) ** 2
+        low, high = risk_intervals(self.terms, self.values, se, ends, 1 - upper, float(worth))
         return {"ci_low": low, "ci_high": high}
 
 
-def _t_quantile(freedom: np.ndarray, probability: float) -> np.ndarray:
+def _t_quantile(freedom: np.ndarray | float, probability: float) -> np.ndarray:
     return special.stdtrit(np.minimum(freedom, 1e12), probability)

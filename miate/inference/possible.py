@@ -54,26 +54,36 @@ def impossible_warning(terms: Sequence[Term], values: np.ndarray) -> str:
 
 
 def risk_intervals(
-    terms: Sequence[Term], values: np.ndarray, se: np.ndarray, ends: np.ndarray, tail: float
+    terms: Sequence[Term],
+    values: np.ndarray,
+    se: np.ndarray,
+    ends: np.ndarray,
+    tail: float,
+    worth: float,
 ) -> np.ndarray:
-    """`ends`, (2, term), with those of risks and their differences kept to possible values."""
+    """`ends`, (2, term), with those of risks and their differences kept to possible values.
+
+    In an exact interval, each row counts as `worth` of one.
+    """
     ends, outside = ends.copy(), _outside(terms, values)
     for k, term in enumerate(terms):
         if not term.risk or (outside[k] and term.primary):
             continue
         if term.trials:
-            exact = _binomial(float(np.clip(values[k], 0, 1)), se[k], term.trials, tail)
+            exact = _binomial(float(np.clip(values[k], 0, 1)), se[k], term.trials, tail, worth)
             wide = min(ends[0, k], exact[0]), max(ends[1, k], exact[1])
             ends[:, k] = wide if outside[k] else exact
         ends[:, k] = ends[:, k].clip(*term.bounds)
     return ends
 
 
-def _binomial(risk: float, se: float, trials: float, tail: float) -> tuple[float, float]:
+def _binomial(
+    risk: float, se: float, trials: float, tail: float, worth: float
+) -> tuple[float, float]:
     """Clopper and Pearson's interval, for as many rows as would give this standard error."""
     spread = risk * (1 - risk)
     rows = min(trials, spread / se**2) if spread > _ROUNDING and se > 0 else trials
-    events, others = rows * risk, rows * (1 - risk)
+    events, others = worth * rows * risk, worth * rows * (1 - risk)
     low = special.betaincinv(events, others + 1, tail) if risk > _ROUNDING else 0.0
     high = special.betaincinv(events + 1, others, 1 - tail) if risk < 1 - _ROUNDING else 1.0
     return low, high

@@ -17,4 +17,10 @@ def rubin(martingale: Martingale) -> tuple[np.ndarray, np.ndarray]:
     added = (1 + 1 / martingale.m) * between(martingale)
     total = np.diag(martingale.within) + added
     with np.errstate(divide="ignore", invalid="ignore"):
-        return total, np.where(added == 0, np.inf, (martingale.m - 1) * (total / added) ** 2)
+        freedom = np.where(added == 0, np.inf, (martingale.m - 1) * (total / added) ** 2)
+        if martingale.design is None:
+            return total, freedom
+        # Barnard and Rubin's rule, with the design's degrees of freedom for a complete table.
+        complete = martingale.most_freedom
+        observed = (complete + 1) / (complete + 3) * complete * (1 - added / total)
+        return total, np.where(added == 0, complete, (1 / (1 / freedom + 1 / observed)).clip(1))

@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 
 from miate.display import decimals
+from miate.estimators.matching import can_match
 from miate.imputation.fitted import FittedModel
 from miate.inference.martingale import decompose
 from miate.inference.pooled import Pooled, Pooling
+from miate.questions.asking import WITHOUT_MATCHING
+from miate.questions.design_statement import design_sentences
 from miate.questions.doubting import gather
 from miate.questions.measurement import Measurement
 from miate.questions.question import Question
@@ -36,11 +39,16 @@ class Answer(Pooled):
             rows += f". Cells are assumed {model.assumption}"
         else:
             rows += ", all complete"
-        return [f"Estimates of {self.description}.", f"{rows}."]
+        design = [" ".join(design_sentences(table.survey, self))] if table.survey else []
+        return [f"Estimates of {self.description}.", f"{rows}.", *design]
 
     @property
     def interval_name(self) -> str:
-        kind = "t, with Welch-type degrees of freedom" if self.has_parameter_part else "normal"
+        kind = "normal"
+        if self.has_parameter_part:
+            kind = "t, with Welch-type degrees of freedom"
+        elif self.martingale.design is not None:
+            kind = "t, with the design's degrees of freedom"
         return f"Wald confidence intervals ({kind})"
 
     def footnotes(self) -> list[str]:
@@ -52,6 +60,9 @@ class Answer(Pooled):
             text += " The errors of a ratio are those of its logarithm."
         elif all(term.estimator == "contrast" for term in self.terms):
             text += " The p-value tests a contrast of 0. For a ratio, log=True tests 1."
+        estimators = tuple(dict.fromkeys(term.estimator for term in self.terms))
+        if estimators == WITHOUT_MATCHING and not can_match(self.martingale.design):
+            text += " Matching is left out, as it has no sound variance under this design."
         return [text, *(f"Warning: {warning}" for warning in self.warnings)]
 
     def display(self) -> pd.DataFrame:
@@ -72,6 +83,6 @@ def conclude(measurement: Measurement, pooling: Pooling) -> Answer:
     """Pool, and warn of every reason to doubt the answer."""
     fit, question, values = measurement.fit, measurement.question, measurement.values
     with single_threaded_blas():
-        martingale, flat = decompose(values.dataset, fit.imputer)
+        martingale, flat = decompose(values.dataset, fit.imputer, fit.model.table.design)
         doubts = gather(measurement, martingale, flat)
     return Answer(values.terms, martingale, pooling, fit, question.description, doubts, question)

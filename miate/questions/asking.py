@@ -10,6 +10,7 @@ from miate.data.table import Table
 from miate.errors import MiateError, raise_all
 from miate.estimators.causal import Causal
 from miate.estimators.choices import read_estimators
+from miate.estimators.matching import can_match
 from miate.estimators.working_models import working_models
 from miate.formulas.algebra import join
 from miate.formulas.covariates import covariates
@@ -19,6 +20,14 @@ from miate.questions.question import Question
 from miate.threads import single_threaded_blas
 
 DEFAULT_ESTIMATORS = ("regression", "ipw", "aipw", "matching")
+WITHOUT_MATCHING = DEFAULT_ESTIMATORS[:-1]
+
+
+def _suited(estimators: Any, table: Table) -> Any:
+    """The default estimators do without matching where it would be refused."""
+    if estimators is DEFAULT_ESTIMATORS and not can_match(table.design):
+        return WITHOUT_MATCHING
+    return estimators
 
 
 def prepare(
@@ -26,7 +35,7 @@ def prepare(
 ) -> tuple[ImputationModel, Question]:
     """The declared model, with the terms of the estimators' own formulas, and `ask`."""
     roles, wanted = declaration.roles, dict[str, Terms]()
-    specs = read_estimators(estimators).values()
+    specs = read_estimators(_suited(estimators, declaration.table)).values()
     if any(isinstance(spec, Causal) for spec in specs):
         _require_both_arms(declaration.table, roles)
     for spec in specs:
@@ -65,7 +74,7 @@ def ask(
     **options: Any,
 ) -> Question:
     """The question that these arguments of `analyze` put to `model`."""
-    roles = model.roles
+    roles, estimators = model.roles, _suited(estimators, model.table)
     specs = read_estimators(estimators) if event is not None else {}
     if specs and not any(isinstance(spec, Causal) for spec in specs.values()):
         raise MiateError(

@@ -23,6 +23,7 @@ class Measurement:
 
 
 def measure(fit: FittedModel, question: Question, m: int, progressbar: bool) -> Measurement:
+    design = fit.model.table.design
     with Progress(progressbar) as progress:
-        values = influence_values(fit.imputer, question, m, fit.cores, progress)
+        values = influence_values(fit.imputer, question, m, fit.cores, progress, design)
     return Measurement(fit, question, values)

@@ -64,6 +64,7 @@ class Question:
                 by=by,
                 trim=trim,
                 outcome_model=outcome_model or "linear",
+                design=table.design,
             )
             for text in self.analysis.doubts:
                 warn(text, Gravity.MODEL if text.startswith("Few") else Gravity.VALUES)

@@ -13,12 +13,14 @@ from matplotlib.figure import Figure
 
 from miate import html
 from miate.compat import groups_of
+from miate.data.survey import Survey
 from miate.diagnostics.check import Check, Drawing, drawings_of, status_of, table_as_text, words_of
 from miate.diagnostics.diagnosis import diagnose
 from miate.estimators.analysis import Analysis
 from miate.estimators.causal import Causal
 from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
+from miate.questions.design_statement import design_sentences
 from miate.reporting.forest import forest
 from miate.result import Result, plain_result
 
@@ -64,6 +66,8 @@ def methods(answer: Answer) -> str:
         sentences.append(
             f"We adjusted {adjusted}, and assumed positivity and no other confounding."
         )
+    if table.survey is not None:
+        sentences += _design(table.survey, answer)
     level = f"{100 * answer.level:g}% {answer.interval_name}"
     if not table.incomplete:
         sentences.append(f"No value was missing. {level} come from the influence functions.")
@@ -85,6 +89,18 @@ def methods(answer: Answer) -> str:
             "Rubin's rule, it does not need the estimator and imputation model to be congenial.",
         ]
     return " ".join([*sentences, f"We used miate {metadata.version('miate')}."])
+
+
+def _design(survey: Survey, answer: Answer) -> list[str]:
+    sentences = design_sentences(survey, answer)
+    if survey.design.is_weighted:
+        sentences.append("Every model and estimate was weighted.")
+    units = "rows" if survey.columns.cluster is None else "clusters"
+    within = " within strata" * (survey.columns.strata is not None)
+    return [
+        *sentences,
+        f"Variances are linearised, with {units} as drawn with replacement{within}.",
+    ]
 
 
 def _kind_of_model(model: ImputationModel) -> list[str]:

@@ -14,6 +14,7 @@ from miate.errors import MiateError, require_count, warn
 from miate.extras import require
 from miate.imputation.fitted import FittedModel
 from miate.reading.entries import listing
+from miate.storage.left_out_rows import with_every_row
 from miate.storage.spreadsheets import as_text, write_workbook
 from miate.storage.stata import LONGEST_NAME, stata_name, write_stata
 
@@ -32,7 +33,8 @@ def check_export(path: str | os.PathLike[str], table: Table, m: int) -> str:
         )
     if extra := _EXTRAS[suffix]:
         require(*extra, f"A {suffix} file")
-    rows, columns = len(table) * (m + 1), table.frame.shape[1]
+    left_out = table.survey.left_out if table.survey else 0
+    rows, columns = (len(table) + left_out) * (m + 1), table.frame.shape[1]
     if suffix == ".xlsx" and (rows > _MOST_EXCEL_ROWS or columns > _MOST_EXCEL_COLUMNS):
         raise MiateError(
             f"{rows:,} rows of {columns:,} columns do not fit in an Excel sheet. Lower m, or "
@@ -45,7 +47,8 @@ def check_export(path: str | os.PathLike[str], table: Table, m: int) -> str:
 
 def export(fit: FittedModel, path: str | os.PathLike[str], m: int, verbatim: bool) -> None:
     suffix = check_export(path, fit.model.table, m)
-    labels, columns = _original(fit.model.table)
+    whole = with_every_row(fit.model.table)
+    labels, columns = _original(whole)
     if suffix == ".dta":
         names = _distinct(["mi_m", "mi_id"], labels, list(map(stata_name, labels)), LONGEST_NAME)
     else:
@@ -53,7 +56,7 @@ def export(fit: FittedModel, path: str | os.PathLike[str], m: int, verbatim: boo
     if suffix == ".csv" and not verbatim:
         names, columns = _guarded(names, columns)
     mark = _missing_mark(columns) if suffix == ".csv" else ""
-    tables = _tables(fit, m, names, columns)
+    tables = _tables(fit, whole, m, names, columns)
     with replacing(path) as draft:
         if suffix == ".csv":
             with draft.open("w", encoding="utf-8", newline="") as stream:
@@ -164,10 +167,11 @@ def _guarded(names: list[str], columns: list[pd.Series]) -> tuple[list[str], lis
 
 
 def _tables(
-    fit: FittedModel, m: int, names: list[str], columns: list[pd.Series]
+    fit: FittedModel, whole: Table, m: int, names: list[str], columns: list[pd.Series]
 ) -> Iterator[pd.DataFrame]:
     table = fit.model.table
-    rows, first = len(table), len(columns) - table.frame.shape[1]
+    rows, first = len(whole), len(columns) - table.frame.shape[1]
+    analysed = slice(None) if table.survey is None else table.survey.rows
 
     def numbered(k: int, cells: Sequence[Any]) -> pd.DataFrame:
         keys = np.full(rows, k, np.int32), np.arange(1, rows + 1, dtype=np.int32)
@@ -176,11 +180,11 @@ def _tables(
     yield numbered(0, columns)
     for k, imputed in enumerate(fit.tables(m), 1):
         completed: list[Any] = list(columns)
-        for name, values in imputed.items():
-            position, values = first + table.positions[name], table.completed_column(name, values)
-            if table[name].levels:
-                values = pd.Categorical.from_codes(
-                    values.astype(int), dtype=columns[position].dtype
-                )
+        for name, drawn in imputed.items():
+            position, values = first + table.positions[name], whole[name].values.copy()
+            values[analysed] = table.completed_column(name, drawn)
             completed[position] = values
+            if table[name].levels:
+                codes, dtype = np.nan_to_num(values, nan=-1).astype(int), columns[position].dtype
+                completed[position] = pd.Categorical.from_codes(codes, dtype=dtype)
         yield numbered(k, completed)

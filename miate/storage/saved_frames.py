@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
+from miate.data.survey import DesignColumns, Survey
 from miate.data.table import Column, Encoding, Table
 from miate.extras import require
+from miate.seams.sampling_design import SamplingDesign
 from miate.storage.archive import Archive
 from miate.storage.json_values import Packer, objects, pack, pack_fields, unpack, unpack_named
 
@@ -34,7 +36,22 @@ def write_table(archive: Archive, table: Table) -> Spec:
         table.encoding, ("treatment", "treated", "categorical", "keep_default_na")
     )
     encoding["na_values"] = pack(_plain_marks(table.encoding.na_values), "na_values")
-    return {"frame": write_frame(archive, table.frame), "columns": columns, "encoding": encoding}
+    survey = table.survey
+    return {
+        "frame": write_frame(archive, table.frame if survey is None else survey.frame),
+        "columns": columns,
+        "encoding": encoding,
+        "survey": None if survey is None else _write_survey(archive, survey),
+    }
+
+
+def _write_survey(archive: Archive, survey: Survey) -> Spec:
+    arrays = {
+        name: archive.put(f"miate/design/{name}", [dim], getattr(survey.design, name))
+        for name, dim in {"weights": "row", "cluster": "row", "stratum": "unit"}.items()
+    }
+    rows = archive.put("miate/design/rows", ["row"], survey.rows)
+    return {"columns": survey.columns.given, "design": arrays, "rows": rows}
 
 
 def read_table(archive: Archive, spec: Spec) -> Table:
@@ -42,11 +59,13 @@ def read_table(archive: Archive, spec: Spec) -> Table:
         Column(**unpack_named(column["fields"]), values=archive.get(column["values"]))
         for column in spec["columns"]
     ]
-    return Table(
-        read_frame(archive, spec["frame"]),
-        {column.name: column for column in columns},
-        Encoding(**unpack_named(spec["encoding"])),
-    )
+    frame, encoding = read_frame(archive, spec["frame"]), Encoding(**unpack_named(spec["encoding"]))
+    by_name = {column.name: column for column in columns}
+    if not (saved := spec.get("survey")):  # Format 1 has no such entry.
+        return Table(frame, by_name, encoding)
+    design = SamplingDesign(**{name: archive.get(path) for name, path in saved["design"].items()})
+    survey = Survey(DesignColumns(**saved["columns"]), design, frame, archive.get(saved["rows"]))
+    return Table.of(survey, by_name, encoding)
 
 
 def _plain_marks(marks: Any) -> Any:

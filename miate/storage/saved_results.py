@@ -73,9 +73,10 @@ def load(path: str | os.PathLike[str], *, families: Iterable[Family | type[Famil
         manifest = archive.manifest()
         table = read_table(archive, manifest["table"])
         model = saved_models.build_model(manifest["model"], table, offered)
+        arrays = {name: archive.get(f"miate/result/{name}") for name in _MARTINGALE}
         answer = Answer(
             tuple(Term(**unpack_named(term)) for term in manifest["terms"]),
-            Martingale(**{name: archive.get(f"miate/result/{name}") for name in _MARTINGALE}),
+            Martingale(**arrays, design=table.design),
             Pooling(**unpack_named(manifest["pooling"])),
             _read_fit(archive, manifest["fit"], model),
             manifest["description"],

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miate.inference.martingale import Martingale
 from miate.influence import Influence, plain_influence
 from miate.result import Result, plain_result
 from miate.seams.estimates import Term
@@ -102,8 +103,8 @@ def _globals(code: CodeType) -> Iterator[str]:
 
 
 def _fields(value: Any) -> dict[str, Any] | None:
-    # Folders of format 1 name the parts of these three as follows.
-    if isinstance(value, Term):
+    # Folders of format 1 name the parts of these four as follows.
+    if isinstance(value, Term | Martingale):
         return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
     if isinstance(value, Result):
         answer = plain_result(value)

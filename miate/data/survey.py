@@ -1,0 +1,75 @@
+"""A table's sampling design, with the columns that state it and the rows that it leaves out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from miate.seams.sampling_design import SamplingDesign
+
+
+@dataclass(frozen=True)
+class DesignColumns:
+    """The column that each of these arguments names."""
+
+    weights: str | None = None
+    strata: str | None = None
+    cluster: str | None = None
+    subset: str | None = None
+
+    @property
+    def given(self) -> dict[str, str]:
+        return {argument: name for argument, name in vars(self).items() if name is not None}
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Rows outside the subset, or of zero weight, count only in the numbers of clusters.
+
+    They are not imputed or even read, since a question is often not put to them.
+    """
+
+    columns: DesignColumns
+    design: SamplingDesign
+    #: The user's frame, with every row.
+    frame: pd.DataFrame
+    #: The positions in it of the rows that are analysed.
+    rows: np.ndarray
+
+    @property
+    def left_out(self) -> int:
+        return len(self.frame) - len(self.rows)
+
+    @property
+    def analysed(self) -> pd.DataFrame:
+        return self.frame.iloc[self.rows] if self.left_out else self.frame
+
+    def among_all_rows(self, analysed: pd.DataFrame) -> pd.DataFrame:
+        """The user's frame, with `analysed` in place of the rows that are."""
+        if not self.left_out:
+            return analysed
+        source = np.arange(len(self.frame))
+        source[self.rows] = len(self.frame) + np.arange(len(self.rows))
+        whole = pd.concat([self.frame, analysed], ignore_index=True).take(source)
+        return whole.set_axis(self.frame.index)
+
+    @property
+    def description(self) -> str:
+        """The design, as a phrase."""
+        names, design = self.columns, self.design
+        units = "rows" if names.cluster is None else f"clusters ({names.cluster})"
+        text = f"{len(design.stratum):,} {units}"
+        if names.strata is not None:
+            count = len(design.stratum_sizes)
+            text += f" in {count:,} {'stratum' if count == 1 else 'strata'} ({names.strata})"
+        return text if names.weights is None else f"{text}, weighted by {names.weights}"
+
+    @property
+    def exclusion(self) -> str:
+        """A sentence on the rows that are left out, or nothing."""
+        if not self.left_out:
+            return ""
+        reasons = [f"outside the subset {self.columns.subset}"] * (self.columns.subset is not None)
+        reasons += ["of zero weight"] * (self.columns.weights is not None)
+        rows = "1 more row" if self.left_out == 1 else f"{self.left_out:,} more rows"
+        return f"The design also counts {rows}, {' or '.join(reasons)}."
