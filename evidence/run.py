@@ -7,12 +7,14 @@ import zlib
 from pathlib import Path
 
 import click
-from designs import DESIGNS
+import designs
+from survey_designs import SURVEY_DESIGNS
 
 import miate
 
 HERE = Path(__file__).parent
-REPEATS = {"small_sample": 2000}
+DESIGNS = designs.DESIGNS | SURVEY_DESIGNS
+REPEATS = {"small_sample": 2000} | dict.fromkeys(SURVEY_DESIGNS, 400)
 
 
 @click.command(help=__doc__)
