@@ -33,7 +33,7 @@ def flawed():
     a = rng.random(n) < expit(3 * x1)
     y = a + x1**2 + x2 + rng.normal(size=n)
     data = with_holes(pd.DataFrame({"y": y, "a": a, "x1": x1, "x2": x2}), rng, 0.1, ["x2"])
-    return miate.causal_model(data, **ROLES).fit(**QUIET)
+    return miate.causal_model(data, **ROLES, imputation="causal").fit(**QUIET)
 
 
 @pytest.fixture(scope="module")

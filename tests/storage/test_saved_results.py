@@ -52,6 +52,7 @@ def result():
     data["a"] = data["a"].map({0: "usual", 1: "new"})
     estimators = ["aipw", miate.Matching(2, name="pairs"), miate.Mean("lab"), spread]
     options = {"treated": "new", "na_values": {"lab": -99}, "estimand": "ATT", "level": 0.9}
+    options["imputation"] = "causal"
     return miate.estimate(data, **MIXED_ROLES, **options, estimators=estimators, m=3, **QUIET)
 
 

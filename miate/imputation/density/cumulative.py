@@ -158,6 +158,20 @@ class CumulativeFactor(FlexibleFactor):
             ],
         }
 
+    def summaries(self, raw: np.ndarray) -> dict[str, np.ndarray]:
+        """`sigma`, in the column's units: half the width of a typical row's central 68%."""
+        runs, values = (self.origin + raw).reshape(-1, self.size), self.scores.values
+        heights = np.exp(runs[:, self.slopes]) @ self.ramps(self.scores.knots + 1)
+        ends = [
+            np.interp(r[0] + np.array([-1, 1]), h, self.knots)
+            for r, h in zip(runs, heights, strict=True)
+        ]
+        sigma = (
+            np.ptp(np.interp(ends, self.scores.cuts, (values[1:] + values[:-1]) / 2), axis=1) / 2
+        )
+        is_measured = not self.column.levels and np.ptp(sigma) > 0
+        return {"sigma": sigma.reshape(raw.shape[:-1])} if is_measured else {}
+
     def to_user(self, raw: Any, xp: Any = np) -> tuple[Any, list[Any]]:
         run = (self.origin + raw)[..., None, :]
         return run[..., None, : self.width], [run[..., self.spread], xp.exp(run[..., self.slopes])]

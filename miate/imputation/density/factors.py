@@ -93,6 +93,10 @@ class Factor:
         """Any parameters that are vectors, with the labels of their entries."""
         return {}
 
+    def summaries(self, raw: np.ndarray) -> dict[str, np.ndarray]:
+        """Any functions of the parameters that a user may want beside them, for each draw."""
+        return {}
+
     @property
     def reads(self) -> tuple[str, ...]:
         return self.parents if self.response is None else (*self.parents, self.response)

@@ -78,6 +78,8 @@ def to_posterior(joint: Joint, raw: np.ndarray) -> xr.Dataset:
         labels |= all_coords(factor)
         for name, dims, values in named(factor, raw[..., joint.slices[factor]]):
             variables[name] = (("chain", "draw", *dims), values)
+        for name, values in factor.summaries(raw[..., joint.slices[factor]]).items():
+            variables.setdefault(f"{stem(factor)}_{name}", (("chain", "draw"), values))
     return xr.Dataset(variables, labels)
 
 

@@ -58,6 +58,15 @@ def test_the_default_keeps_the_chain_where_it_is_true():
     assert "causal chain is used" in auto._repr_html_()
 
 
+def test_sigma_is_that_of_a_normal_column():
+    rng = np.random.default_rng(1)
+    x, a = rng.normal(size=1000), rng.integers(2, size=1000)
+    data = with_holes(pd.DataFrame({"y": rng.normal(a + x, 3), "a": a, "x": x}), rng, 0.2, ["y"])
+    model = miate.causal_model(data, **ROLES | {"confounders": "x"}, imputation="flexible")
+    sigma = model.fit(**QUIET).idata.posterior["y_sigma"]
+    assert abs(sigma.mean() - 3) < 4 * sigma.std() < 1
+
+
 def squared():
     rng = np.random.default_rng(2)
     x, a = rng.normal(size=600), rng.integers(2, size=600)
