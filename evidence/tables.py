@@ -10,7 +10,7 @@ HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "evidence.md"
 INTERVALS = ("Wald", "quantile", "Rubin")
 BEYOND = ("scenario_e", "small_sample", "risk_ratio", "survey", "auxiliary", "poor_overlap")
-BEYOND += ("proportion", "att", "subgroups", "mixed_300", "mixed_2000")
+BEYOND += ("proportion", "att", "subgroups", "mixed_300", "mixed_2000", "skewed_200", "skewed_2000")
 
 
 def summary(name):
@@ -93,6 +93,19 @@ def beyond():
             }
 
 
+def real_tables():
+    found = summary("real").set_index(["table", "estimator", "method"])
+    for (table, estimator), rows in found.groupby(level=[0, 1], sort=False):
+        ours, mice = (rows.xs(method, level="method").iloc[0] for method in ("miate", "mice"))
+        yield {
+            "Table": f"`{table}`" * (estimator == "regression"),
+            "Estimator": estimator,
+            "Bias: miate / mice": f"{ours.bias:.2f} ± {ours.bias_mcse:.2f} / {mice.bias:.2f}",
+            "Error": f"{ours.error:.2f} / {mice.error:.2f}",
+            "Coverage": f"{ours.coverage:.0%} / {mice.coverage:.0%}",
+        }
+
+
 def markdown(rows):
     rows = list(rows)
     lines = [f"| {' | '.join(map(str, line))} |" for line in (rows[0], *(r.values() for r in rows))]
@@ -101,7 +114,7 @@ def markdown(rows):
 
 def main():
     tables = {f"paper_{letter}": scenario(letter) for letter in "abcd"}
-    tables |= {"congeniality": congeniality(), "beyond": beyond()}
+    tables |= {"congeniality": congeniality(), "beyond": beyond(), "real": real_tables()}
     text = re.sub(
         r"<!-- (\w+) -->\n(?:\n(?:\|.*\n)+)?",
         lambda found: f"<!-- {found[1]} -->\n\n{markdown(tables[found[1]])}",

@@ -1,0 +1,38 @@
+"""Large and awkward tables for the benchmarks. Each has columns y and a, and then confounders."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+
+def with_roles(rng, confounders, signal, incomplete, share):
+    a = 1 * (rng.logistic(0.5 * signal - 0.5) > 0)
+    frame = pd.DataFrame({"y": rng.normal(a + signal), "a": a}).join(confounders)
+    for name in incomplete:
+        frame[name] = frame[name].mask(rng.random(len(a)) < 2 * share * expit(0.4 * frame.y))
+    return frame
+
+
+def health_records(n, seed=1):
+    """40 confounders of five kinds. Three of each kind are about a sixth missing."""
+    rng = np.random.default_rng(seed)
+    latent = 0.5 * rng.normal(size=(n, 1)) + 0.85 * rng.normal(size=(n, 40))
+    kinds = {
+        "vital": lambda z: (100 + 15 * z).round(),
+        "lab": lambda z: np.exp(0.6 * z).round(2),
+        "diagnosis": lambda z: 1.0 * (z > 0.8),
+        "visits": lambda z: 1.0 * rng.poisson(np.exp(0.5 + 0.5 * z)),
+        "group": lambda z: np.array(list("pqr"))[np.digitize(z, [-0.3, 0.7])],
+    }
+    names = [(kind, k) for k in range(8) for kind in kinds]
+    columns = {f"{kind}{k}": kinds[kind](z) for (kind, k), z in zip(names, latent.T, strict=True)}
+    signal = latent[:, :20].sum(axis=1) / 10
+    return with_roles(rng, pd.DataFrame(columns), signal, list(columns)[:15], 0.15)
+
+
+def many_levels(levels, incomplete, n=3000, seed=1):
+    """A factor and a measurement, one of which is a third missing."""
+    rng = np.random.default_rng(seed)
+    site, x = rng.integers(levels, size=n), rng.normal(size=n)
+    columns = pd.DataFrame({"site": [f"site {k}" for k in site], "x": x})
+    return with_roles(rng, columns, x + rng.normal(0, 0.5, levels)[site], [incomplete], 0.3)
