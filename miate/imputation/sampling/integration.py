@@ -10,7 +10,6 @@ from miate.imputation.cells import quadrature
 from miate.imputation.cells.components import Components
 from miate.imputation.cells.gauss_rules import tailored
 from miate.imputation.cells.quadrature import MOST_INTEGRATED, Cover
-from miate.imputation.density.joint import Joint
 from miate.imputation.density.scores import gradient
 from miate.imputation.sampling.expansion import Expansion, expand_continuous, expand_summed
 from miate.imputation.sampling.mode import Mode
@@ -26,8 +25,8 @@ _PROBES_BEFORE, _PROBES_AFTER, _PROBES_REWEIGHTED = 6, 16, 200
 # The spread of the error in the log-posterior bounds the shift of a posterior mean, in standard
 # deviations. What is left after the correction is of second order, and shifts it far less.
 _TOLERANCE = 0.1
-# Rows times parameters, and the fewest and most rows.
-_EXACT_WORK, _EXACT_ROWS = 1_000_000, (500, 10_000)
+# The most rows times parameters, the most points, and the fewest and most rows.
+_EXACT_WORK, _EXACT_POINTS, _EXACT_ROWS = 1_000_000, 20_000, (300, 10_000)
 
 
 @dataclass(frozen=True)
@@ -102,7 +101,7 @@ def integrate(
     """The cheapest choice of over `beyond` nodes that is accurate across the posterior `draws`, or
     without them across the normal approximation."""
     joint, unresolved = mode.summed.joint, resolution.unresolved
-    exact_rows = _exact_rows(joint)
+    exact_rows = _exact_rows(mode.summed)
     kept = exact_rows[mode.summed.row] & ~unresolved
     summed, errors = mode.summed.take(kept), resolution.errors[:, kept]
     ladder = len(errors) + 1
@@ -138,12 +137,15 @@ def integrate(
     return all_latent(mode)
 
 
-def _exact_rows(joint: Joint) -> np.ndarray:
+def _exact_rows(summed: Components) -> np.ndarray:
     """A long table's posterior is all but normal, so only a sample of its rows enters exactly.
 
     Under MNAR it may be far from normal however long the table is.
     """
-    n, most = len(joint.table), int(np.clip(_EXACT_WORK // joint.size, *_EXACT_ROWS))
+    joint, n = summed.joint, len(summed.joint.table)
+    points_per_row = np.sum(3.0 ** summed.dimension.clip(max=MOST_INTEGRATED)) / n
+    affordable = min(_EXACT_WORK / joint.size, _EXACT_POINTS / max(points_per_row, 1))
+    most = int(np.clip(affordable, *_EXACT_ROWS))
     if n <= most or any(factor.is_missingness for factor in joint.factors):
         return np.ones(n, dtype=bool)
     return np.random.default_rng(0).permutation(n) < most
