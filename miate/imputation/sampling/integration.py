@@ -26,7 +26,9 @@ _PROBES_BEFORE, _PROBES_AFTER, _PROBES_REWEIGHTED = 6, 16, 200
 # deviations. What is left after the correction is of second order, and shifts it far less.
 _TOLERANCE = 0.1
 # The most rows times parameters, the most points, and the fewest and most rows.
-_EXACT_WORK, _EXACT_POINTS, _EXACT_ROWS = 1_000_000, 20_000, (300, 10_000)
+_EXACT_WORK, _EXACT_POINTS, _EXACT_ROWS = 1_000_000, 15_000, (300, 10_000)
+# As many as a component is likely to need. With more cells it is expanded in any case.
+_NODES_BY_DIMENSION = np.array([1, 9, 25, 0])
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,7 @@ def _exact_rows(summed: Components) -> np.ndarray:
     Under MNAR it may be far from normal however long the table is.
     """
     joint, n = summed.joint, len(summed.joint.table)
-    points_per_row = np.sum(3.0 ** summed.dimension.clip(max=MOST_INTEGRATED)) / n
+    points_per_row = _NODES_BY_DIMENSION.take(summed.dimension, mode="clip").sum() / n
     affordable = min(_EXACT_WORK / joint.size, _EXACT_POINTS / max(points_per_row, 1))
     most = int(np.clip(affordable, *_EXACT_ROWS))
     if n <= most or any(factor.is_missingness for factor in joint.factors):
