@@ -15,6 +15,7 @@ KEY, LINES, BY_ARM, SHAPES = "key", "lines", "by arm", "shapes"
 # With more predictors than this, each difference between the arms has to show in the data.
 _MOST_BY_ARM = 16
 _FEWEST, _FEWEST_FOR_SPREAD = 10, 30
+_LENIENT, _STRICT = 0.25, 2.5
 _TRIED_SIZES = np.array([0.03, 0.1, 0.3])
 
 
@@ -39,6 +40,12 @@ class Candidates:
             for name in (roles.treatment, roles.outcome, roles.by or "")
         )
 
+    @property
+    def least_evidence(self) -> float:
+        """The log Bayes factor that a term needs. What the outcome's model lacks biases the
+        estimate directly. In a confounder's, a weak term adds more noise than it removes bias."""
+        return _LENIENT if self._column == self._roles.outcome else _STRICT
+
     def standing(self, has_spread: bool) -> dict[Term, str]:
         """The terms through which an effect reaches the imputations, with the kind of each."""
         arm, outcome, group = self._arm, self._outcome, self._group
@@ -50,7 +57,7 @@ class Candidates:
         curved = [part for part in self._curves if part.column == self._roles.outcome]
         shapes = [*_crossed(curved), *self._of_the_analysis()]
         kinds |= {term: SHAPES for term in shapes if term not in kinds}
-        kinds |= dict.fromkeys(_crossed(arm + outcome), KEY)
+        kinds |= dict.fromkeys([*_crossed(arm + outcome), *_crossed(arm, outcome)], KEY)
         terms = {Term(term): kind for term, kind in kinds.items()}
         if has_spread:
             terms |= {Term(term, True): SHAPES for term in _crossed(arm + outcome)}

@@ -41,7 +41,7 @@ _CHOSEN_SIZE = 0.07
 _LARGEST_SIZE, _ROWS_PER_COLUMN = (5.0, 0.2), (6, 50)
 # A term's own size counts beside that of its kind as its coefficients do beside this many.
 _WEIGHT_OF_KIND = 2.0
-_LEAST_EVIDENCE, _SMALL_FAMILY, _MOST_UNEQUAL, _COST_OF_CHOICE = 0.25, 6, 30, 1.5
+_SMALL_FAMILY, _MOST_UNEQUAL, _COST_OF_CHOICE = 6, 30, 1.5
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,9 @@ class _Fit:
         for attempt in range(_ROUNDS + 1):
             self._add(new)
             self._climb()
-            if attempt == _ROUNDS or not (new := self._called_for(families)):
+            if attempt == _ROUNDS or not (
+                new := self._called_for(families, candidates.least_evidence)
+            ):
                 return
             self._chosen.update(new)
 
@@ -222,7 +224,7 @@ class _Fit:
             self.raw[factor.slopes] -= shift
             self.joint.origin[factor.slopes] = factor.origin[factor.slopes] = self._stretch
 
-    def _called_for(self, families: list[list[Term]]) -> dict[Term, float]:
+    def _called_for(self, families: list[list[Term]], least_evidence: float) -> dict[Term, float]:
         """The optional terms for which there is evidence, the best first, as far as rows allow."""
         factor, (piece,) = self.factor, self._density.pieces
         slopes = np.nan_to_num(factor.derivatives(piece, self.joint.scaled(self.raw), second=False))
@@ -231,7 +233,7 @@ class _Fit:
         of_spread = sum(design.width(term.product) for term in self._sizes if term.of_spread)
         room = len(piece.rows) / np.array(_ROWS_PER_COLUMN) - [self._determined.sum(), of_spread]
         for family in families:
-            needed = _LEAST_EVIDENCE + np.log(max(1, len(family) / _SMALL_FAMILY))
+            needed = least_evidence + np.log(max(1, len(family) / _SMALL_FAMILY))
             for term in family:
                 if (
                     term not in self._sizes

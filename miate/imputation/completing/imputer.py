@@ -94,7 +94,7 @@ class Imputer:
     def _recorded(self, name: str, values: np.ndarray) -> np.ndarray:
         hidden, column = self.joint.hidden[name], self.joint.table[name]
         reach, bounds = self._limits[name]
-        values = values.clip(*reach)
+        values = np.where(column.missing, values.clip(*reach), values)
         if name in self.deltas and not hidden.shifts_predictor:
             delta = self.deltas[name] * column.missing
             if isinstance(hidden.family, Flexible):
@@ -116,6 +116,8 @@ class Imputer:
             found[name] = anywhere, anywhere
             if name in self.guarded or isinstance(hidden.family, Flexible):
                 reach = possible_values.near_range(hidden.column) if at_random else anywhere
+                if isinstance(hidden.family, Flexible) and not hidden.family.gives_extremes:
+                    reach = possible_values.without_extremes(hidden.column)
                 found[name] = reach, possible_values.piles(hidden.column)
         return found
 

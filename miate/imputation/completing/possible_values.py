@@ -7,6 +7,7 @@ from miate.data.table import Column
 _PILE_SHARE, _FEWEST_IN_A_PILE = 0.02, 4
 #: How far past the observed values an imputation may lie, as a share of their range.
 _MARGIN = 0.1
+_EXTREME_SHARE, _MOST_EXTREMES = 0.005, 6
 
 
 def piles(column: Column) -> tuple[float, float]:
@@ -24,6 +25,16 @@ def near_range(column: Column) -> tuple[float, float]:
     margin = _MARGIN * (high - low)
     margin = np.floor(margin) if column.whole else margin
     return low - margin, high + margin
+
+
+def without_extremes(column: Column) -> tuple[float, float]:
+    """The range of all but a few observed values at each end.
+
+    A confounder's outlier, copied into another row, would take over a regression or the weights.
+    """
+    ordered = np.sort(column.observed)
+    count = min(_MOST_EXTREMES, int(_EXTREME_SHARE * len(ordered)))
+    return ordered[count], ordered[-1 - count]
 
 
 def rounded_evenly(values: np.ndarray) -> np.ndarray:

@@ -90,16 +90,18 @@ def flexible_chain(
 
     known = [name for name in table.columns if name not in table.incomplete]
     for name in sorted(table.incomplete, key=order):
-        family = named.get(name) or _flexible(usual[name], len(table[name].distinct))
+        family = named.get(name) or _flexible(
+            usual[name], len(table[name].distinct), name == roles.outcome
+        )
         yield FlexibleConditional(formulas.written(name, tuple(known)), family, levels=levels)
         known.append(name)
 
 
-def _flexible(usual: Family | None, distinct: int) -> Family:
+def _flexible(usual: Family | None, distinct: int, is_outcome: bool) -> Family:
     if distinct == 2:
         return Bernoulli()
     if isinstance(usual, Nominal):
         return usual
     if isinstance(usual, Ordinal):
         return Flexible("log odds")
-    return Flexible("logarithm" if isinstance(usual, Poisson) else "value")
+    return Flexible("logarithm" if isinstance(usual, Poisson) else "value", is_outcome)

@@ -8,6 +8,7 @@ from tables import QUIET, ROLES, with_holes
 
 import miate
 from miate import MiateError, MiateWarning
+from miate.imputation.fronts import plain_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Extreme weights|Poor overlap|Inexact matches)")
 
@@ -65,6 +66,15 @@ def test_sigma_is_that_of_a_normal_column():
     model = miate.causal_model(data, **ROLES | {"confounders": "x"}, imputation="flexible")
     sigma = model.fit(**QUIET).idata.posterior["y_sigma"]
     assert abs(sigma.mean() - 3) < 4 * sigma.std() < 1
+
+
+def test_a_confounders_extremes_stay_in_their_own_rows():
+    data = skewed()
+    result = estimated(data, estimators=miate.Quantile("x2", 0.5), m=2)
+    observed, fit = np.sort(data.x2.dropna()), plain_fit(result.fit)
+    values = np.array([table["x2"] for table in fit.tables(50)])
+    assert values[:, data.x2.isna()].max() == observed[-1 - len(observed) // 200]
+    assert (values[:, data.x2.notna()] == data.x2.dropna().to_numpy()).all()
 
 
 def squared():
