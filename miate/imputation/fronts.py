@@ -2,17 +2,20 @@
 
 import textwrap
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import pymc as pm
 
 from miate import html
+from miate.compat import container
 from miate.data.blind_spots import warn_of_blind_spots
 from miate.data.encode import try_encode
 from miate.doubts import collecting
 from miate.errors import MiateError
 from miate.front import Front, behind, front_of
+from miate.imputation.chain_drawing import draw_chain
+from miate.imputation.completing.prior_predictive import prior_groups
 from miate.imputation.declaring.conditionals import Conditional
 from miate.imputation.families import Nominal
 from miate.imputation.fitted import FittedModel, fit_model
@@ -21,6 +24,10 @@ from miate.imputation.sampling.convergence import Convergence
 from miate.imputation.sampling.sampler import Request
 from miate.reading.entries import NaValues
 from miate.seeds import RandomSeed, as_seed
+from miate.threads import single_threaded_blas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class JointModel(Front[ImputationModel]):
@@ -93,6 +100,18 @@ class JointModel(Front[ImputationModel]):
         request = Request(tune, draws, chains, cores, target_accept)
         return as_fit(fit_model(self._plain, request, random_seed, progressbar))
 
+    def prior_predictive(self, draws: int = 500, random_seed: RandomSeed = None) -> Any:
+        """Simulate every modelled column from the priors, each given those simulated before it.
+
+        Returns ArviZ's container, with the groups `prior`, `prior_predictive` and `observed_data`.
+        """
+        with single_threaded_blas():
+            return container(prior_groups(self._plain.joint, draws, as_seed(random_seed)))
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the chain, from the top down. A dot marks each column that a conditional uses."""
+        return draw_chain(self._plain.joint, ax)
+
     def __repr__(self) -> str:
         lines = [f"JointModel of {len(self._plain.table):,} rows, {self._plain.assumption}"]
         lines += textwrap.wrap(self._plain.explanation, 88)
@@ -161,6 +180,7 @@ class Fit(Front[FittedModel]):
         Args:
             log_likelihood: For LOO: each row's likelihood, its missing cells integrated out.
             posterior_predictive: Replicates of the observed cells, and `observed_data` with them.
+                With both, `az.loo_pit` works too.
         """
         return self._plain.idata_with(log_likelihood, posterior_predictive)
 

@@ -1,5 +1,6 @@
 """Whether the chains can be trusted."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,8 +54,10 @@ def has_diverged(convergence: Convergence) -> bool:
 
 def finding(convergence: Convergence) -> tuple[str, str]:
     """What to say if the chains have not converged, and what to do."""
-    advice = "target_accept=0.99" if has_mixed(convergence) else "more draws= and tune="
+    # For each chain, so at least twice the length that failed.
+    longer = 1000 * math.ceil(2 * convergence.draws / 1000)
+    advice = "target_accept=0.99" if has_mixed(convergence) else f"draws={longer}, tune=1000"
     return (
         f"The chains have not converged ({convergence}), so do not rely on the result.",
-        f"Call model.fit() with {advice}, or simplify the model.",
+        f"Give {advice} to estimate() or model.fit(), or simplify the imputation model.",
     )

@@ -12,6 +12,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
+from miate.errors import MiateError
 from miate.imputation.cells.components import CONTINUOUS, Components
 from miate.imputation.density import parameters as variables
 from miate.imputation.density.cumulative import CumulativeFactor, interval_logp
@@ -23,9 +24,9 @@ from miate.imputation.families import Normal
 from miate.imputation.families.base import Tensor
 from miate.imputation.families.special import HALF_LOG_TAU
 from miate.imputation.sampling.expansion import Expansion, exact_in_crowded_rows
+from miate.imputation.sampling.free_variables import LATENT, LATENT_DIMENSION, free_variable
 from miate.imputation.sampling.integration import Integration
 
-LATENT = "latent_cells"
 _PYTENSOR = SimpleNamespace(softplus=pt.softplus, exp=pt.exp, where=pt.switch)
 
 
@@ -47,6 +48,31 @@ def _latent_positions(components: Components) -> tuple[np.ndarray, int]:
 
 def build_model(integration: Integration) -> pm.Model:
     return _Builder(integration).model
+
+
+def _with_named_priors(factor: Factor, name: str, dim: str) -> Tensor:
+    """One distribution with the whole prior, since `pm.compute_log_prior` ignores potentials."""
+
+    def logp(raw: Tensor, spread: Tensor) -> Tensor:
+        return named_prior_logp(factor, raw) - 0.5 * pt.sqr(raw / spread).sum()
+
+    formula = factor.conditional.formula
+
+    def refuse(*_: Any, **__: Any) -> None:
+        raise MiateError(
+            f"PyMC cannot draw from the priors= of {formula!r}. Use model.prior_predictive()."
+        )
+
+    return pm.CustomDist(
+        name,
+        factor.prior_sd,
+        logp=logp,
+        random=refuse,
+        support_point=lambda raw, size, spread: pt.zeros_like(spread),
+        signature="(k)->(k)",
+        shape=factor.size,
+        dims=dim,
+    )
 
 
 class _Builder:
@@ -86,13 +112,14 @@ class _Builder:
         )
 
     def _parameters(self, factor: Factor) -> Tensor:
-        name = variables.stem(factor)
-        self.model.add_coords(variables.all_coords(factor) | {f"{name}_index": range(factor.size)})
-        raw = pm.Normal(f"{name}_raw", 0, factor.prior_sd, shape=factor.size, dims=f"{name}_index")
+        name, dim = free_variable(factor)
+        self.model.add_coords(variables.all_coords(factor) | {dim: range(factor.size)})
+        if factor.priors:
+            raw = _with_named_priors(factor, name, dim)
+        else:
+            raw = pm.Normal(name, 0, factor.prior_sd, shape=factor.size, dims=dim)
         for label, dims, value in variables.named(factor, raw, pt):
             pm.Deterministic(label, value, dims=dims or None)
-        if factor.priors:
-            pm.Potential(f"{name}_prior", named_prior_logp(factor, raw))
         return raw
 
     def _expanded(self, expansion: Expansion, raw: Tensor) -> Tensor:
@@ -129,8 +156,8 @@ class _Builder:
     def _sampled_block(self, components: Components) -> _Block:
         size, (first, latent_size) = len(components), _latent_positions(components)
         points = components.place(np.arange(size), np.zeros((size, components.width)))
-        self.model.add_coord("latent_cell", range(latent_size))
-        z = pm.Normal(LATENT, shape=latent_size, dims="latent_cell")
+        self.model.add_coord(LATENT_DIMENSION, range(latent_size))
+        z = pm.Normal(LATENT, shape=latent_size, dims=LATENT_DIMENSION)
 
         sampled, log_weight = {}, self._data(np.zeros(size))
         for k, hidden in enumerate(components.columns):

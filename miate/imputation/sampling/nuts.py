@@ -40,6 +40,8 @@ class Draws:
     #: Each (chain, draw), under ArviZ's names.
     statistics: Mapping[str, np.ndarray]
     sampler: str
+    #: (chain, draw, cell), if NUTS sampled any cells and they are few enough to keep.
+    latent: np.ndarray | None = None
 
 
 _STATISTICS = {
@@ -51,7 +53,7 @@ _STATISTICS = {
     "step_size": "step_size",
     "mean_tree_accept": "acceptance_rate",
 }
-_PIECE = 1000
+_PIECE, _MOST_LATENT_VALUES = 1000, 20_000_000
 
 
 Enough = Callable[[np.ndarray], bool]
@@ -82,6 +84,9 @@ class _Pacer:
         self._limit, self._stopped = 0, False
         self._error: BaseException | None = None
         self._starting = threading.Lock()
+        kept = settings.chains * settings.checkpoints[-1] * (target.dimension - target.size)
+        #: How much of a position is recorded: the parameters, and perhaps the latent cells.
+        self.width = target.dimension if kept <= _MOST_LATENT_VALUES else target.size
 
     def start(self, seed: int) -> np.ndarray:
         with self._starting:
@@ -137,10 +142,10 @@ class _Pacer:
             try:
                 if not self._stopped:
                     keep(raw := self._target.parameters(position))
-                    return {"raw": raw}
+                    return {"raw": np.append(raw, position[len(raw) : self.width])}
             except BaseException as error:
                 self.stop(error)
-            return {"raw": np.zeros(self._target.size)}
+            return {"raw": np.zeros(self.width)}
 
         return record
 
@@ -195,7 +200,7 @@ def run_nutpie(
         pacer.density,
         pacer.recorder,
         [np.dtype(float)],
-        [(target.size,)],
+        [(pacer.width,)],
         ["raw"],
         make_initial_point_fn=pacer.start,
     )
@@ -230,8 +235,9 @@ def run_nutpie(
         ours: np.array([chain.column(theirs).to_numpy()[kept] for chain in found])
         for theirs, ours in _STATISTICS.items()
     }
-    raw = np.array([_rows(chain.column("raw"), kept) for chain in draws])
-    return Draws(raw, statistics, "nutpie")
+    recorded = np.array([_rows(chain.column("raw"), kept) for chain in draws])
+    raw, latent = np.split(recorded, [target.size], axis=-1)
+    return Draws(raw, statistics, "nutpie", latent if latent.size else None)
 
 
 def _rows(column: Any, kept: slice) -> np.ndarray:

@@ -16,7 +16,7 @@ from miate.imputation.backend.executable import Executable
 from miate.imputation.backend.fallback import Fallback
 from miate.imputation.backend.program import Program
 from miate.imputation.families.base import Tensor
-from miate.imputation.sampling.graph import LATENT
+from miate.imputation.sampling.free_variables import LATENT
 
 _MOST_CACHED = 16
 _PROGRAMS: dict[Hashable, Program] = {}

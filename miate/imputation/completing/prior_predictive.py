@@ -1,0 +1,128 @@
+"""Data simulated from the prior, down the chain of conditionals."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from miate.errors import MiateError, require_count, warn
+from miate.imputation.density.binding import bind_conditional
+from miate.imputation.density.factors import Factor, Piece
+from miate.imputation.density.hidden import Hidden
+from miate.imputation.density.joint import Joint, Points
+from miate.imputation.density.parameters import stem, to_posterior
+from miate.imputation.density.prior_draws import draw_prior
+from miate.imputation.sampling.free_variables import with_free_variables
+from miate.seeds import stream
+
+_MOST_VALUES = 250_000_000
+
+
+def prior_groups(joint: Joint, draws: int, seed: int) -> dict[str, xr.Dataset]:
+    """ArviZ's `prior`, `prior_predictive` and `observed_data`."""
+    require_count("draws", draws)
+    rows = len(joint.table)
+    if draws > (most := max(1, _MOST_VALUES // (rows * len(joint.factors) + joint.size))):
+        raise MiateError(
+            f"draws={draws} would fill over 2 GB with simulated values. Use at most {most:,}."
+        )
+    rng = stream(seed, "prior")
+    raw = np.hstack([draw_prior(factor, draws, rng) for factor in joint.factors])
+    forward = _all_hidden(joint)
+    moved = [
+        _carried_over(raw[:, joint.slices[old]], old, new)
+        for old, new in zip(joint.factors, forward.factors, strict=True)
+    ]
+    values = np.empty((len(joint.factors), 1, draws, rows))
+    with np.errstate(all="ignore"):
+        for k, theta in enumerate(forward.scaled(np.hstack(moved))):
+            values[:, 0, k] = _simulate(forward, theta, rng)
+        prior = with_free_variables(joint, to_posterior(joint, raw[None]), raw[None])
+
+    simulated, observed, lost = {}, {}, []
+    for factor, drawn in zip(joint.factors, values, strict=True):
+        name, seen = stem(factor), np.flatnonzero(~np.isnan(factor.recorded))
+        recorded = factor.recorded[seen]
+        if factor.response is not None and joint.hidden[factor.response].latent:
+            drawn = drawn.clip(*joint.hidden[factor.response].declared.bounds)
+        if share := np.isnan(drawn).mean():
+            lost.append(f"{100 * share:.2g}% of {factor.name!r}")
+        # ArviZ draws integers as bars and floats as densities.
+        elif factor.family.values(recorded) is not None and not (recorded % 1).any():
+            drawn, recorded = drawn.astype(np.int64), recorded.astype(np.int64)
+        labels = {"chain": [0], "draw": np.arange(draws), f"{name}_row": np.arange(rows)}
+        simulated[name] = xr.DataArray(drawn, labels)
+        observed[name] = xr.DataArray(recorded, {f"{name}_row": seen})
+    if lost:
+        warn(
+            f"Some simulated values are NaN ({', '.join(lost)}): under the prior they overflow, or "
+            "leave the range of a term. Give the first of these columns narrower priors=."
+        )
+    return {
+        "prior": prior,
+        "prior_predictive": xr.Dataset(simulated),
+        "observed_data": xr.Dataset(observed),
+    }
+
+
+def _all_hidden(joint: Joint) -> Joint:
+    """The same chain, in which a conditional reads simulated values of complete columns too."""
+    hidden = {
+        factor.name: Hidden(factor.column, factor.family, latent=False)
+        for factor in joint.factors
+        if not factor.is_missingness
+    }
+    complete = hidden.keys() - joint.hidden.keys()
+    factors = [
+        bind_conditional(factor.conditional, factor.family, joint.table, hidden)
+        if complete.intersection(factor.conditional.parents)
+        else factor
+        for factor in joint.factors
+    ]
+    return Joint(joint.table, factors, hidden)
+
+
+def _carried_over(raw: np.ndarray, old: Factor, new: Factor) -> np.ndarray:
+    """The same coefficients for a factor whose terms are in another order, and scaled anew."""
+    if new is old:
+        return raw
+    if set(new.terms) != set(old.terms):
+        raise MiateError(
+            f"{old.conditional.formula!r} has terms that are collinear in the data, and would not "
+            "be in simulated data. Remove those that the model warned of."
+        )
+    coefficients, parameters = old.to_user(raw)
+    return new.from_user(coefficients[..., [old.terms.index(t) for t in new.terms]], parameters)
+
+
+def _simulate(joint: Joint, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(conditional, row)"""
+    rows = np.arange(len(joint.table))
+    cells: Mapping[str, np.ndarray] = {name: h.column.filled for name, h in joint.hidden.items()}
+    values = np.full((len(joint.factors), len(rows)), np.nan)
+    for factor, drawn in zip(joint.factors, values, strict=True):
+        usable = np.ones(len(rows), dtype=bool)
+        for name in factor.parents:
+            usable &= ~np.isnan(cells[name])
+        for piece in joint.pieces(factor, Points(rows, cells), usable):
+            drawn[piece.rows] = _draw(piece, theta, rng)
+        drawn[np.isinf(drawn)] = np.nan
+        cells = cells if factor.is_missingness else {**cells, factor.name: drawn}
+    return values
+
+
+def _draw(piece: Piece, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    factor, run = piece.factor, piece.run(theta)
+
+    def at(predictors: np.ndarray) -> np.ndarray:
+        try:
+            return factor.draw(list(predictors), run, rng)
+        except ValueError:  # NumPy refuses all for one rate that is too large, so find it.
+            if predictors.shape[1] == 1:
+                return np.array([np.nan])
+            return np.concatenate([at(half) for half in np.array_split(predictors, 2, axis=1)])
+
+    predictors = np.array(factor.predictors_at(piece, run))
+    finite, drawn = np.isfinite(predictors).all(axis=0), np.full(len(piece.rows), np.nan)
+    drawn[finite] = at(predictors[:, finite])
+    return drawn
