@@ -10,7 +10,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getat
     from miate import datasets, diagnostics
     from miate.api import analyze, estimate, pool
     from miate.errors import MiateError, MiateWarning
-    from miate.estimators.causal import AIPW, IPW, Matching, Regression
+    from miate.estimators.causal import AIPW, IPW, TMLE, Balancing, Matching, Regression
     from miate.estimators.custom import EstimatingEquation
     from miate.estimators.descriptive import GLM, Mean, Proportion, Quantile
     from miate.imputation.causal_model import causal_model
@@ -46,7 +46,7 @@ _HOMES = {
     "api": ("analyze", "estimate", "pool"),
     "reading.files": ("read",),
     "errors": ("MiateError", "MiateWarning"),
-    "estimators.causal": ("AIPW", "IPW", "Matching", "Regression"),
+    "estimators.causal": ("AIPW", "IPW", "TMLE", "Balancing", "Matching", "Regression"),
     "estimators.custom": ("EstimatingEquation",),
     "estimators.descriptive": ("GLM", "Mean", "Proportion", "Quantile"),
     "imputation.causal_model": ("causal_model",),

@@ -29,6 +29,7 @@ def estimate(
     treatment: Hashable,
     confounders: Names,
     treated: object = None,
+    reference: object = None,
     event: object = None,
     estimators: Any = DEFAULT_ESTIMATORS,
     estimand: str = "ATE",
@@ -51,6 +52,11 @@ def estimate(
     keep_default_na: bool = True,
     m: int = 100,
     level: float = 0.95,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 2,
+    cores: int | None = None,
+    target_accept: float = 0.8,
     random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> Result:
@@ -59,13 +65,15 @@ def estimate(
     Args:
         data: A pandas or polars DataFrame, or the path of a file.
         outcome: The outcome's column.
-        treatment: A column with two levels.
+        treatment: A column with a level for each arm.
         confounders: Column names, or a formula's right-hand side.
-        treated: The treated level; needed unless the levels are 0/1, false/true or no/yes.
+        treated: Of two levels, the treated one; needed unless they are 0/1, false/true or no/yes.
+            Of more, the arm that is the population of estimand="ATT".
+        reference: The arm with which the others are compared.
         event: The level of a two-level outcome whose risk is wanted; by default 1, true or yes.
-        estimators: Any of "regression", "ipw", "ipw_ht", "aipw" and "matching", estimator objects,
-            or functions of a completed table. Under weights, strata or clusters, the default has
-            no matching.
+        estimators: Any of "regression", "ipw", "ipw_ht", "aipw", "matching", "tmle" and
+            "balancing", estimator objects, or functions of a completed table. Under weights, strata
+            or clusters, or with three or more arms, the default has no matching.
         estimand: "ATE", "ATT", "ATC" or "ATO".
         scale: "difference", "ratio" or "odds_ratio".
         by: A column; each of its levels gets an effect.
@@ -89,17 +97,24 @@ def estimate(
         keep_default_na: With False, text such as "NA" is missing only if `na_values` lists it.
         m: The number of completed tables.
         level: The confidence level.
+        draws: NUTS draws in each chain. By default the chains go on until they converge.
+        tune: Tuning steps in each chain; by default chosen from the model.
+        chains: The number of chains.
+        cores: The most threads to use. The result does not depend on it.
+        target_accept: Raise it, say to 0.95, if the sampler reports divergences.
         random_seed: One seed gives one result, on any number of cores.
         progressbar: Whether to show progress on stderr.
     """
     require_count("m", m)
     require_level(level)
+    request = Request(tune, draws, chains, cores, target_accept)
     declaration = declare(
         data,
         outcome=outcome,
         treatment=treatment,
         confounders=confounders,
         treated=treated,
+        reference=reference,
         event=event,
         by=by,
         weights=weights,
@@ -125,7 +140,7 @@ def estimate(
         trim=trim,
         outcome_model=outcome_model,
     )
-    fit = fit_model(suited, Request(), random_seed, progressbar)
+    fit = fit_model(suited, request, random_seed, progressbar)
     return pool(as_influence(measure(fit, question, m, progressbar)), level=level)
 
 
@@ -142,6 +157,7 @@ def analyze(
     treatment: Hashable | None = None,
     confounders: Names | None = None,
     treated: object = None,
+    reference: object = None,
     event: object = None,
     link: Literal["logit", "probit"] | None = None,
     outcome_model: OutcomeModel | None = None,
@@ -171,6 +187,7 @@ def analyze(
         treatment=treatment,
         confounders=confounders,
         treated=treated,
+        reference=reference,
         event=event,
         link=link,
         outcome_model=outcome_model,

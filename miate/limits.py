@@ -9,3 +9,5 @@ MAX_ROWS = 10_000_000
 MAX_LEVELS = 500
 MAX_FORMULA_TERMS = 2_000
 MAX_DESIGN_COLUMNS = 2_000
+# Each arm has its own outcome model and its own column of the propensity model.
+MAX_ARMS = 12

@@ -80,15 +80,16 @@ _PARAMETERS = [
     *_section(
         "Question",
         _flag("--outcome", "COLUMN", "The outcome."),
-        _flag("--treatment", "COLUMN", "A column with two levels."),
+        _flag("--treatment", "COLUMN", "A column with a level for each arm."),
         _list("--confounders", "TERMS", "A comma list, or a formula: 'age + log(income)'."),
-        _flag("--treated", "LEVEL", "Needed unless the levels are 0/1, false/true or no/yes."),
+        _flag("--treated", "LEVEL", "Needed for two levels but 0/1 or no/yes; of more, the ATT's."),
+        _flag("--reference", "LEVEL", "The arm with which the others are compared."),
         _flag("--event", "LEVEL", "The level of a two-level outcome whose risk is wanted."),
         _list(
             "--estimators",
             "LIST",
-            "Any of regression, ipw, ipw_ht, aipw and matching, or calls such as "
-            "'Matching(matches=3)'. [default: all but ipw_ht; no matching under a design]",
+            "Any of regression, ipw, ipw_ht, aipw, matching, tmle and balancing, or calls such as "
+            "'Matching(matches=3)'. [default: regression, ipw, aipw, and matching where it can]",
         ),
         _choice("--estimand", "ATE ATT ATC ATO", "Whose effect. [default: ATE]"),
         _choice("--scale", "difference ratio odds_ratio", "[default: difference]"),

@@ -29,7 +29,7 @@ from miate.storage.saved_models import ESTIMATORS
 
 Flags = Mapping[str, Any]
 
-_ROLES = ("outcome", "treatment", "treated", "event", "by", "link")
+_ROLES = ("outcome", "treatment", "treated", "reference", "event", "by", "link")
 _ANALYSIS = ("estimand", "scale", "trim", "outcome_model", "m")
 _DESIGN = ("weights", "strata", "cluster", "subset")
 _SAMPLER = ("draws", "tune", "chains", "cores", "target_accept")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from miate.data.arms import among
 from miate.data.table import Column, Table
 from miate.doubts import Gravity
 from miate.errors import warn
@@ -81,7 +82,8 @@ def _groups(
         levels = listing(other.spelled[k] for k in np.flatnonzero(blind))
         where = f"where {other.name!r} is {levels}"
         if other.name == table.encoding.treatment:
-            where = f"among the {'treated' if blind[1] else 'controls'} ({where})"
+            arms = " and the ".join(among(other, int(arm)) for arm in np.flatnonzero(blind))
+            where = f"among the {arms}" + f" ({where})" * (len(rows) == 2)
         yield Spot(other.name, where, int(rows[blind].sum()), int(seen[blind].sum()), True)
 
 
@@ -127,4 +129,5 @@ def blank_arm(table: Table, name: str, treatment: str) -> str | None:
     arms = table[treatment].values[~table[name].missing]
     if np.isnan(arms).all():
         return None
-    return next((arm for k, arm in enumerate(("controls", "treated")) if k not in arms), None)
+    blank = (k for k in range(len(table[treatment].distinct)) if k not in arms)
+    return next((among(table[treatment], k) for k in blank), None)

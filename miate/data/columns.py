@@ -3,7 +3,6 @@
 import datetime
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -65,34 +64,6 @@ def encode_column(series: pd.Series, name: str, marks: Marks, *, nominal: bool) 
     return Column(name, label, "ordinal" if ordered else "nominal", encoded[codes], tuple(levels))
 
 
-def as_treatment(column: Column, treated: object) -> Column:
-    """Recode a column of two values as 0 for control and 1 for treated."""
-    name, distinct = column.name, column.distinct
-    levels = column.spelled
-    if len(distinct) == 1:
-        raise MiateError(
-            f"The treatment {name!r} has only one level, {listing(levels)}. "
-            "An effect needs both treated and control rows."
-        )
-    if len(distinct) > 2:
-        counts = np.unique(column.observed, return_counts=True)[1]
-        shown = ", ".join(
-            f"{listing([level])} in {count:,}"
-            for level, count in zip(levels[:5], counts, strict=False)
-        )
-        raise MiateError(
-            f"The treatment {name!r} has {len(distinct):,} levels, and needs exactly two (rows: "
-            f"{shown}{', ...' if len(distinct) > 5 else ''}). Recode it, keep the rows of two "
-            "levels, or list in na_values= those that mean missing."
-        )
-    keys = tuple(identity(level) for level in levels)
-    on = _treated_position(name, levels, treated)
-    values = np.where(column.missing, np.nan, column.values == distinct[on])
-    if column.kind == "numeric" and keys == (0, 1) and on == 1:
-        return replace(column, values=values)
-    return replace(column, kind="nominal", values=values, levels=(levels[1 - on], levels[on]))
-
-
 def is_off_on(levels: Sequence[Hashable]) -> bool:
     """Whether these are 0 and 1, no and yes, or false and true."""
     return _switch(levels) is not None
@@ -102,7 +73,7 @@ def _switch(levels: Sequence[Hashable]) -> tuple[float | str, ...] | None:
     return next((pair for pair in _OFF_ON if set(pair) == set(map(identity, levels))), None)
 
 
-def _position_of(argument: str, wanted: object, subject: str, levels: Sequence[Hashable]) -> int:
+def position_of(argument: str, wanted: object, subject: str, levels: Sequence[Hashable]) -> int:
     """Where the level that `argument` names is among `levels`, however it is spelled."""
     keys, key, switch = [identity(level) for level in levels], identity(wanted), _switch(levels)
     if key in keys:
@@ -125,17 +96,7 @@ def event_position(outcome: Column, event: object) -> int:
             "values. Make a 0/1 column of the event, list in na_values= those that mean missing, "
             "or leave event= out."
         )
-    return _position_of("event", event, f"the outcome {name!r}", outcome.spelled)
-
-
-def _treated_position(name: str, levels: Sequence[Hashable], treated: object) -> int:
-    if treated is None and not is_off_on(levels):
-        raise MiateError(
-            f"The treatment {name!r} has the levels {listing(levels)}. Say which is the "
-            f"treated one, as in treated={levels[1]!r} (--treated on the command line)."
-        )
-    wanted = 1 if treated is None else treated
-    return _position_of("treated", wanted, f"the treatment {name!r}", levels)
+    return position_of("event", event, f"the outcome {name!r}", outcome.spelled)
 
 
 def _distinct_cells(series: pd.Series, name: str) -> tuple[np.ndarray, list[Any], bool, bool]:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from miate.data.columns import as_treatment, encode_column
+from miate.data.arms import as_treatment
+from miate.data.columns import encode_column
 from miate.data.design_columns import cluster_trait_problems, read_survey
 from miate.data.screening import check_observed, check_variable
 from miate.data.survey import DesignColumns
@@ -48,6 +49,7 @@ def try_encode(
     *,
     treatment: Hashable | None = None,
     treated: object = None,
+    reference: object = None,
     categorical: Iterable[Hashable] = (),
     na_values: NaValues = None,
     keep_default_na: bool = True,
@@ -55,8 +57,8 @@ def try_encode(
 ) -> tuple[Table, list[str]]:
     """Encode the columns `names` of `data`: those that passed, and the problems of the others.
 
-    No other column is examined. The `treatment` becomes 1 for the level `treated` and 0 for the
-    other. Columns in `categorical` have levels even if they hold numbers.
+    No other column is examined. The `treatment` becomes arms, with 0 for the `reference` or
+    the level that is not `treated`. Columns in `categorical` have levels even if they hold numbers.
 
     A table that cannot be read, has no rows or too many, or has a faulty `design` still raises.
     """
@@ -71,6 +73,7 @@ def try_encode(
     encoding = Encoding(
         treatment=None if treatment is None else str(treatment),
         treated=treated,
+        reference=reference,
         categorical=frozenset(map(str, _as_list(categorical))),
         na_values=na_values,
         keep_default_na=False if has_own_marks(frame) else keep_default_na,
@@ -142,7 +145,7 @@ def _checked_column(table: Table, name: str) -> Column:
         column = replace(column, rows=table.survey.rows)
     check_observed(column)
     if is_treatment:
-        column = as_treatment(column, encoding.treated)
+        column = as_treatment(column, encoding.treated, encoding.reference)
     else:
         check_variable(column, labelled)
     return column

@@ -81,6 +81,7 @@ class Encoding:
     categorical: frozenset[str] = frozenset()
     na_values: NaValues = None
     keep_default_na: bool = True
+    reference: object = None
 
     def marks(self, label: Hashable) -> Marks:
         return Marks.of(label, marks_given(self.na_values, self.keep_default_na))

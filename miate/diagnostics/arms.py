@@ -10,8 +10,9 @@ from scipy import special
 from miate.diagnostics import axes
 from miate.diagnostics.check import TABLES, Check, Drawing, NotApplicable, answer_of, judged
 from miate.errors import require_count
+from miate.estimators.arms import TWO_ARMS
 from miate.estimators.causal import Matching
-from miate.estimators.overlap import ARMS, remedy
+from miate.estimators.overlap import remedy
 from miate.estimators.population import Population
 from miate.questions.answer import Answer
 from miate.result import Result
@@ -141,7 +142,7 @@ def _sizes(arms: _Arms) -> Iterator[dict[str, object]]:
                 yield {
                     "subgroup": subgroup,
                     "weights": name,
-                    "arm": ARMS[arm],
+                    "arm": TWO_ARMS[arm],
                     "rows": size,
                     "effective_rows": effective_count(own),
                     "largest_share": own.max() / own.sum(),

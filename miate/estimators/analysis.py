@@ -10,11 +10,12 @@ from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import MiateError, raise_all, require_choice
 from miate.estimators import events
+from miate.estimators.arms import Arms
 from miate.estimators.causal import Causal, Regression
 from miate.estimators.choices import Estimator, read_estimators
 from miate.estimators.custom import EstimatingEquation, plan_equation, plan_function
 from miate.estimators.descriptive import Descriptive
-from miate.estimators.effects import SCALES, Effects, formulas, read_estimand
+from miate.estimators.effects import SCALES, Effects, among_arms, formulas, read_estimand
 from miate.estimators.few_clusters import cluster_doubts, require_clusters
 from miate.estimators.sample import Sample, Setting
 from miate.estimators.subgroups import Subgroups
@@ -53,6 +54,7 @@ class Analysis:
         trim: float | tuple[float, float] | None = None,
         outcome_model: str = "linear",
         design: SamplingDesign | None = None,
+        treated: object = None,
     ) -> None:
         require_choice("scale", scale, SCALES)
         require_choice("outcome_model", outcome_model, ("linear", "logistic", "poisson"))
@@ -90,15 +92,17 @@ class Analysis:
         self.effects = None
         if causal and roles:
             require_choice("link", roles.link, ("logit", "probit"))
+            arms = Arms.of(treatment := self.table[roles.treatment])
             setting = Setting(
                 treatment=roles.treatment,
                 outcome=roles.outcome,
                 by=by,
                 imputed=self._imputed,
-                estimand=population,
+                estimand=among_arms(population, treatment, treated, roles.link),
                 scale=scale,
                 link=roles.link,
                 outcome_model=outcome_model,
+                arms=arms,
             )
             self.effects = Effects(self.table, roles, setting, design)
         self._plans = [self._plan(label, spec) for label, spec in self.specs.items()]
@@ -151,11 +155,16 @@ class Analysis:
         return result
 
     def propensity(self, values: Values) -> np.ndarray:
-        """Every row's fitted chance of treatment, under the question's own propensity formula."""
-        design, result = self.require_effects().designs().propensity, np.empty(len(self.table))
+        """Every row's fitted chance of treatment, under the question's own propensity formula.
+
+        With three or more arms, it has a first axis with the chance of each.
+        """
+        effects = self.require_effects()
+        design, arms = effects.designs().propensity, effects.setting.arms
+        chances = np.empty((len(arms), len(self.table)))
         for sample in self._samples(values):
-            result[sample.rows] = sample.propensity(design, strict=False).population.propensity
-        return result
+            chances[:, sample.rows] = sample.propensity(design, strict=False).population.chances
+        return chances if arms.are_many else chances[1]
 
     def covariates(self, values: Values) -> tuple[tuple[str, ...], np.ndarray]:
         """The names and values of the confounders' design columns, then of reference levels."""

@@ -32,7 +32,7 @@ def target_weights(sample: Sample, designs: Designs) -> tuple[np.ndarray, np.nda
     estimand = sample.setting.estimand
     if estimand.tilted:
         return sample.propensity(designs.propensity).population.target
-    return estimand.members(sample.treated) * sample.weights, None
+    return estimand.members(sample.arm) * sample.weights, None
 
 
 def regression(sample: Sample, designs: Designs, arm: int) -> ArmMean:

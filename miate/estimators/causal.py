@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 from miate.data.roles import Terms
-from miate.errors import require_choice, require_count
+from miate.errors import MiateError, require_choice, require_count
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,42 @@ class Matching:
         require_choice("bias_correction", self.bias_correction, (True, False))
 
 
-Causal = Regression | IPW | AIPW | Matching
+@dataclass(frozen=True)
+class TMLE:
+    """Targeted maximum likelihood: doubly robust as AIPW is, with means in the outcome's range.
+
+    A row's chance of its own arm counts as at least `bound`. By default that is
+    5 / (sqrt(n) log n), and less in proportion for an arm with under half of the rows.
+    """
+
+    outcome_formula: Terms | None = None
+    propensity_formula: Terms | None = None
+    _: KW_ONLY
+    bound: float | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        bound = self.bound
+        if bound is not None and not (isinstance(bound, int | float) and 0 <= bound < 0.5):
+            raise MiateError(f"bound={bound!r} must be a chance from 0 to 0.5, such as 0.01.")
+
+
+@dataclass(frozen=True)
+class Balancing:
+    """Entropy balancing: weights that give each arm the population's mean of every term.
+
+    The terms are those of `formula`, or else of the propensity model.
+    """
+
+    formula: Terms | None = None
+    _: KW_ONLY
+    name: str | None = None
+
+
+Causal = Regression | IPW | AIPW | Matching | TMLE | Balancing
+# Those that rest on a propensity model's terms alone, and those that have both models.
+Weighting = IPW | Balancing
+DoublyRobust = AIPW | TMLE
 
 BY_NAME: dict[str, Causal] = {
     "regression": Regression(),
@@ -72,4 +107,6 @@ BY_NAME: dict[str, Causal] = {
     "ipw_ht": IPW(normalize=False),
     "aipw": AIPW(),
     "matching": Matching(),
+    "tmle": TMLE(),
+    "balancing": Balancing(),
 }

@@ -1,21 +1,32 @@
 """The causal question: checks it, builds its designs, and turns arm means into effects."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from miate.data.arms import arm_position
 from miate.data.roles import Roles, Terms
-from miate.data.table import Table
+from miate.data.table import Column, Table
 from miate.errors import MiateError, require_choice
-from miate.estimators import arm_means, events, matching
+from miate.estimators import arm_means, balancing, events, matching, targeting
 from miate.estimators.arm_means import ArmMean, Designs
-from miate.estimators.causal import AIPW, IPW, Causal, Matching, Regression
+from miate.estimators.causal import (
+    AIPW,
+    IPW,
+    TMLE,
+    Balancing,
+    Causal,
+    DoublyRobust,
+    Matching,
+    Regression,
+    Weighting,
+)
 from miate.estimators.few_clusters import between_shares
-from miate.estimators.overlap import ARMS
-from miate.estimators.population import POWERS, Estimand, Population
+from miate.estimators.population import ESTIMANDS, Estimand, Population
 from miate.estimators.sample import Sample, Setting
 from miate.estimators.view import Plan, Scoring, View
 from miate.formulas.algebra import join, split, variables
@@ -38,7 +49,7 @@ _POPULATIONS = {
 
 
 def read_estimand(name: str, trim: Any) -> Estimand:
-    require_choice("estimand", name, POWERS)
+    require_choice("estimand", name, ESTIMANDS)
     if trim is None:
         return Estimand(name)
     if name == "ATO":
@@ -56,14 +67,34 @@ def read_estimand(name: str, trim: Any) -> Estimand:
     return Estimand(name, (float(bounds[0]), float(bounds[1])))
 
 
+def among_arms(estimand: Estimand, treatment: Column, treated: object, link: str) -> Estimand:
+    """`estimand` with the arm that `treated` names, where there are three or more."""
+    levels, name = treatment.spelled, treatment.name
+    if len(levels) == 2:
+        return estimand
+    if link != "logit":
+        raise MiateError(
+            f"link={link!r} needs two arms. The {len(levels)} arms of {name!r} have a multinomial "
+            "logistic propensity model. Leave link= out."
+        )
+    if estimand.name != "ATT":
+        return estimand
+    if treated is None:
+        raise MiateError(
+            f'With {len(levels)} arms, estimand="ATT" needs to be told whose effects are wanted, '
+            f"as in treated={levels[1]!r} (--treated)."
+        )
+    return replace(estimand, treated=arm_position("treated", treated, treatment))
+
+
 def formulas(spec: Causal | None, roles: Roles) -> tuple[Terms, Terms, Terms]:
     """The terms of an estimator's outcome model, propensity model and matching covariates."""
     outcome = propensity = None
     if isinstance(spec, Regression):
         outcome = spec.formula
-    elif isinstance(spec, IPW):
+    elif isinstance(spec, Weighting):
         propensity = spec.formula
-    elif isinstance(spec, AIPW):
+    elif isinstance(spec, DoublyRobust):
         outcome, propensity = spec.outcome_formula, spec.propensity_formula
 
     def choose(what: str, response: str, *candidates: Terms | None) -> Terms:
@@ -91,7 +122,7 @@ def adjustment(spec: Causal, roles: Roles) -> tuple[Terms, Terms, Terms]:
     """`formulas`, with none of the terms on which this estimator's estimate does not rest."""
     outcome, propensity, matched = formulas(spec, roles)
     if not isinstance(spec, Matching):
-        outcome = () if isinstance(spec, IPW) else outcome
+        outcome = () if isinstance(spec, Weighting) else outcome
         return outcome, () if isinstance(spec, Regression) else propensity, ()
     outcome = outcome if spec.bias_correction else ()
     return (outcome, propensity, ()) if spec.distance == "propensity" else (outcome, (), matched)
@@ -110,9 +141,6 @@ class Effects:
     ) -> None:
         self.table, self.roles, self.setting, self._sampling = table, roles, setting, sampling
         self._designs: dict[Terms, Design] = {}
-        treatment = table[roles.treatment]
-        if not np.array_equal(treatment.distinct, [0, 1]):
-            raise MiateError(f"The treatment {roles.treatment!r} must be encoded as 0 and 1.")
         if roles.outcome == roles.treatment:
             raise MiateError(f"{roles.outcome!r} cannot be both the outcome and the treatment.")
         if len(table[roles.outcome].distinct) < 2:
@@ -124,14 +152,16 @@ class Effects:
         self._check_scale()
 
         estimand, scale = setting.estimand, SCALES[setting.scale]
-        population = _POPULATIONS[estimand.name]
+        population, arms = _POPULATIONS[estimand.name], setting.arms
+        if arms.are_many and estimand.arm is not None:
+            population = f" among those in the {arms.levels[estimand.arm]} arm"
         if estimand.trim:
             low, high = estimand.trim
             population += f", smoothly trimmed to propensity scores from {low:g} to {high:g}"
         if self.scoring.binary and setting.scale != "odds_ratio":
             scale = f"a risk {setting.scale}"
         self.description = (
-            f"the average effect of {roles.treatment} ({treatment.show(1)} vs {treatment.show(0)}) "
+            f"the average effect of {roles.treatment} ({arms.compared}) "
             f"on {self.scoring.label}{population}, as {scale}"
         )
 
@@ -164,7 +194,12 @@ class Effects:
             arm_mean = partial(arm_means.weighting, normalize=spec.normalize)
         elif isinstance(spec, AIPW):
             arm_mean = arm_means.augmented
+        elif isinstance(spec, TMLE):
+            arm_mean = partial(targeting.targeted, spec=spec)
+        elif isinstance(spec, Balancing):
+            arm_mean = balancing.balanced
         else:
+            matching.require_two_arms(label, setting.arms)
             matching.require_simple_sample(label, self._sampling)
             arm_mean = partial(matching.matching, spec=spec)
         term = partial(
@@ -183,16 +218,24 @@ class Effects:
             propensity = sample.propensity(designs.propensity, strict=strict)
             if isinstance(spec, IPW):
                 sample.notes += propensity.overlap.weighting_notes()
-            means = [arm_mean(sample, designs, arm) for arm in (0, 1)]
-            control, treated = (
-                _rescale(sample, self.scoring, label, arm, means[arm]) for arm in (0, 1)
+            means = [arm_mean(sample, designs, arm) for arm in range(len(setting.arms))]
+            reference, *others = (
+                _rescale(sample, self.scoring, label, arm, mean) for arm, mean in enumerate(means)
             )
             if isinstance(spec, Matching):
                 sample.notes += matching.bias_notes(sample, designs, spec, means)
+            elif isinstance(spec, TMLE):
+                sample.notes += targeting.bound_notes(sample, designs, spec)
+            elif isinstance(spec, Balancing):
+                sample.notes += balancing.balancing_notes(sample, designs)
+            effects = [
+                ArmMean(other.estimate - reference.estimate, other.influence - reference.influence)
+                for other in others
+            ]
             return Estimates(
                 self._terms(term, view, propensity.population),
-                np.array([treated.estimate - control.estimate, *(m.estimate for m in means)]),
-                np.array([treated.influence - control.influence, *(m.influence for m in means)]),
+                np.array([found.estimate for found in (*effects, *means)]),
+                np.array([found.influence for found in (*effects, *means)]),
                 tuple(sample.notes[earlier_notes:]),
             )
 
@@ -208,7 +251,7 @@ class Effects:
         outcome = self.scoring(view.completed.values[setting.outcome])
         low, high = float(outcome.min()), float(outcome.max())
         means = []
-        for arm, name in enumerate(ARMS):
+        for arm, name in enumerate(setting.arms.names):
             trials = 0.0
             if risk:
                 seen = events.observed_in_arm(view, arm)
@@ -217,24 +260,33 @@ class Effects:
             means.append(
                 term(f"mean[{name}]", primary=False, bounds=(low, high), risk=risk, trials=trials)
             )
-        if setting.scale == "difference":
-            return term(setting.estimand.name, bounds=(low - high, high - low), risk=risk), *means
-        return term(setting.estimand.name, True, rests_on=tuple(m.term for m in means)), *means
+        effects = []
+        for arm in range(1, len(means)):
+            name = setting.arms.effect(setting.estimand.name, arm)
+            if setting.scale == "difference":
+                effects.append(term(name, bounds=(low - high, high - low), risk=risk))
+            else:
+                effects.append(term(name, True, rests_on=(means[0].term, means[arm].term)))
+        return *effects, *means
 
     def _coefficients(self, spec: Causal, designs: Designs) -> int:
-        models = 1 if self.roles.treatment in designs.outcome.inputs else 2
+        arms = len(self.setting.arms)
+        models = 1 if self.roles.treatment in designs.outcome.inputs else arms
         outcome = models * (1 + len(designs.outcome.names))
-        propensity = 1 + len(designs.propensity.names)
-        return outcome * (not isinstance(spec, IPW)) + propensity * isinstance(spec, IPW | AIPW)
+        propensity = (arms - 1 + isinstance(spec, Balancing)) * (1 + len(designs.propensity.names))
+        return outcome * (not isinstance(spec, Weighting)) + propensity * isinstance(
+            spec, Weighting | DoublyRobust
+        )
 
     def _cluster_coefficients(self, spec: Causal, designs: Designs) -> float:
         """Traits of clusters cost nothing where the arms are compared within clusters."""
         if self._sampling is None:
             return 0.0
         name = self.roles.treatment
-        (treatment,) = self._sampling.between_share(self.table[name].filled[None])
-        models = [designs.outcome] * (not isinstance(spec, IPW))
-        models += [designs.propensity] * isinstance(spec, IPW | AIPW)
+        later_arms = self.table[name].filled == np.arange(1, len(self.setting.arms))[:, None]
+        treatment = self._sampling.between_share(1.0 * later_arms).sum()
+        models = [designs.outcome] * (not isinstance(spec, Weighting))
+        models += [designs.propensity] * isinstance(spec, Weighting | DoublyRobust)
         counts = [
             between_shares(model, self.table, self._sampling).sum() + (name not in model.inputs)
             for model in models
@@ -249,6 +301,10 @@ class Effects:
     def weights(self, sample: Sample, spec: Causal) -> np.ndarray:
         """The weight that `spec` gives each row within its own arm."""
         designs = self.designs(spec)
+        if isinstance(spec, TMLE):
+            return targeting.bounded_weights(sample, designs, spec)[0]
+        if isinstance(spec, Balancing):
+            return balancing.balancing_weights(sample, designs)
         if not isinstance(spec, Matching):
             return sample.propensity(designs.propensity).population.inverse_probability[0]
         target = arm_means.target_weights(sample, designs)[0]
@@ -260,7 +316,7 @@ class Effects:
 
 def _rescale(sample: Sample, scoring: Scoring, label: str, arm: int, mean: ArmMean) -> ArmMean:
     """An arm's mean on the scale on which the effect is a difference."""
-    setting, estimate = sample.setting, mean.estimate
+    setting, estimate, name = sample.setting, mean.estimate, sample.setting.arms.spoken[arm]
     if setting.scale == "difference":
         return mean
     odds, outcome = setting.scale == "odds_ratio", sample.outcome[sample.arm_rows[arm]]
@@ -268,9 +324,9 @@ def _rescale(sample: Sample, scoring: Scoring, label: str, arm: int, mean: ArmMe
         value = f"{outcome[0]:g}"
         if scoring.binary:
             value = scoring.column.show(scoring.column.distinct[int(outcome[0] == scoring.event)])
-        cause = f"{setting.outcome!r} is {value} in every {ARMS[arm]} row"
+        cause = f"{setting.outcome!r} is {value} in every {name} row"
     elif estimate <= 0 or (odds and estimate >= 1):
-        cause = f"{label} puts the {ARMS[arm]} mean of {setting.outcome!r} at {estimate:.3g}"
+        cause = f"{label} puts the {name} mean of {setting.outcome!r} at {estimate:.3g}"
     elif odds:
         return ArmMean(
             np.log(estimate / (1 - estimate)), mean.influence / (estimate * (1 - estimate))

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from miate.data.columns import is_off_on
-from miate.estimators.overlap import ARMS
 from miate.estimators.view import Scoring, View
 from miate.reading.entries import listing
 from miate.seams.sampling_design import effective_count
@@ -31,7 +30,7 @@ def trials(happened: np.ndarray, weights: np.ndarray) -> float:
 def observed_in_arm(view: View, arm: int) -> np.ndarray:
     assert view.sample is not None
     seen = ~view.table[view.sample.setting.outcome].missing[view.rows]
-    return seen & (view.sample.treated == arm)
+    return seen & (view.sample.arm == arm)
 
 
 def guessed_event(scoring: Scoring) -> Iterator[str]:
@@ -49,7 +48,7 @@ def few_events(scoring: Scoring, views: Sequence[View]) -> Iterator[str]:
     counts = []
     for view in views if scoring.binary else ():
         assert view.sample is not None
-        for arm, name in enumerate(ARMS):
+        for arm, name in enumerate(view.sample.setting.arms.spoken):
             if are_few(happened := view.sample.outcome[observed_in_arm(view, arm)]):
                 counts.append(f"{happened.sum():,.0f} of {len(happened):,} {name} rows{view.where}")
     if counts:

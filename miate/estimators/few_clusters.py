@@ -6,7 +6,6 @@ import numpy as np
 
 from miate.data.table import Table
 from miate.errors import MiateError
-from miate.estimators.overlap import ARMS
 from miate.estimators.view import View
 from miate.formulas.design_matrix import Design
 from miate.seams.sampling_design import SamplingDesign
@@ -30,7 +29,9 @@ def _counts(views: Sequence[View], design: SamplingDesign) -> Iterator[tuple[int
         if view.sample is None:
             yield len(np.unique(cluster)), f"the rows{view.where}"
         else:
-            for name, rows in zip(ARMS, view.sample.arm_rows, strict=True):
+            for name, rows in zip(
+                view.sample.setting.arms.spoken, view.sample.arm_rows, strict=True
+            ):
                 yield len(np.unique(cluster[rows])), f"the {name} rows{view.where}"
 
 

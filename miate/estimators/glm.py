@@ -9,10 +9,10 @@ from scipy.linalg import lapack
 
 from miate.errors import MiateError
 
-# Each row's log-likelihood carries -_PENALTY * eta² / 2. That moves an ordinary fit in about its
+# Each row's log-likelihood carries -PENALTY * eta² / 2. That moves an ordinary fit in about its
 # eighth digit. Under separation it holds the fitted probabilities near 1e-8, where the Hessian can
 # still be inverted and the solution is unique.
-_PENALTY = 1e-9
+PENALTY = 1e-9
 # The squared length, in standard errors, of a Newton step too small to be worth another round.
 _CONVERGED = 1e-12
 _MAX_STEPS = 200
@@ -76,7 +76,10 @@ _LIKELIHOODS: dict[str, Callable[[np.ndarray, np.ndarray, np.ndarray], Derivativ
 
 @dataclass(frozen=True, eq=False)
 class GLMFit:
-    """A fitted model on an orthonormal design, which has a column for each row of data."""
+    """A fitted model on an orthonormal design, which has a column for each row of data.
+
+    A multinomial one has several predictors, along a first axis of what has or serves one.
+    """
 
     design: np.ndarray
     coefficients: np.ndarray
@@ -87,7 +90,9 @@ class GLMFit:
 
     def influence(self, gradient: np.ndarray) -> np.ndarray:
         """What each row adds, through the coefficients, to a sum that has this gradient in them."""
-        return (gradient @ self.inverse_hessian) @ self.design * self.score
+        moved = (gradient.ravel() @ self.inverse_hessian).reshape(gradient.shape)
+        parts = moved @ self.design * self.score
+        return parts if parts.ndim == 1 else parts.sum(axis=0)
 
 
 def fit_glm(
@@ -115,30 +120,44 @@ def fit_glm(
     def penalised(eta: np.ndarray) -> Derivatives:
         value, score, curvature = _LIKELIHOODS[family](y, eta, weights)
         shifted = eta - offset
-        value -= 0.5 * _PENALTY * (weights @ shifted**2)
-        return value, weights * (score - _PENALTY * shifted), weights * (curvature + _PENALTY)
+        value -= 0.5 * PENALTY * (weights @ shifted**2)
+        return value, weights * (score - PENALTY * shifted), weights * (curvature + PENALTY)
+
+    def hessian(curvature: np.ndarray) -> np.ndarray:
+        rooted = design * np.sqrt(curvature)
+        return rooted @ rooted.T
 
     if guess is None or np.abs(guess - offset).max() > 100:
-        coefficients = offset * np.eye(size)[0]
+        start = offset * np.eye(size)[0]
     else:
-        coefficients = design @ guess / n
-    eta = coefficients @ design
-    value, score, curvature = penalised(eta)
+        start = design @ guess / n
+    return newton(design, start, penalised, hessian, what)
+
+
+def newton(
+    design: np.ndarray,
+    coefficients: np.ndarray,
+    derivatives: Callable[[np.ndarray], Derivatives],
+    hessian: Callable[[np.ndarray], np.ndarray],
+    what: str,
+) -> GLMFit:
+    """Climb a concave log-likelihood. `hessian` takes the last of its `derivatives`."""
+    n, eta = design.shape[1], coefficients @ design
+    value, score, curvature = derivatives(eta)
     for _ in range(_MAX_STEPS):
-        rooted = design * np.sqrt(curvature)
-        inverse = _invert(rooted @ rooted.T, what)
-        gradient = design @ score
-        step = inverse @ gradient
-        if step @ gradient < _CONVERGED:
+        inverse = _invert(hessian(curvature), what)
+        gradient = score @ design.T
+        step = (inverse @ gradient.ravel()).reshape(gradient.shape)
+        if (promise := np.vdot(step, gradient)) < _CONVERGED:
             # The step is free, and gives a coefficient near zero its last digits.
             return GLMFit(design, coefficients + step, eta, score, inverse)
         move = step @ design
         length = min(1.0, (_LARGEST_MOVE + np.abs(eta).max()) / np.abs(move).max())
         floor = value - 1e-12 * (abs(value) + n)
         # A step must gain a share of what it promises, or a rare level can swing to and fro.
-        gain = _LEAST_GAIN * (step @ gradient)
+        gain = _LEAST_GAIN * promise
         while True:
-            value, score, curvature = penalised(eta + length * move)
+            value, score, curvature = derivatives(eta + length * move)
             if value >= floor + length * gain or length < 1e-12:
                 break
             length /= 2

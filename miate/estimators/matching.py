@@ -4,10 +4,10 @@ import numpy as np
 
 from miate.errors import MiateError
 from miate.estimators.arm_means import ArmMean, Designs, target_weights
+from miate.estimators.arms import TWO_ARMS, Arms
 from miate.estimators.causal import Matching
 from miate.estimators.neighbours import Cloud, Matches, match
 from miate.estimators.orthonormal import Basis
-from miate.estimators.overlap import ARMS
 from miate.estimators.sample import Sample
 from miate.seams.sampling_design import SamplingDesign
 
@@ -26,6 +26,15 @@ def require_simple_sample(label: str, design: SamplingDesign | None) -> None:
             f"The estimator {label!r} cannot be used with weights=, strata= or cluster=: the "
             "variance of matching holds only for independent rows of equal weight. Use "
             '"aipw", "ipw" or "regression".'
+        )
+
+
+def require_two_arms(label: str, arms: Arms) -> None:
+    if arms.are_many:
+        raise MiateError(
+            f"The estimator {label!r} needs a treatment with two arms, and this one has "
+            f'{len(arms)}. Use "aipw", "balancing", "ipw", "regression" or "tmle", or keep the '
+            "rows of two arms."
         )
 
 
@@ -115,7 +124,7 @@ def _matches(sample: Sample, designs: Designs, spec: Matching, arm: int) -> Matc
         return [Cloud(points.take(rows, axis=1).T) for rows in sample.arm_rows]
 
     def make() -> Matches:
-        purpose = f"Matching(matches={spec.matches}) to the {ARMS[arm]} rows"
+        purpose = f"Matching(matches={spec.matches}) to the {TWO_ARMS[arm]} rows"
         sample.require_rows(spec.matches, purpose, [arm])
         arms = sample.once(("clouds", id(design), spec.distance), design.inputs, clouds)
         return match(arms[1 - arm], arms[arm], spec.matches)

@@ -52,10 +52,11 @@ class Basis:
         result[0] -= self.centre @ result
         return result
 
-    def outside(self, design: np.ndarray) -> np.ndarray:
+    def outside(self, design: np.ndarray, *, exactly: bool = False) -> np.ndarray:
         """For each redundant column, the rows of `design` in which it is not redundant."""
         gaps = (self.relations / self.scale) @ (design - self.centre[:, None])
-        return np.abs(gaps) > np.where(self.constant[self.redundant], 1e-11, 1e-3)[:, None]
+        tolerance = np.where(self.constant[self.redundant], 1e-11, 1e-3)
+        return np.abs(gaps) > (1e-6 if exactly else tolerance[:, None])
 
     def partners(self, column: int) -> np.ndarray:
         """The columns that determine a redundant one."""

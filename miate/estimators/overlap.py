@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from miate.errors import MiateError
+from miate.estimators.arms import Arms
 from miate.estimators.glm import GLMFit
 from miate.estimators.orthonormal import Basis
 from miate.estimators.population import Estimand, Population
 from miate.formulas.design_matrix import Design
 
-ARMS = ("control", "treated")
 # A row with less chance than this of being in the other arm has no counterpart there.
 _NO_CHANCE = np.log(1e-6)
 # With more of the population than this lacking a counterpart, there is no estimate.
@@ -21,6 +21,7 @@ _ROWS_PER_COEFFICIENT = 5
 # Rows with no stand-in, over the root of the summed squared weights: about the standard errors by
 # which leaving them out moves a weighted mean. Past this, simulated coverage is under 93%.
 _MOST_UNREPRESENTED = 0.5
+_STEADIER = 'The estimators "tmle" and "balancing" are steadier than IPW and AIPW.'
 
 
 def remedy(estimand: Estimand) -> str:
@@ -59,12 +60,12 @@ def overfit_notes(fit: GLMFit, model: str, outcome: np.ndarray, rows: str) -> li
         return []
     return [
         f"Overfitted outcome model: its {size} coefficients {cause}, so the intervals that use it "
-        'are too short. Give it fewer terms, fit one model to both arms, or use "ipw".'
+        'are too short. Give it fewer terms, fit one model to all arms, or use "ipw".'
     ]
 
 
 def unseen_notes(
-    names: list[str], arm: int, rows: np.ndarray, target: np.ndarray, estimand: Estimand, where: str
+    names: list[str], arm: str, rows: np.ndarray, target: np.ndarray, estimand: Estimand, where: str
 ) -> list[str]:
     """Report `rows` whose outcome under `arm` the outcome model has no data to predict."""
     share = target @ rows / target.sum()
@@ -72,12 +73,21 @@ def unseen_notes(
         return []
     message = (
         f"No overlap: {', '.join(map(repr, names))} cannot be told from the other terms among the "
-        f"{ARMS[arm]} rows{where}, so the outcome model has no data for {_rows(rows)} "
+        f"{arm} rows{where}, so the outcome model has no data for {_rows(rows)} "
         f"({share:.1%} of the population). {remedy(estimand)}"
     )
     if share > _TOLERATED_SHARE:
         raise MiateError(message)
     return [message]
+
+
+def weight_shares(weight: np.ndarray, size: float) -> tuple[float, float] | None:
+    """If an arm's weights are extreme: the largest one's share, and how many rows they count as."""
+    total = weight.sum()
+    largest, effective = weight.max() / total, total**2 / (weight @ weight)
+    if effective > 0.2 * size and largest < max(0.05, 10 / size):
+        return None
+    return largest, effective
 
 
 class Overlap:
@@ -86,22 +96,23 @@ class Overlap:
     def __init__(
         self,
         population: Population,
-        treated: np.ndarray,
+        arm: np.ndarray,
+        arms: Arms,
         design: Design,
-        contributions: Callable[[], np.ndarray],
+        contributions: Callable[[int], np.ndarray],
         where: str,
     ) -> None:
-        """`contributions` gives each design column's centred part of the linear predictor."""
-        self._population, self._treated = population, treated
+        """`contributions` gives each design column's centred part of an arm's log odds."""
+        self._population, self._arm, self._names = population, arm, arms.spoken
         self._design, self._contributions, self._where = design, contributions, where
         self.notes: list[str] = []
-        self.refusal = self._no_common_ground() or self._separation()
+        self.refusal = self._no_common_ground() or self._trimmed_away() or self._separation()
         if self.refusal:
             self.notes.append(self.refusal)
         elif population.estimand.name != "ATO":
-            self.notes += self._extreme_weights(0) or self._extreme_weights(1)
+            self.notes += next(filter(None, map(self._extreme_weights, range(len(arms)))), [])
 
-    def weighting_notes(self) -> list[str]:
+    def weighting_notes(self, estimator: str = "IPW") -> list[str]:
         """Report rows so unlike an arm that weighting may well have no row of it to stand for them.
 
         The weights then look harmless, so the scores of all rows have to tell.
@@ -109,25 +120,24 @@ class Overlap:
         population = self._population
         if self.notes or population.estimand.name == "ATO":
             return []
-        for arm in filter(population.estimand.reweights, (0, 1)):
-            chance = population.propensity if arm else 1 - population.propensity
-            ordered = np.sort(chance)
+        for arm in filter(population.estimand.reweights, range(len(self._names))):
+            ordered = np.sort(chance := population.chances[arm])
             # Among these rows, less than one is expected in the arm.
             rows = chance < ordered[ordered[:-1].cumsum().searchsorted(1.0)]
-            weight = population.inverse_probability[0] * (self._treated == arm)
+            weight = population.inverse_probability[0] * (self._arm == arm)
             alone = population.target[0] @ rows
             if alone > _MOST_UNREPRESENTED * np.sqrt(weight @ weight):
                 return [
                     f"Poor overlap: {alone / population.target[0].sum():.1%} of the population"
-                    f"{self._where} can expect less than one {ARMS[arm]} row to stand for it, "
-                    f"chiefly because of {self._blame(rows)}. IPW may then be biased, and its "
-                    f"interval too short. {remedy(population.estimand)}"
+                    f"{self._where} can expect less than one {self._names[arm]} row to stand for "
+                    f"it, chiefly because of {self._blame(rows, arm)}. {estimator} may then be "
+                    f"biased, and its interval too short. {remedy(population.estimand)} {_STEADIER}"
                 ]
         return []
 
-    def _blame(self, rows: np.ndarray) -> str:
-        """The variable that does most to push these rows' scores away from the average."""
-        parts = self._contributions()[:, rows]
+    def _blame(self, rows: np.ndarray, arm: int) -> str:
+        """The variable that does most to push these rows' chance of `arm` away from the average."""
+        parts = self._contributions(arm)[:, rows]
         pushes = parts @ np.sign(parts.sum(axis=0))
         total: dict[str, float] = defaultdict(float)
         for sources, push in zip(self._design.sources, pushes, strict=True):
@@ -138,26 +148,34 @@ class Overlap:
         return " and ".join(repr(n) for n in blamed if total[n] >= largest / 2) or "the arm's size"
 
     def _no_common_ground(self) -> str | None:
-        population, treated = self._population, self._treated
-        score, weights = population.propensity, population.weights
-        share = weights @ treated / len(score)
-        apart = score.compress(treated).min() > score.compress(~treated).max()
-        if apart or weights @ (score * (1 - score)) / len(score) < 0.01 * share * (1 - share):
-            return (
-                f"Separation: the treatment is predicted perfectly{self._where}, chiefly by "
-                f"{self._blame(np.ones_like(treated))}. The arms do not overlap at all, so not "
-                'even trim= or estimand="ATO" leaves rows to compare. Leave that variable out if '
-                "it is not a confounder, or use fewer terms."
-            )
-        if population.estimand.trim:
-            for arm, name in enumerate(ARMS):
-                if population.tilt[0] @ (treated == arm) < 2:
-                    low, high = population.estimand.trim
-                    return (
-                        f"No overlap: fewer than two {name} rows{self._where} have a propensity "
-                        f"score from {low:g} to {high:g}; the scores run from {score.min():.2g} "
-                        f'to {score.max():.2g}. Widen trim=, or use estimand="ATO".'
-                    )
+        population, weights = self._population, self._population.weights
+        for arm in population.scored_arms:
+            score, inside = population.chances[arm], self._arm == arm
+            share = weights @ inside / len(score)
+            apart = score.compress(inside).min() > score.compress(~inside).max()
+            if apart or weights @ (score * (1 - score)) / len(score) < 0.01 * share * (1 - share):
+                what = "the treatment" if len(self._names) == 2 else f"the {self._names[arm]} arm"
+                return (
+                    f"Separation: {what} is predicted perfectly{self._where}, chiefly by "
+                    f"{self._blame(np.ones_like(inside), arm)}. The arms do not overlap at all, so "
+                    'not even trim= or estimand="ATO" leaves rows to compare. Leave that variable '
+                    "out if it is not a confounder, or use fewer terms."
+                )
+        return None
+
+    def _trimmed_away(self) -> str | None:
+        population = self._population
+        if not population.estimand.trim:
+            return None
+        (low, high), score = population.estimand.trim, population.propensity
+        for arm, name in enumerate(self._names):
+            if population.tilt[0] @ (self._arm == arm) < 2:
+                return (
+                    f"No overlap: fewer than two {name} rows{self._where} have a propensity score "
+                    f"from {low:g} to {high:g}{' for every arm' * (score.ndim > 1)}; the scores "
+                    f"run from {score.min():.2g} to {score.max():.2g}. Widen trim=, or use "
+                    'estimand="ATO".'
+                )
         return None
 
     def _separation(self) -> str | None:
@@ -165,14 +183,20 @@ class Overlap:
         if min(chance.min() for chance in population.log_chance) > _NO_CHANCE:
             return None
         target = population.target[0]
-        alone = (np.where(self._treated, *population.log_chance) < _NO_CHANCE) & (target > 1e-3)
-        if not alone.any():
+        lacking = [
+            (chance < _NO_CHANCE) & (self._arm != arm) & (target > 1e-3)
+            for arm, chance in enumerate(population.log_chance)
+        ]
+        if not (alone := np.any(lacking, axis=0)).any():
             return None
-        share = target @ alone / target.sum()
+        share, arm = target @ alone / target.sum(), int(np.argmax(np.dot(lacking, target)))
+        cause, other = "predicts the treatment perfectly", "other"
+        if len(self._names) > 2:
+            cause, other = "rules out an arm", self._names[arm]
         message = (
-            f"Separation: {self._blame(alone)} predicts the treatment perfectly for "
-            f"{_rows(alone)}{self._where} ({share:.1%} of the population), with no counterpart in "
-            f"the other arm. {remedy(population.estimand)}"
+            f"Separation: {self._blame(alone, arm)} {cause} for {_rows(alone)}{self._where} "
+            f"({share:.1%} of the population), with no counterpart in the {other} arm. "
+            f"{remedy(population.estimand)}"
         )
         if share > _TOLERATED_SHARE:
             return message
@@ -180,18 +204,16 @@ class Overlap:
         return None
 
     def _extreme_weights(self, arm: int) -> list[str]:
-        population, in_arm = self._population, self._treated == arm
+        population, in_arm = self._population, self._arm == arm
         weight = population.inverse_probability[0] * in_arm
-        size, total, largest = population.size(in_arm.nonzero()[0]), weight.sum(), weight.max()
-        effective = total**2 / (weight @ weight)
-        if effective > 0.2 * size and largest < total * max(0.05, 10 / size):
+        if not (found := weight_shares(weight, population.size(in_arm.nonzero()[0]))):
             return []
         rows = population.tilt[0] @ in_arm
         return [
-            f"Extreme weights: one row has {largest / total:.0%} of the {ARMS[arm]} arm's "
+            f"Extreme weights: one row has {found[0]:.0%} of the {self._names[arm]} arm's "
             f"inverse-probability weight{self._where}, and its {rows:.0f} rows count as "
-            f"{effective:.0f}, chiefly because of {self._blame(weight > largest / 2)}. Intervals "
-            f"may be too short. {remedy(population.estimand)}"
+            f"{found[1]:.0f}, chiefly because of {self._blame(weight > weight.max() / 2, arm)}. "
+            f"Intervals may be too short. {remedy(population.estimand)} {_STEADIER}"
         ]
 
 

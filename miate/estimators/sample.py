@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from miate.errors import MiateError
+from miate.estimators.arms import Arms
 from miate.estimators.glm import GLMFit, fit_glm, mean_and_slope
+from miate.estimators.multinomial import MULTINOMIAL, fit_multinomial
 from miate.estimators.orthonormal import Basis
-from miate.estimators.overlap import ARMS, Overlap, collinear_notes, overfit_notes, unseen_notes
+from miate.estimators.overlap import Overlap, collinear_notes, overfit_notes, unseen_notes
 from miate.estimators.population import Estimand, Population
 from miate.formulas.design_matrix import Design
 from miate.seams.completed import CompletedTable
@@ -29,6 +32,7 @@ class Setting:
     scale: str
     link: str
     outcome_model: str
+    arms: Arms
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,7 @@ class Propensity:
 
     def influence(self, slope: np.ndarray) -> np.ndarray:
         """What each row adds, through this fit, to a sum with these slopes in the predictor."""
-        return self.fit.influence(self.fit.design @ slope)
+        return self.fit.influence(slope @ self.fit.design.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,22 +82,23 @@ class Sample:
     ) -> None:
         assert completed.arm is not None
         self.setting, self.rows, self.where = setting, rows, where
-        self.outcome, self.treated = outcome[rows], completed.arm[rows] == 1
+        self.outcome, self.arm = outcome[rows], completed.arm[rows]
         self.weights = completed.weights_of(rows)
-        self.arm_rows = ((~self.treated).nonzero()[0], self.treated.nonzero()[0])
-        self.in_arm = ((~self.treated).astype(float), self.treated.astype(float))
+        in_arm = [self.arm == arm for arm in range(len(setting.arms))]
+        self.arm_rows = tuple(rows.nonzero()[0] for rows in in_arm)
+        self.in_arm = np.array(in_arm, dtype=float)
         self.notes: list[str] = []
         self._values, self._length, self._rehearsal = completed.values, len(outcome), rehearsal
         self._made: dict[Hashable, tuple[Any, list[str]]] = {}
         self._starts: dict[Hashable, np.ndarray] = {}
         self.require_rows(2, "a variance")
 
-    def require_rows(self, least: int, purpose: str, arms: Iterable[int] = (0, 1)) -> None:
-        for arm in arms:
+    def require_rows(self, least: int, purpose: str, arms: Iterable[int] = ()) -> None:
+        for arm in arms or range(len(self.arm_rows)):
             if len(self.arm_rows[arm]) < least:
                 merge = ", or merge small subgroups" if self.where else ""
                 raise MiateError(
-                    f"The {ARMS[arm]} arm of {self.setting.treatment!r} has "
+                    f"The {self.setting.arms.spoken[arm]} arm of {self.setting.treatment!r} has "
                     f"{len(self.arm_rows[arm])} rows{self.where}, and {purpose} needs at least "
                     f"{least}. Use fewer terms or matches, or more rows{merge}."
                 )
@@ -140,14 +145,18 @@ class Sample:
             setting, matrix = self.setting, self.matrix(design)
             basis, coordinates = self.orthonormal(design)
             key, weights = (id(design), "propensity"), self.weights
-            fit = self._fit(key, setting.link, basis, matrix, coordinates, self.in_arm[1], weights)
-            population = Population(setting.estimand, self.treated, weights, setting.link, fit.eta)
-            slopes = basis.original(fit.coefficients)[1:, None]
+            link, response = setting.link, self.in_arm[1]
+            if setting.arms.are_many:
+                link, response = MULTINOMIAL, self.in_arm
+            fit = self._fit(key, link, basis, matrix, coordinates, response, weights)
+            population = Population(setting.estimand, self.arm, weights, link, fit.eta)
 
-            def contributions() -> np.ndarray:
-                return (matrix - basis.centre[:, None])[1:] * slopes
+            def contributions(arm: int) -> np.ndarray:
+                slopes = np.insert(basis.original(np.atleast_2d(fit.coefficients).T), 0, 0, axis=1)
+                against_rest = slopes[:, arm] - slopes.mean(axis=1)
+                return ((matrix - basis.centre[:, None]) * against_rest[:, None])[1:]
 
-            overlap = Overlap(population, self.treated, design, contributions, self.where)
+            overlap = Overlap(population, self.arm, setting.arms, design, contributions, self.where)
             self.notes += overlap.notes
             return Propensity(fit, population, overlap)
 
@@ -161,6 +170,7 @@ class Sample:
         pooled = self.setting.treatment in design.inputs
         inputs = (*design.inputs, self.setting.outcome)
         fitted = slice(None) if pooled else self.arm_rows[arm]
+        name = self.setting.arms.spoken[arm]
 
         def fit_model() -> tuple[Basis, GLMFit]:
             if pooled:
@@ -173,14 +183,14 @@ class Sample:
                 coordinates = basis.coordinates
                 if len(coordinates) >= len(outcome):
                     self.require_rows(len(matrix) + 1, "this outcome model", [arm])
-            key = (id(design), "outcome", pooled or ARMS[arm])
+            key = (id(design), "outcome", pooled or name)
             model, weights = self.setting.outcome_model, self.weights[fitted]
             fit = self._fit(key, model, basis, matrix, coordinates, outcome, weights)
-            rows = "rows" if pooled else f"{ARMS[arm]} rows"
+            rows = "rows" if pooled else f"{name} rows"
             self.notes += overfit_notes(fit, model, outcome, rows + self.where)
             return basis, fit
 
-        basis, fit = self.once(("outcome", id(design), pooled or ARMS[arm]), inputs, fit_model)
+        basis, fit = self.once(("outcome", id(design), pooled or name), inputs, fit_model)
         matrix = self.matrix(design, arm if pooled else None)
 
         def predict() -> Prediction:
@@ -193,7 +203,7 @@ class Sample:
             unseen = outside.any(axis=1)
             names = [design.names[j - 1] for j in basis.redundant[unseen]]
             self.notes += unseen_notes(
-                names, arm, outside.any(axis=0), target, self.setting.estimand, self.where
+                names, name, outside.any(axis=0), target, self.setting.estimand, self.where
             )
             self.orthonormal(design)  # Notes the columns that are redundant in both arms.
         return self.once(("prediction", id(design), arm), inputs, predict)
@@ -211,7 +221,8 @@ class Sample:
         start = self._rehearsal._starts.get(key) if self._rehearsal else None
         guess = None if start is None else start @ matrix
         what = f"the {key[1]} model{self.where}"
-        fit = fit_glm(family, coordinates, response, weights, what, guess)
+        fitter = fit_multinomial if family == MULTINOMIAL else partial(fit_glm, family)
+        fit = fitter(coordinates, response, weights, what, guess)
         if self._rehearsal is None and family != "linear":
-            self._starts[key] = basis.original(fit.coefficients)
+            self._starts[key] = basis.original(fit.coefficients.T).T
         return fit

@@ -49,7 +49,7 @@ def impossible_warning(terms: Sequence[Term], values: np.ndarray) -> str:
     return (
         f"Impossible estimate: {'; '.join(named)}. Do not report it. Extreme weights, few events "
         "or a model that extrapolates can cause this: correct any wild value in the confounders, "
-        'or use trim=0.1 or estimand="ATO".'
+        'or use trim=0.1 or estimand="ATO". The estimators "tmle" and "balancing" stay in range.'
     )
 
 

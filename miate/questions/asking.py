@@ -1,13 +1,15 @@
 """Put the arguments of `estimate` or `analyze` to a model, before or after it is sampled."""
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, Literal
 
 from miate.data.blind_spots import blank_arm
+from miate.data.encode import add_columns
 from miate.data.roles import Names, Roles, Terms, read_roles
 from miate.data.table import Table
-from miate.errors import MiateError, raise_all
+from miate.errors import MiateError, MiateWarning, raise_all
 from miate.estimators.causal import Causal
 from miate.estimators.choices import read_estimators
 from miate.estimators.matching import can_match
@@ -23,11 +25,31 @@ DEFAULT_ESTIMATORS = ("regression", "ipw", "aipw", "matching")
 WITHOUT_MATCHING = DEFAULT_ESTIMATORS[:-1]
 
 
-def _suited(estimators: Any, table: Table) -> Any:
+def _suited(estimators: Any, table: Table, treatment: Hashable | None) -> Any:
     """The default estimators do without matching where it would be refused."""
-    if estimators is DEFAULT_ESTIMATORS and not can_match(table.design):
+    if estimators is DEFAULT_ESTIMATORS and (
+        not can_match(table.design) or _count_arms(table, treatment) > 2
+    ):
         return WITHOUT_MATCHING
     return estimators
+
+
+def _count_arms(table: Table, treatment: Hashable | None) -> int:
+    if treatment is None:
+        return 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MiateWarning)  # given when the question is asked
+        found = add_columns(table, [treatment])[0].columns.get(str(treatment))
+    return 0 if found is None else len(found.distinct)
+
+
+def _require_use_for_treated(table: Table, roles: Roles, treated: object, estimand: str) -> None:
+    if treated is not None and estimand != "ATT" and _count_arms(table, roles.treatment) > 2:
+        raise MiateError(
+            f"{roles.treatment!r} has three or more levels, so treated={treated!r} can only name "
+            'the population of estimand="ATT". Add that, or leave treated= out. reference= names '
+            "the arm with which the others are compared, and na_values= a level that means missing."
+        )
 
 
 def prepare(
@@ -35,9 +57,11 @@ def prepare(
 ) -> tuple[ImputationModel, Question]:
     """The declared model, with the terms of the estimators' own formulas, and `ask`."""
     roles, wanted = declaration.roles, dict[str, Terms]()
-    specs = read_estimators(_suited(estimators, declaration.table)).values()
+    table, estimand = declaration.table, options.get("estimand", "ATE")
+    _require_use_for_treated(table, roles, table.encoding.treated, estimand)
+    specs = read_estimators(_suited(estimators, table, roles.treatment)).values()
     if any(isinstance(spec, Causal) for spec in specs):
-        _require_both_arms(declaration.table, roles)
+        _require_both_arms(table, roles)
     for spec in specs:
         for working in working_models(spec, roles, roles.by):
             if working.has_form:
@@ -74,7 +98,7 @@ def ask(
     **options: Any,
 ) -> Question:
     """The question that these arguments of `analyze` put to `model`."""
-    roles, estimators = model.roles, _suited(estimators, model.table)
+    roles = model.roles
     specs = read_estimators(estimators) if event is not None else {}
     if specs and not any(isinstance(spec, Causal) for spec in specs.values()):
         raise MiateError(
@@ -99,5 +123,9 @@ def ask(
     elif roles is None and (outcome, treatment, confounders) != (None, None, None):
         raise MiateError("Give outcome=, treatment= and confounders= together.")
     roles = roles and replace(roles, event=event)
+    if roles is not None:
+        estimators = _suited(estimators, model.table, roles.treatment)
+        treated, estimand = options.get("treated"), options.get("estimand", "ATE")
+        _require_use_for_treated(model.table, roles, treated, estimand)
     with single_threaded_blas():
         return Question(model, roles, estimators, by=by, **options)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from miate.data.columns import as_treatment
+from miate.data.arms import as_treatment
 from miate.data.encode import including
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.doubts import Gravity, collecting
-from miate.errors import raise_all, require_one_column, warn
+from miate.errors import MiateError, raise_all, require_one_column, warn
 from miate.estimators.analysis import Analysis
 from miate.formulas.covariates import role_problems
 from miate.imputation.declaring.conditionals import Missingness
@@ -36,6 +36,7 @@ class Question:
         estimators: Any,
         *,
         treated: object = None,
+        reference: object = None,
         estimand: str = "ATE",
         scale: str = "difference",
         by: Hashable | None = None,
@@ -46,14 +47,18 @@ class Question:
         by = None if by is None else str(by)
         self.roles, self.estimators = roles, estimators
         self.options = {"treated": treated, "estimand": estimand, "scale": scale, "by": by}
-        self.options |= {"trim": trim, "outcome_model": outcome_model}
-        table, self._treated_value = model.table, None
+        self.options |= {"trim": trim, "outcome_model": outcome_model, "reference": reference}
+        table = model.table
+        #: If the treatment is recoded and imputed, each arm's value in the model's own table.
+        self._arm_values: np.ndarray | None = None
         with collecting() as doubts:
             if roles is not None:
                 raise_all(list(role_problems(roles)))
                 table = self._with_treatment(
-                    including(table, [roles.outcome, roles.treatment]), treated
+                    including(table, [roles.outcome, roles.treatment]), treated, reference
                 )
+                if treated is None and table.encoding.treatment == roles.treatment:
+                    treated = table.encoding.treated
                 outcome_model = outcome_model or _working_model(model, table, roles.outcome)
             self.analysis = Analysis(
                 table,
@@ -65,6 +70,7 @@ class Question:
                 trim=trim,
                 outcome_model=outcome_model or "linear",
                 design=table.design,
+                treated=treated,
             )
             for text in self.analysis.doubts:
                 warn(text, Gravity.MODEL if text.startswith("Few") else Gravity.VALUES)
@@ -73,23 +79,31 @@ class Question:
         self.description = self.analysis.description
         self.notes = tuple(compatibility.doubts(model, self.analysis))
 
-    def _with_treatment(self, table: Table, treated: object) -> Table:
-        """`table` with its treatment as 0 and 1, which a hand-built model need not have."""
+    def _with_treatment(self, table: Table, treated: object, reference: object) -> Table:
+        """`table` with its treatment as arms, which a hand-built model need not have."""
         assert self.roles is not None
         name = self.roles.treatment
-        if table.encoding.treatment == name and treated is None:
+        has_many = len(table[name].distinct) > 2
+        if table.encoding.treatment == name and reference is None and (treated is None or has_many):
             return table
-        column = as_treatment(table[name], treated)
+        column = as_treatment(table[name], treated, reference)
         if column.missing.any():
-            self._treated_value = table[name].values[column.values == 1][0]
+            firsts = [np.argmax(column.values == arm) for arm in column.distinct]
+            self._arm_values = table[name].values[firsts]
         return replace(table, columns={**table.columns, name: column})
 
     def encoded(self, values: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
         """A completed table's imputed columns, as `analysis` takes them."""
-        if self.roles is None or self._treated_value is None:
+        if self.roles is None or self._arm_values is None:
             return values
         name = self.roles.treatment
-        return {**values, name: (values[name] == self._treated_value) * 1.0}
+        in_arm = values[name] == self._arm_values[:, None]
+        if len(in_arm) > 2 and not in_arm.any(axis=0).all():
+            raise MiateError(
+                f"The treatment {name!r} was imputed with values that are not among its arms. "
+                "Give it the family miate.Nominal()."
+            )
+        return {**values, name: in_arm.argmax(axis=0) * 1.0}
 
     def __call__(self, values: Mapping[str, np.ndarray]) -> Estimates:
         return self.analysis(self.encoded(values))

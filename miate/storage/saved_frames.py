@@ -33,7 +33,7 @@ def write_table(archive: Archive, table: Table) -> Spec:
         for k, column in enumerate(table.columns.values())
     ]
     encoding = pack_fields(
-        table.encoding, ("treatment", "treated", "categorical", "keep_default_na")
+        table.encoding, ("treatment", "treated", "reference", "categorical", "keep_default_na")
     )
     encoding["na_values"] = pack(_plain_marks(table.encoding.na_values), "na_values")
     survey = table.survey

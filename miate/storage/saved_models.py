@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import MiateError, MiateWarning, warn
-from miate.estimators.causal import AIPW, IPW, Matching, Regression
+from miate.estimators.causal import AIPW, IPW, TMLE, Balancing, Matching, Regression
 from miate.estimators.descriptive import GLM, Mean, Proportion, Quantile
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.declaring.flexible_chain import FlexibleConditional, Part
@@ -24,7 +24,7 @@ Spec = dict[str, Any]
 
 ESTIMATORS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Regression, IPW, AIPW, Matching, Mean, Proportion, Quantile, GLM)
+    for kind in (Regression, IPW, AIPW, Matching, TMLE, Balancing, Mean, Proportion, Quantile, GLM)
 }
 
 

@@ -12,6 +12,7 @@ from miate.errors import MiateError, suggest
 from miate.formulas import algebra as formulas
 from miate.formulas.design_matrix import Design
 from miate.imputation.declaring.conditionals import Conditional, Missingness
+from miate.imputation.declaring.congeniality import as_levels
 from miate.imputation.density.factors import Factor
 from miate.imputation.families import Bernoulli, Nominal, Ordinal, traits
 from miate.imputation.families.flexible import Flexible
@@ -26,8 +27,12 @@ class Arm:
     """The rows of one treatment arm."""
 
     name: str
-    treatment: str
-    rows: np.ndarray
+    treatment: Column
+    position: int
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.treatment.values == self.position
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +90,8 @@ class Selection:
         if category is not None:
             own = f"C({formulas.describe(own)})"
         if arm is not None:
-            own = f"{formulas.describe(own)} * {formulas.describe((arm.treatment,))}"
+            treatment = including(model.table, [arm.treatment.name])[arm.treatment.name]
+            own = f"{formulas.describe(own)} * {as_levels(treatment)}"
         terms = formulas.join(_always_seen(model), own)
         missingness = Missingness(
             formulas.written(column, terms),
@@ -178,7 +184,8 @@ def _coefficients(
     """The coefficients of the design columns of `own` that add up to the scores in `arm`."""
     table = including(model.table, formulas.variables(own))
     design = Design(own, table)
-    rows, inside = ([0], [1]) if arm is None else ([arm.rows.argmin(), arm.rows.argmax()], [0, 1])
+    rows = [0] if arm is None else np.unique(arm.treatment.values, return_index=True)[1]
+    inside = [1] if arm is None else arm.rows[rows]
     probes = np.vstack([design.matrix({column: np.full(len(table), v)})[rows] for v in values])
     wanted = np.outer(scores, inside).ravel()
     solved = np.linalg.lstsq(probes, wanted)[0]

@@ -25,6 +25,7 @@ Generate = Callable[[np.random.Generator], Any]
 Analyse = Callable[[Any, np.random.Generator, int], Influence]
 
 _OF_THE_QUESTION = ("estimand", "scale", "trim", "outcome_model")
+_OF_THE_SAMPLER = ("draws", "tune", "chains", "target_accept")
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,9 @@ class Repeat:
             given = dict(self.analysis)
             estimators = given.pop("estimators", DEFAULT_ESTIMATORS)
             options = {name: given.pop(name) for name in _OF_THE_QUESTION if name in given}
+            sampling = {name: given.pop(name) for name in _OF_THE_SAMPLER if name in given}
             model, question = prepare(declare(data, **given), estimators, **options)
-            fit = fit_model(model, Request(cores=1), rng, progressbar=False)
+            fit = fit_model(model, Request(cores=1, **sampling), rng, progressbar=False)
             return measure(fit, question, m, progressbar=False)
         influence = self.analysis(data, rng, m)
         if not isinstance(influence, Influence) or influence.dataset.sizes["table"] < m:

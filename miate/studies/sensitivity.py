@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from miate.compat import container, groups_of
+from miate.data.arms import arm_position
 from miate.data.encode import including
 from miate.errors import MiateError, require_choice, suggest, warn
+from miate.estimators.arms import TWO_ARMS
 from miate.imputation.fitted import FittedModel
 from miate.imputation.model import ImputationModel
 from miate.inference.pooled import Pooling
@@ -33,7 +35,7 @@ def sensitivity(
     *,
     slope: Grid | None = None,
     delta: Grid | None = None,
-    arm: Literal["treated", "control"] | None = None,
+    arm: Hashable | None = None,
     category: object = None,
     link: Literal["logit", "probit"] | None = None,
     workers: int | None = None,
@@ -51,7 +53,7 @@ def sensitivity(
             `link`. Positive means that the missing cells are lower. Each is a new fit.
         delta: Values to add to the imputations, or to a discrete column's linear predictor.
             Positive means that the missing cells are higher. Nothing is sampled again.
-        arm: Depart in this arm alone.
+        arm: Depart in this arm alone: "treated" or "control", or the level of one of three or more.
         category: With `slope`, the level that it applies to. Unordered levels need one.
         link: With `slope`, "logit" or "probit"; by default that of the model.
         workers: Local processes. By default this process does the work.
@@ -178,8 +180,7 @@ def _grid(argument: str, given: Any) -> tuple[float, ...]:
     return tuple((np.unique(values) + 0.0).tolist())
 
 
-def _arm(question: Question, arm: str) -> Arm:
-    require_choice("arm", arm, ("treated", "control"))
+def _arm(question: Question, arm: Hashable) -> Arm:
     if question.roles is None:
         raise MiateError("This analysis has no treatment, so it has no arms. Leave out arm=.")
     table = including(question.analysis.table, [question.roles.treatment])
@@ -189,7 +190,11 @@ def _arm(question: Question, arm: str) -> Arm:
             f"The treatment {treatment.name!r} is missing in {treatment.missing.sum():,} rows, so "
             "their arm is not known. Leave out arm=."
         )
-    return Arm(arm, treatment.name, treatment.values == (arm == "treated"))
+    if len(treatment.distinct) > 2:
+        position = arm_position("arm", arm, treatment)
+        return Arm(treatment.show(position), treatment, position)
+    require_choice("arm", arm, TWO_ARMS)
+    return Arm(str(arm), treatment, TWO_ARMS.index(arm))
 
 
 def _link(model: ImputationModel, question: Question, column: str) -> Any:

@@ -22,7 +22,7 @@ from miate.studies.performance import Study, Truth, true_values
 from miate.studies.repeat import Analyse, Generate, Repeat
 
 _SCENARIO_ROWS = 3000
-_SET_BY_THE_STUDY = ("data", "m", "level", "random_seed", "progressbar")
+_SET_BY_THE_STUDY = ("data", "m", "level", "cores", "random_seed", "progressbar")
 # When this many of the first repeats all fail, the design is at fault and not chance.
 _HOPELESS = 10
 

@@ -32,9 +32,19 @@ def curved(n, seed=0):
     )
 
 
+def three_arms(n, seed=0):
+    """`curved`, with its treated rows split by a chance that no working model has right."""
+    frame, rng = curved(n, seed), np.random.default_rng([seed, 3])
+    high = (frame.a == 1) & (rng.random(n) < expit(0.6 * frame.x2 - 0.3 * frame.x1**2))
+    arm = np.where(high, "high", np.where(frame.a == 1, "low", "none"))
+    arm = pd.Categorical(arm, ["none", "low", "high"])
+    return frame.assign(a=arm, y=frame.y + high * (1 + 0.5 * frame.x2**2))
+
+
 def analysis(frame, estimators=ALL, outcome="y", confounders=("x1", "x2"), roles=(), **options):
     """An analysis of a frame whose treatment is `a`; incomplete columns count as imputed."""
-    table = encode(frame, frame.columns[frame.isna().any()], treatment="a")
+    reference = "none" if frame.a.nunique() > 2 else None
+    table = encode(frame, frame.columns[frame.isna().any()], treatment="a", reference=reference)
     return Analysis(table, Roles(outcome, "a", confounders, **dict(roles)), estimators, **options)
 
 

@@ -16,7 +16,7 @@ from miate.formulas.covariates import covariates
 from miate.formulas.design_matrix import Design
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.declaring.congeniality import as_levels, crossed
-from miate.imputation.families import Bernoulli, Family, traits
+from miate.imputation.families import Bernoulli, Family, Nominal, traits
 from miate.imputation.families.defaults import infer_family
 
 
@@ -39,7 +39,7 @@ def causal_chain(
         if name in chosen:
             return chosen[name]
         if name == roles.treatment:
-            return Bernoulli(roles.link)
+            return Bernoulli(roles.link) if len(table[name].distinct) == 2 else Nominal()
         return infer_family(
             table[name], categorical=name in categorical, outcome=name == roles.outcome
         )

@@ -1,0 +1,57 @@
+"""The arms of a treatment, and their names in terms and in messages."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from miate.data.table import Column
+from miate.errors import MiateError
+
+TWO_ARMS = ("control", "treated")
+
+
+@dataclass(frozen=True)
+class Arms:
+    """Arm 0 is the reference, against which each other arm is set."""
+
+    #: The treatment's levels, as the user writes them.
+    levels: tuple[str, ...]
+
+    @classmethod
+    def of(cls, treatment: Column) -> "Arms":
+        codes = np.arange(max(len(treatment.distinct), 2))
+        if not np.array_equal(treatment.distinct, codes):
+            raise MiateError(f"The treatment {treatment.name!r} must be encoded as 0 and 1.")
+        return cls(tuple(map(treatment.show, codes)))
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    @property
+    def are_many(self) -> bool:
+        return len(self) > 2
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """As in the term `mean[control]`."""
+        return self.levels if self.are_many else TWO_ARMS
+
+    @property
+    def spoken(self) -> tuple[str, ...]:
+        """As in "the control rows"."""
+        return tuple(map(repr, self.levels)) if self.are_many else TWO_ARMS
+
+    @property
+    def compared(self) -> str:
+        """As in "the effect of a (1 vs 0)"."""
+        *first, last = self.levels[1:]
+        others = f"{', '.join(first)} and {last}, each" if first else last
+        return f"{others} vs {self.levels[0]}"
+
+    def contrast(self, arm: int) -> str:
+        """What tells this arm's effect from the others' in a term; nothing with two arms."""
+        return f"{self.levels[arm]} vs {self.levels[0]}" if self.are_many else ""
+
+    def effect(self, estimand: str, arm: int) -> str:
+        """The term for this arm against the reference."""
+        return f"{estimand}[{self.contrast(arm)}]" if self.are_many else estimand
