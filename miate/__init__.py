@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getattr__`
     from miate import datasets, diagnostics
     from miate.api import analyze, estimate, pool
+    from miate.data.survival import Survival
     from miate.errors import MiateError, MiateWarning
     from miate.estimators.causal import AIPW, IPW, TMLE, Balancing, Matching, Regression
     from miate.estimators.custom import EstimatingEquation
@@ -45,6 +46,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getat
 _HOMES = {
     "api": ("analyze", "estimate", "pool"),
     "reading.files": ("read",),
+    "data.survival": ("Survival",),
     "errors": ("MiateError", "MiateWarning"),
     "estimators.causal": ("AIPW", "IPW", "TMLE", "Balancing", "Matching", "Regression"),
     "estimators.custom": ("EstimatingEquation",),
