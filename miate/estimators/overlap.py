@@ -26,7 +26,7 @@ _STEADIER = 'The estimators "tmle" and "balancing" are steadier than IPW and AIP
 
 def remedy(estimand: Estimand) -> str:
     if estimand.name == "ATO":
-        return "Put that variable in the propensity model, merge its rare levels, or leave it out."
+        return "Put that variable in the propensity model, or merge its rare levels."
     trim = "a larger trim=" if estimand.trim else "trim=0.1"
     return f'Use {trim} or estimand="ATO" to keep to the rows where the arms overlap.'
 
