@@ -1,7 +1,7 @@
 """What `estimate` and `pool` return."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -14,6 +14,7 @@ from miate.front import Front, behind, front_of
 from miate.imputation.fronts import Fit, as_fit
 from miate.questions.answer import Answer
 from miate.questions.design_statement import design_effects
+from miate.text_table import require_tables_ending
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,14 +61,62 @@ class Result(Front[Answer], Displayed):
         return self._plain.summary(means=means)
 
     def confint(
-        self, method: str = "wald", *, level: float | None = None, means: bool = False
+        self,
+        method: str = "wald",
+        *,
+        level: float | None = None,
+        means: bool = False,
+        estimator: str | None = None,
     ) -> pd.DataFrame:
-        """Confidence intervals.
+        """Confidence intervals, of every estimator or of one.
 
         `method` is "wald" (from the standard error), "quantile" (from the wild bootstrap),
-        "simultaneous" (a bootstrap band that covers all rows at once) or "rubin".
+        "simultaneous" (a bootstrap band that covers all the rows shown at once) or "rubin".
         """
-        return self._plain.confint(method, level=level, means=means)
+        return self._plain.confint(method, level=level, means=means, estimator=estimator)
+
+    def joint_test(self) -> pd.DataFrame:
+        """For each estimator, a test of no effect: in any arm, in any subgroup, at any time.
+
+        `statistic` is Wald's, scaled to an F distribution with `df_effects` and `df` degrees of
+        freedom. With one effect, `p_value` is that of `summary`.
+        """
+        return self._plain.joint_test()
+
+    def baseline(self, *, formatted: bool = False, m: int = 20) -> pd.DataFrame:
+        """Table 1: the confounders by arm, as observed and as imputed.
+
+        The last columns are standardised mean differences between the arms: before imputation,
+        after it, and under each estimator's weights.
+
+        Args:
+            formatted: Give text such as "43.2 (11.8)", as a journal prints it, and not numbers.
+            m: The number of imputed data sets to average over.
+        """
+        from miate.reporting.baseline import as_printed, baseline
+
+        table = baseline(self._plain, m)
+        return as_printed(table) if formatted else table
+
+    def comparison(self) -> pd.DataFrame:
+        """The unadjusted and the complete-case estimates, beside the imputed ones.
+
+        `rows` is the number that each used. `note` has any reason to doubt one, or why there is
+        none.
+        """
+        from miate.reporting.complete_cases import comparison
+
+        return comparison(self._plain)
+
+    def e_values(self) -> pd.DataFrame:
+        """How strong unmeasured confounding would have to be to explain each effect away.
+
+        `e_value` is for the estimate, and `e_value_limit` for the confidence limit nearer to no
+        effect. Both come from `risk_ratio`, and `basis` says how that was found.
+        """
+        from miate.reporting.e_values import e_values
+
+        return e_values(self._plain)
 
     def covariance(self, *, means: bool = False) -> pd.DataFrame:
         """The joint covariance of the terms."""
@@ -109,19 +158,48 @@ class Result(Front[Answer], Displayed):
 
         return diagnose(self)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """A forest plot, with the martingale and Rubin intervals side by side."""
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        estimators: str | Iterable[str] | None = None,
+        rubin: bool = True,
+    ) -> "Axes":
+        """A forest plot, of all `estimators` or of some. `rubin` adds Rubin's intervals."""
         from miate.reporting.forest import forest
 
-        return forest(self._plain).on(ax)
+        return forest(self._plain, estimators, rubin).on(ax)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page: result, checks, model and a methods paragraph."""
+    def report(self, path: str | os.PathLike[str], *, sensitivity: Any = ()) -> None:
+        """Write one self-contained HTML page: a paper's tables, the checks and the methods.
+
+        `sensitivity` is what `miate.sensitivity` returned for this result, or a list of such.
+        """
+        from miate.diagnostics.stress import read_stresses
         from miate.reporting.page import page
 
         require_true_ending("report", path)
+        stresses = read_stresses(self._plain, sensitivity)
         with replacing(path) as draft:
-            draft.write_text(page(self), "utf-8", "xmlcharrefreplace")
+            draft.write_text(page(self, stresses), "utf-8", "xmlcharrefreplace")
+
+    def write_tables(
+        self, path: str | os.PathLike[str], *, sensitivity: Any = (), verbatim: bool = False
+    ) -> None:
+        """Write the report's tables for a manuscript: Table 1, the outcomes, the effects and more.
+
+        Args:
+            path: A file that ends in .docx, .xlsx, .tex, .md or .csv.
+            sensitivity: What `miate.sensitivity` returned for this result, or a list of such.
+            verbatim: As in `export`.
+        """
+        from miate.diagnostics.stress import read_stresses
+        from miate.reporting.manuscript import sections
+        from miate.storage.table_files import write_tables
+
+        require_tables_ending(path)
+        found = sections(self._plain, read_stresses(self._plain, sensitivity))
+        write_tables(path, [table for tables in found.values() for table in tables], verbatim)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its data, model and draws, as one NetCDF file for `miate.load`."""

@@ -46,6 +46,7 @@ def _record(result: Result) -> dict[str, Any]:
         "level": result.level,
         "seed": fit.random_seed,
         "estimates": list(map(_finite, result.summary().to_dict("records"))),
+        "joint_test": list(map(_finite, result.joint_test().to_dict("records"))),
         "design": _design(result),
         "convergence": {"ok": bool(fit.convergence.ok), **_finite(asdict(fit.convergence))},
         "warnings": list(result.warnings),
@@ -80,6 +81,7 @@ def write_files(result: Result, flags: Mapping[str, Any], tell: Callable[[str], 
         "save": result.save,
         "export": partial(result.export, verbatim=flags["verbatim"]),
         "report": result.report,
+        "tables": partial(result.write_tables, verbatim=flags["verbatim"]),
     }
     problems = []
     for name in filter(flags.__contains__, writers):

@@ -33,7 +33,7 @@ class NotApplicable(MiateError):
 class Drawing:
     """A plot that has not been drawn, and the height in inches that it needs."""
 
-    draw: Callable[["Axes"], None]
+    draw: Callable[["Axes"], object]
     height: float = 3.0
 
     @property

@@ -53,21 +53,13 @@ class Diagnosis(Mapping[str, Check]):
     def __len__(self) -> int:
         return len(self._checks)
 
-    @property
-    def _headline(self) -> str:
-        failed = [name for name, check in self.items() if not check.ok]
-        if not failed:
-            return f"All {len(self)} checks pass. None can test for unmeasured confounding."
-        verb = "needs" if len(failed) == 1 else "need"
-        return f"{len(failed)} of {len(self)} checks {verb} a look: {', '.join(failed)}."
-
     def _rows(self) -> list[tuple[str, str, str]]:
         checks = sorted(self.values(), key=lambda check: check.ok)
         rows = [(check.name, status_of(check), words_of(check)) for check in checks]
         return rows + [(name, "n/a", reason) for name, reason in self.skipped.items()]
 
     def __repr__(self) -> str:
-        lines = [textwrap.fill(self._headline, WIDTH), ""]
+        lines = [textwrap.fill(headline_of(self), WIDTH), ""]
         for name, status, words in self._rows():
             lead = f"{status:<5}{name:<16}"
             lines.append(
@@ -77,7 +69,15 @@ class Diagnosis(Mapping[str, Check]):
 
     def _repr_html_(self) -> str:
         table = html.table(pd.DataFrame(self._rows(), columns=["check", "status", "verdict"]))
-        return f"<div>{html.paragraphs([self._headline])}{table}</div>"
+        return f"<div>{html.paragraphs([headline_of(self)])}{table}</div>"
+
+
+def headline_of(diagnosis: Diagnosis) -> str:
+    failed = [name for name, check in diagnosis.items() if not check.ok]
+    if not failed:
+        return f"All {len(diagnosis)} checks pass. None can test for unmeasured confounding."
+    verb = "needs" if len(failed) == 1 else "need"
+    return f"{len(failed)} of {len(diagnosis)} checks {verb} a look: {', '.join(failed)}."
 
 
 def diagnose(result: Result) -> Diagnosis:

@@ -13,11 +13,14 @@ from miate.errors import MiateError, require_choice, require_count
 from miate.inference.bootstrap import WEIGHTS, replicate
 from miate.inference.contrasts import linearise, reported
 from miate.inference.degrees_of_freedom import degrees_of_freedom
+from miate.inference.joint_test import wald_test
 from miate.inference.martingale import Martingale
 from miate.inference.possible import impossible, risk_intervals
-from miate.inference.rubin import rubin
+from miate.inference.rubin import rubin_freedom, rubin_variance
 from miate.seams.estimates import Term
 from miate.seeds import stream
+
+_NOTICEABLY_WIDER = 1.02
 
 
 @dataclass(frozen=True)
@@ -67,21 +70,42 @@ class Pooled:
             means,
             estimate=self.values,
             se=se,
-            **self._interval("wald", self.level, means),
+            **self._interval("wald", self.level, self.shown(means)),
             p_value=2 * special.stdtr(self._freedom, -statistic),
-            rubin_se=np.sqrt(rubin(self.martingale)[0]),
+            rubin_se=np.sqrt(rubin_variance(self.martingale)),
             mc_se=np.sqrt(self.martingale.monte_carlo),
             df=self._freedom,
             **({"note": np.where(marked, "impossible", "")} if marked.any() else {}),
         )
 
     def confint(
-        self, method: str = "wald", *, level: float | None = None, means: bool = False
+        self,
+        method: str = "wald",
+        *,
+        level: float | None = None,
+        means: bool = False,
+        estimator: str | None = None,
     ) -> pd.DataFrame:
         require_choice("method", method, ("wald", "quantile", "simultaneous", "rubin"))
         level = self.level if level is None else level
         require_level(level)
-        return self.table(means, **self._interval(method, level, means))
+        chosen = self.shown(means)
+        if estimator is not None:
+            require_choice("estimator", estimator, self.estimators)
+            chosen &= [term.estimator == estimator for term in self.terms]
+        table = self.table(means, **self._interval(method, level, chosen))
+        return table[chosen[self.shown(means)]].reset_index(drop=True)
+
+    def joint_test(self) -> pd.DataFrame:
+        rows, parts = [], self.martingale
+        for estimator in self.estimators:
+            own = self.shown(False) & [term.estimator == estimator for term in self.terms]
+            estimate = np.where(self.impossible, np.nan, parts.estimate)[own]
+            covariance = self._covariance[np.ix_(own, own)]
+            np.fill_diagonal(covariance, self._se[own] ** 2)
+            found = wald_test(estimate, covariance, self._freedom[own], parts.most_freedom)
+            rows.append((estimator, *found))
+        return pd.DataFrame(rows, columns=["estimator", "statistic", "df_effects", "df", "p_value"])
 
     def covariance(self, *, means: bool = False) -> pd.DataFrame:
         shown = self.shown(means)
@@ -104,6 +128,15 @@ class Pooled:
         old = self.martingale
         terms, value, jacobian = linearise(function, name, log, self.terms, old.estimate, self._se)
         return replace(self, terms=terms, martingale=old.mapped(value, jacobian))
+
+    @property
+    def estimators(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(term.estimator for term in self.terms))
+
+    @property
+    def is_widened(self) -> np.ndarray:
+        """For each row of the summary, whether its few degrees of freedom show in its interval."""
+        return (self._widened((1 + self.level) / 2) > _NOTICEABLY_WIDER)[self.shown(False)]
 
     @property
     def values(self) -> np.ndarray:
@@ -154,26 +187,27 @@ class Pooled:
         }
         return pd.DataFrame({**labels, **columns})[self.shown(means)].reset_index(drop=True)
 
-    def _interval(self, method: str, level: float, means: bool) -> dict[str, np.ndarray]:
+    def _interval(self, method: str, level: float, family: np.ndarray) -> dict[str, np.ndarray]:
+        """The ends for every term. A simultaneous interval covers those in `family` at once."""
         upper, se = (1 + level) / 2, self._se
         if method == "quantile":
             ends = np.quantile(self.replicates, [upper, 1 - upper], axis=0)
             below, above = ends * [[1], [-1]] * self._widened(upper)
         elif method == "simultaneous":
-            varies = self.shown(means) & (self._se > 0)
+            varies = family & (self._se > 0)
             largest = np.abs(self.replicates[:, varies] / self._se[varies]).max(axis=1, initial=0)
             multiple = np.quantile(largest, level)
             widened = self._widened(special.ndtr(multiple)) if multiple else 1.0
             below = above = multiple * widened * self._se
             upper = max(upper, special.ndtr(multiple))
         elif method == "rubin":
-            variance, freedom = rubin(self.martingale)
+            variance = rubin_variance(self.martingale)
             if np.isnan(variance).any():
                 raise MiateError(
                     "Rubin's rule needs m of 2 or more. Use method='wald', or raise m."
                 )
             se = np.sqrt(variance)
-            below = above = _t_quantile(freedom, upper) * se
+            below = above = _t_quantile(rubin_freedom(self.martingale, self._freedom), upper) * se
         else:
             below = above = _t_quantile(self._freedom, upper) * self._se
         estimate = self.martingale.estimate

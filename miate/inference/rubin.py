@@ -12,15 +12,21 @@ def between(martingale: Martingale) -> np.ndarray:
     return martingale.by_table.var(axis=0, ddof=1)
 
 
-def rubin(martingale: Martingale) -> tuple[np.ndarray, np.ndarray]:
-    """Each term's variance and degrees of freedom."""
-    added = (1 + 1 / martingale.m) * between(martingale)
-    total = np.diag(martingale.within) + added
+def rubin_variance(martingale: Martingale) -> np.ndarray:
+    return np.diag(martingale.within) + (1 + 1 / martingale.m) * between(martingale)
+
+
+def rubin_freedom(martingale: Martingale, small_sample: np.ndarray) -> np.ndarray:
+    """Rubin's degrees of freedom for m imputations, joined with the `small_sample` ones.
+
+    Those are the martingale interval's, so that the two intervals differ by their variances.
+    """
+    total = rubin_variance(martingale)
     with np.errstate(divide="ignore", invalid="ignore"):
-        freedom = np.where(added == 0, np.inf, (martingale.m - 1) * (total / added) ** 2)
-        if martingale.design is None:
-            return total, freedom
-        # Barnard and Rubin's rule, with the design's degrees of freedom for a complete table.
-        complete = martingale.most_freedom
-        observed = (complete + 1) / (complete + 3) * complete * (1 - added / total)
-        return total, np.where(added == 0, complete, (1 / (1 / freedom + 1 / observed)).clip(1))
+        share = np.where(between(martingale) == 0, 0, 1 - np.diag(martingale.within) / total)
+        if martingale.design is not None:
+            # Barnard and Rubin's rule, with the design's degrees of freedom for complete data.
+            complete = martingale.most_freedom
+            observed = (complete + 1) / (complete + 3) * complete * (1 - share)
+            small_sample = np.where(share > 0, np.minimum(small_sample, observed), small_sample)
+        return (1 / (share**2 / max(martingale.m - 1, 1) + 1 / small_sample)).clip(1)

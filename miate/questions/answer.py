@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from miate.display import decimals
+from miate.estimators.causal import Causal
 from miate.estimators.matching import can_match
 from miate.imputation.fitted import FittedModel
 from miate.inference.martingale import decompose
@@ -36,7 +37,7 @@ class Answer(Pooled):
             rows += (
                 f", {incomplete:,} of them incomplete, imputed {self.m} time{'s' * (self.m > 1)}"
             )
-            rows += f". Cells are assumed {model.assumption}"
+            rows += f". Values are assumed {model.assumption}"
         else:
             rows += ", all complete"
         design = [" ".join(design_sentences(table.survey, self))] if table.survey else []
@@ -51,32 +52,62 @@ class Answer(Pooled):
             kind = "t, with the design's degrees of freedom"
         return f"Wald confidence intervals ({kind})"
 
-    def footnotes(self) -> list[str]:
+    @property
+    def has_several_arms(self) -> bool:
+        """Whether three or more are compared, so that an estimator's effects are one family."""
+        if self.question is None or (effects := self.question.analysis.effects) is None:
+            return False
+        is_contrast = self.estimators == ("contrast",)
+        return len(effects.table[effects.setting.treatment].distinct) > 2 and not is_contrast
+
+    def method_note(self) -> str:
         formula = "martingale" if self.has_parameter_part else "two-part martingale"
         text = f"{100 * self.level:g}% {self.interval_name} from the {formula} variance."
+        if self.is_widened.any():
+            text += " Few degrees of freedom (df) widen an interval."
         if any(term.trials and term.primary for term in self.terms):
             text += " A proportion with few events has an exact binomial interval instead."
+        if self.estimators == WITHOUT_MATCHING and not can_match(self.martingale.design):
+            text += " Matching is left out, as it has no sound variance under this design."
+        return text
+
+    def joint_notes(self) -> list[str]:
+        if not self.has_several_arms:
+            return []
+        assert self.question is not None
+        specs = self.question.analysis.specs
+        tests = [
+            f"{row.estimator}, p {'= ' * (not row.p_value < 0.001)}{p_text(row.p_value)}"
+            for row in self.joint_test().dropna().itertuples()
+            if isinstance(specs.get(str(row.estimator)), Causal)
+        ]
+        return [f"Joint test that no arm differs from another: {'; '.join(tests)}."] * bool(tests)
+
+    def footnotes(self) -> list[str]:
+        text = self.method_note()
         if any(term.log for term in self.terms):
             text += " The errors of a ratio are those of its logarithm."
-        elif all(term.estimator == "contrast" for term in self.terms):
+        elif self.estimators == ("contrast",):
             text += " The p-value tests a contrast of 0. For a ratio, log=True tests 1."
-        estimators = tuple(dict.fromkeys(term.estimator for term in self.terms))
-        if estimators == WITHOUT_MATCHING and not can_match(self.martingale.design):
-            text += " Matching is left out, as it has no sound variance under this design."
-        return [text, *(f"Warning: {warning}" for warning in self.warnings)]
+        return [text, *self.joint_notes(), *(f"Warning: {warning}" for warning in self.warnings)]
 
     def display(self) -> pd.DataFrame:
         """The summary as text, with two digits of each standard error."""
-        summary, rows = self.summary().drop(columns="df"), []
+        summary, rows = self.summary(), []
         for term, row in zip(
             (t for t in self.terms if t.primary), summary.to_dict("records"), strict=True
         ):
-            places = dict.fromkeys(("se", "rubin_se", "mc_se"), decimals(row["se"]))
+            places = dict.fromkeys(("se", "rubin_se", "mc_se"), decimals(row["se"])) | {"df": 0}
             spread = row["se"] * row["estimate"] if term.log else row["se"]
             places |= dict.fromkeys(("estimate", "ci_low", "ci_high"), decimals(spread))
-            row["p_value"] = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
+            row["p_value"] = p_text(row["p_value"])
             rows.append(row | {name: f"{row[name]:.{n}f}" for name, n in places.items()})
-        return pd.DataFrame(rows).replace("nan", "-")
+        shown = pd.DataFrame(rows).replace("nan", "-")
+        return shown if self.is_widened.any() else shown.drop(columns="df")
+
+
+def p_text(p_value: float) -> str:
+    return "<0.001" if p_value < 0.001 else "-" if np.isnan(p_value) else f"{p_value:.3f}"
 
 
 def conclude(measurement: Measurement, pooling: Pooling) -> Answer:

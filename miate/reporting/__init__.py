@@ -1,1 +1,1 @@
-"""What is shown to a reader: the forest plot and the HTML page."""
+"""What is shown to a reader: a paper's tables and figures, and the HTML page."""

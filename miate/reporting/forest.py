@@ -1,5 +1,6 @@
 """The forest plot of a result."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,34 +8,48 @@ import numpy as np
 from miate.diagnostics import axes
 from miate.diagnostics.check import Drawing
 from miate.diagnostics.intervals import LABEL_LINES, row_labels
+from miate.diagnostics.labels import plain_names
+from miate.errors import MiateError, require_choice
 from miate.questions.answer import Answer
+from miate.reporting.measures import estimator_name, measure_of
+from miate.text_table import MINUS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def forest(answer: Answer) -> Drawing:
+def forest(
+    answer: Answer, estimators: str | Iterable[str] | None = None, rubin: bool = True
+) -> Drawing:
     """Each estimate with its martingale interval, and Rubin's beneath where there is one."""
+    require_choice("rubin", rubin, (True, False))
     table, shown = answer.summary(), answer.display()
-    labels = row_labels(table)
-    has_rubin = bool(answer.fit.model.table.incomplete) and table["rubin_se"].notna().all()
-    logs = {term.log for term in answer.terms if term.primary}
-    texts = shown["estimate"] + " [" + shown["ci_low"] + ", " + shown["ci_high"] + "]"
+    texts = shown["estimate"] + " (" + shown["ci_low"] + " to " + shown["ci_high"] + ")"
+    texts = texts.str.replace("-", MINUS)
+    if answer.is_widened.any():
+        texts = texts.mask(answer.is_widened, texts + ", df " + shown["df"])
     # An impossible estimate is not drawn, or it would squeeze the others into a point.
     impossible = answer.impossible[answer.shown(False)]
-    texts, centres = texts.mask(impossible, "impossible"), table["estimate"].mask(impossible)
-    offset = 0.14 * has_rubin
+    table["text"] = texts.mask(impossible, "impossible")
+    table["centre"] = table["estimate"].mask(impossible)
+    table["log"] = [term.log for term in answer.terms if term.primary]
+    has_rubin = rubin and bool(answer.fit.model.table.incomplete) and answer.m > 1
+    table = table.iloc[_rows(answer, list(table["estimator"]), estimators)]
+    table["estimator"] = table["estimator"].map(estimator_name)
+    table["term"] = table["term"].map(plain_names(answer.fit.model.table))
+    labels, logs, offset = row_labels(table), set(table["log"]), 0.14 * has_rubin
 
     def draw(ax: "Axes") -> None:
         y = axes.name_rows(ax, labels, LABEL_LINES)
-        intervals = [("martingale", table, y - offset, axes.BLUE, "o")]
+        intervals = [("martingale" if has_rubin else None, table, y - offset, axes.BLUE, "o")]
         if has_rubin:
-            intervals.append(
-                ("Rubin's rule", answer.confint("rubin"), y + offset, axes.ORANGE, "s")
-            )
+            ends = answer.confint("rubin").loc[table.index]
+            intervals.append(("Rubin's rule", ends, y + offset, axes.ORANGE, "s"))
         for name, ends, at, colour, marker in intervals:
             reach = np.abs([ends[end] - table["estimate"] for end in ("ci_low", "ci_high")])
-            ax.errorbar(centres, at, xerr=reach, fmt=marker, color=colour, lw=2, ms=5, label=name)
+            ax.errorbar(
+                table["centre"], at, xerr=reach, fmt=marker, color=colour, lw=2, ms=5, label=name
+            )
         if logs == {True}:
             axes.log_scale(ax, "x")
         low, high = ax.get_xlim()
@@ -45,11 +60,27 @@ def forest(answer: Answer) -> Drawing:
         ):
             axes.guide(ax, null)
         numbers = ax.secondary_yaxis("right")
-        numbers.set_yticks(y, texts)
-        numbers.tick_params(length=0, labelsize=8.5, labelcolor=axes.BLUE)
+        numbers.set_yticks(y, table["text"])
+        numbers.tick_params(length=0, labelsize=8.5, labelcolor=axes.BLUE if has_rubin else "black")
         numbers.spines["right"].set_visible(False)
-        term = table["term"][0] if table["term"].nunique() == 1 else "estimate"
-        axes.finish(ax, f"{term} with {100 * answer.level:g}% confidence interval")
+        term = table["term"].iloc[0] if table["term"].nunique() == 1 else "estimate"
+        axes.finish(
+            ax, f"{measure_of(answer) or term} ({100 * answer.level:g}% confidence interval)"
+        )
         ax.spines["left"].set_visible(False)
 
-    return Drawing(draw, axes.height_of(labels, 0.45, LABEL_LINES))
+    return Drawing(draw, axes.height_of(labels, 0.45 if has_rubin else 0.3, LABEL_LINES))
+
+
+def _rows(answer: Answer, by_row: list[str], chosen: str | Iterable[str] | None) -> list[int]:
+    """The rows of the `chosen` estimators, in the order in which they were named."""
+    if chosen is None:
+        return list(range(len(by_row)))
+    names = (
+        list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
+    )
+    if not names:
+        raise MiateError("estimators= is empty. Name at least one, or leave it out.")
+    for name in names:
+        require_choice("estimators", name, answer.estimators)
+    return [k for name in dict.fromkeys(names) for k, own in enumerate(by_row) if own == name]

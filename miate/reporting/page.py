@@ -1,8 +1,9 @@
-"""One self-contained page: the result, the checks, the model and a methods paragraph."""
+"""One self-contained page: a paper's tables and figures, the checks, and the methods."""
 
 import base64
 import io
 import warnings
+from collections.abc import Iterable, Sequence
 from html import escape
 from importlib import metadata, resources
 from typing import Any
@@ -12,30 +13,33 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from miate import html
-from miate.compat import groups_of
-from miate.data.survey import Survey
 from miate.diagnostics.check import Check, Drawing, drawings_of, status_of, table_as_text, words_of
-from miate.diagnostics.diagnosis import diagnose
-from miate.estimators.analysis import Analysis
-from miate.estimators.causal import Causal
-from miate.imputation.model import ImputationModel
+from miate.diagnostics.diagnosis import diagnose, headline_of
+from miate.diagnostics.stress import Stress
 from miate.questions.answer import Answer
-from miate.questions.design_statement import design_sentences
 from miate.reporting.forest import forest
+from miate.reporting.manuscript import sections
+from miate.reporting.methods import methods
 from miate.result import Result, plain_result
+from miate.text_table import TextTable
 
-_MOST_PLOTS, _LONGEST_OPEN, _LONGEST_TABLE = 6, 12, 500
+_MOST_PLOTS, _LONGEST_OPEN, _LONGEST_TABLE, _LONGEST_UNBROKEN = 6, 12, 500, 20
 _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "miate"}
 # The page may load nothing and run nothing, whatever the data's names hold.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def page(result: Result) -> str:
+def page(result: Result, stresses: Sequence[Stress]) -> str:
     diagnosis, answer = diagnose(result), plain_result(result)
-    title = f"Estimates of {result.description}"
+    title, tables = f"Estimates of {result.description}", sections(answer, stresses)
     doubts = html.paragraphs(f"Warning: {warning}" for warning in result.warnings)
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("miate", "pymc", "arviz"))
+    if not diagnosis.ok:
+        doubts += html.paragraphs([headline_of(diagnosis)])
     css = resources.files("miate.reporting").joinpath("page.css").read_text("utf-8")
+    varied = [
+        _table(table) + _image(_curve(stress), f"Sensitivity to the values of {stress.column}")
+        for table, stress in zip(tables["sensitivity"], stresses, strict=True)
+    ]
     parts = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -44,86 +48,49 @@ def page(result: Result) -> str:
         html.element("h1", title),
         html.paragraphs(answer.preamble()[1:]),
         f"<aside>{doubts}</aside>" if doubts else "",
-        f"<h2>Result</h2><div>{html.table(answer.display())}</div>",
-        html.paragraphs(answer.footnotes()[:1]),
-        _image(forest(answer), "The estimates and their intervals"),
-        f"<h2>Checks</h2>{diagnosis._repr_html_()}",
-        *map(_section, diagnosis.values()),
-        f"<h2>Imputation model</h2>{result.fit._repr_html_()}",
-        f"<h2>Methods, to adapt</h2>{html.paragraphs([methods(answer)])}",
-        html.element("footer", f"Random seed {result.fit.random_seed}. Report by {versions}."),
+        _part("Result", map(_table, tables["arms"] + tables["effects"])),
+        _image(forest(answer, rubin=False), "The estimates and their intervals"),
+        _part("The arms at baseline", map(_table, tables["baseline"])),
+        _part("What adjustment and imputation change", map(_table, tables["comparison"])),
+        _part("Sensitivity analyses", [*map(_table, tables["e_values"]), *varied]),
+        _part("Checks", [diagnosis._repr_html_(), *map(_section, diagnosis.values())]),
+        "<h2>Methods, to adapt</h2>",
+        html.paragraphs(methods(answer, bool(tables["e_values"]), stresses)),
+        *map(_table, _imputation_model(answer)),
+        html.element("footer", f"Report by miate {metadata.version('miate')}."),
         "</body></html>\n",
     ]
     return "\n".join(parts)
 
 
-def methods(answer: Answer) -> str:
-    fit, model = answer.fit, answer.fit.model
-    table = model.table
-    estimators = ", ".join(dict.fromkeys(term.estimator for term in answer.terms))
-    sentences = [f"From {len(table):,} rows we estimated {answer.description} ({estimators})."]
-    if answer.question is not None and (adjusted := _adjustment(answer.question.analysis)):
-        sentences.append(
-            f"We adjusted {adjusted}, and assumed positivity and no other confounding."
-        )
-    if table.survey is not None:
-        sentences += _design(table.survey, answer)
-    level = f"{100 * answer.level:g}% {answer.interval_name}"
-    if not table.incomplete:
-        sentences.append(f"No value was missing. {level} come from the influence functions.")
-    else:
-        gaps = ", ".join(f"{name} ({table[name].missing.mean():.1%})" for name in table.incomplete)
-        posterior = groups_of(fit.idata)["posterior"]
-        sizes, by_nutpie = posterior.sizes, posterior.attrs.get("sampler") == "nutpie"
-        added = ", with a term added for drawing the parameters" * answer.has_parameter_part
-        sentences += [
-            f"Values were missing in {gaps}, and were assumed {model.assumption}.",
-            f"We drew m = {answer.m} completed data sets from a Bayesian joint model, written as a "
-            "chain of conditional models in PyMC and sampled with "
-            f"the No-U-Turn sampler{' of nutpie' * by_nutpie} "
-            f"({sizes['chain']} x {sizes['draw']:,} draws; {fit.convergence}).",
-            *_kind_of_model(model),
-            "Estimates are averages over the completed data sets.",
-            f"{level} come from the martingale representation of Guan and Yang (A unified "
-            f"inference framework for multiple imputation using martingales){added}. Unlike "
-            "Rubin's rule, it does not need the estimator and imputation model to be congenial.",
-        ]
-    return " ".join([*sentences, f"We used miate {metadata.version('miate')}."])
+def _part(heading: str, contents: Iterable[str]) -> str:
+    body = "".join(contents)
+    return body and html.element("h2", heading) + body
 
 
-def _design(survey: Survey, answer: Answer) -> list[str]:
-    sentences = design_sentences(survey, answer)
-    if survey.design.is_weighted:
-        sentences.append("Every model and estimate was weighted.")
-    units = "rows" if survey.columns.cluster is None else "clusters"
-    within = " within strata" * (survey.columns.strata is not None)
-    return [
-        *sentences,
-        f"Variances are linearised, with {units} as drawn with replacement{within}.",
-    ]
+def _curve(stress: Stress) -> Drawing:
+    curves = len(stress.tipping_point())
+    return Drawing(stress.plot, 3.6 + 0.11 * curves)
 
 
-def _kind_of_model(model: ImputationModel) -> list[str]:
-    sentences = [model.explanation.replace(" is used", " was used")] if model.explanation else []
-    if model.is_flexible:
-        sentences.append(
-            "It regressed each incomplete column on the treatment, the outcome and the other "
-            "columns, on the scale of normal scores, with splines, interactions and a varying "
-            "spread under empirical Bayes shrinkage."
-        )
-    return sentences
+def _imputation_model(answer: Answer) -> list[TextTable]:
+    model, header = answer.fit.model, ["Column and terms", "Distribution", "Values"]
+    table = TextTable("The imputation model", header, model.printed(), labels=2)
+    return [table] if model.table.incomplete else []
 
 
-def _adjustment(analysis: Analysis) -> str:
-    """The columns adjusted for, by estimator where their formulas differ."""
-    same: dict[frozenset[str], tuple[str, list[str]]] = {}
-    for label, spec in analysis.specs.items():
-        if isinstance(spec, Causal):
-            names = analysis.require_effects().adjusted_for(spec)
-            text = f"for {', '.join(names) or 'no confounder'}"
-            same.setdefault(frozenset(names), (text, []))[1].append(label)
-    return "; ".join(
-        text + f" ({', '.join(labels)})" * (len(same) > 1) for text, labels in same.values()
+def _table(table: TextTable) -> str:
+    def row(tag: str, cells: Sequence[str]) -> str:
+        kinds = ["label"] * table.labels + ["number"] * (len(cells) - table.labels)
+        pairs = zip(kinds, map(escape, cells), strict=True)
+        return f"<tr>{''.join(f'<{tag} class={kind}>{text}</{tag}>' for kind, text in pairs)}</tr>"
+
+    body = "".join(row("td", cells) for cells in table.rows)
+    return (
+        f'<figure class="{"long" if len(table.rows) > _LONGEST_UNBROKEN else "short"}">'
+        f"{html.element('figcaption', table.title)}<div><table>"
+        f"<thead>{row('th', table.header)}</thead><tbody>{body}</tbody></table></div>"
+        f"{html.element('small', ' '.join(table.notes))}</figure>"
     )
 
 

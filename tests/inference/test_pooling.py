@@ -35,6 +35,8 @@ def test_with_nothing_missing_the_result_is_the_full_sample_one():
     row = result.summary().iloc[0]
     assert row.estimate == pytest.approx((fits[1].predict(frame) - fits[0].predict(frame)).mean())
     assert row.se == pytest.approx(row.rubin_se)
+    assert row.df < 200
+    pd.testing.assert_frame_equal(result.confint("rubin"), result.confint())
     assert row.mc_se == pytest.approx(0, abs=1e-12)
     assert "300 rows, all complete" in repr(result)
 
@@ -43,9 +45,8 @@ def test_rubins_rule_from_the_completed_tables(fit, result):
     means = np.array([(t.y.mean(), t.y.var(ddof=0) / len(t)) for t in fit.completed(M)])
     added = (1 + 1 / M) * means[:, 0].var(ddof=1)
     total = means[:, 1].mean() + added
-    expected = stats.t.interval(
-        0.95, (M - 1) * (total / added) ** 2, means[:, 0].mean(), total**0.5
-    )
+    freedom = 1 / ((added / total) ** 2 / (M - 1) + 1 / result.summary().df.iloc[-1])
+    expected = stats.t.interval(0.95, freedom, means[:, 0].mean(), total**0.5)
     assert result.summary().rubin_se.iloc[-1] == pytest.approx(total**0.5)
     assert tuple(result.confint("rubin").iloc[-1, 2:]) == pytest.approx(expected)
 

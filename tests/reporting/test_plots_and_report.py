@@ -118,7 +118,7 @@ def test_complete_data_get_a_report(tmp_path):
 
 def test_a_failed_report_leaves_the_old_file(scenario_a, tmp_path, monkeypatch):
     (path := tmp_path / "out.html").write_text("old")
-    monkeypatch.setattr("miate.reporting.page.page", lambda result: 1 / 0)
+    monkeypatch.setattr("miate.reporting.page.page", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         scenario_a.report(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

@@ -1,0 +1,203 @@
+"""Table 1: the confounders by arm, as observed and as imputed, and how far the arms differ."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from miate.data.table import Column
+from miate.diagnostics.check import NotApplicable
+from miate.diagnostics.compared_arms import (
+    STAND_IN,
+    ComparedArms,
+    arm_labels,
+    causal_question,
+    imputed_sets,
+    moments,
+    standardised_differences,
+)
+from miate.display import decimals
+from miate.estimators.causal import Causal
+from miate.formulas import algebra as formulas
+from miate.formulas.covariates import covariates
+from miate.questions.answer import Answer
+from miate.questions.question import Question
+from miate.text_table import number
+from miate.threads import single_threaded_blas
+
+KEYS = ["variable", "level", "statistic"]
+_SUMMARIES = ("mean", "sd", "median", "q1", "q3")
+# A mean this many standard deviations from the median does not describe a typical row.
+_SKEWED = 0.2
+
+
+@dataclass(frozen=True)
+class _Variable:
+    column: Column
+    has_levels: bool
+
+    @property
+    def keys(self) -> list[tuple[str, str, str]]:
+        name, levels = self.column.name, map(self.column.show, self.column.distinct)
+        keys = [(name, "", statistic) for statistic in _SUMMARIES]
+        if self.has_levels:
+            keys = [(name, level, kind) for level in levels for kind in ("count", "percent")]
+        return keys + [(name, "", "missing")] * bool(self.column.missing.any())
+
+    def _matrix(self, values: np.ndarray) -> np.ndarray:
+        return (
+            1.0 * (values[:, None] == self.column.distinct) if self.has_levels else values[:, None]
+        )
+
+    def describe(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """A number for each of `keys`."""
+        found, seen = np.full(len(self.keys), np.nan), ~np.isnan(values)
+        if self.column.missing.any():
+            found[-1] = np.count_nonzero(~seen)
+        if seen.any():
+            x, weights = self._matrix(values[seen]), weights[seen]
+            mean, variance = moments(x, weights)
+            if self.has_levels:
+                numbers = np.column_stack([x.sum(axis=0), 100 * mean]).ravel()
+            else:
+                numbers = np.array([*mean, *np.sqrt(variance), *_quartiles(x[:, 0], weights)])
+            found[: len(numbers)] = numbers
+        return found
+
+    def differences(
+        self,
+        values: np.ndarray,
+        arms: Sequence[np.ndarray],
+        sampling: np.ndarray,
+        adjusted: Mapping[str, np.ndarray],
+    ) -> np.ndarray:
+        """(key, 1 + adjustment): on the row of the mean, or of each level's percentage."""
+        found = np.full((len(self.keys), 1 + len(adjusted)), np.nan)
+        arms = [rows[~np.isnan(values[rows])] for rows in arms]
+        if all(map(len, arms)):
+            x = self._matrix(values)
+            before, after = standardised_differences(x, arms, sampling, adjusted, self.has_levels)
+            shown = [statistic in ("mean", "percent") for *_, statistic in self.keys]
+            found[shown] = np.column_stack([before, *after.values()])
+        return found
+
+
+def _quartiles(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The median, then the other two. With equal weights they are NumPy's."""
+    order = np.argsort(x, kind="stable")
+    places = weights[order].cumsum() - weights[order] / 2
+    return np.interp(places[0] + np.ptp(places) * np.array([0.5, 0.25, 0.75]), places, x[order])
+
+
+def _variables(question: Question) -> list[_Variable]:
+    analysis = question.analysis
+    effects, specs = analysis.require_effects(), analysis.specs.values()
+    roles = effects.roles
+    names = [*covariates(roles), *filter(None, [effects.setting.by])]
+    names += [name for s in specs if isinstance(s, Causal) for name in effects.adjusted_for(s)]
+    given = roles.confounders, roles.outcome_formula or (), roles.propensity_formula or ()
+    as_levels = {*formulas.categorical_variables(formulas.join(*given)), effects.setting.by}
+    columns = [analysis.table[name] for name in dict.fromkeys(names) if name in analysis.columns]
+    return [
+        _Variable(c, bool(c.levels) or c.name in as_levels or len(c.distinct) == 2) for c in columns
+    ]
+
+
+def baseline(answer: Answer, m: int) -> pd.DataFrame:
+    question, sets = causal_question(answer), imputed_sets(answer.fit, m)
+    variables, labels, table = _variables(question), arm_labels(question), question.analysis.table
+    if not variables:
+        raise NotApplicable("There is no confounder to describe.")
+    treatment = table[question.analysis.require_effects().setting.treatment]
+    sampling = np.ones(len(table)) if table.weights is None else table.weights
+
+    def describe(values: Mapping[str, np.ndarray], rows: np.ndarray) -> np.ndarray:
+        parts = (v.describe(values[v.column.name][rows], sampling[rows]) for v in variables)
+        return np.concatenate([[len(rows)], *parts])
+
+    def differences(
+        values: Mapping[str, np.ndarray], arms: list[np.ndarray], weights: Mapping[str, np.ndarray]
+    ) -> np.ndarray:
+        parts = (v.differences(values[v.column.name], arms, sampling, weights) for v in variables)
+        return np.vstack([np.full(1 + len(weights), np.nan), *parts]).T
+
+    seen = {v.column.name: v.column.values for v in variables}
+    arms = [np.flatnonzero(treatment.values == code) for code in treatment.distinct]
+    columns = {"observed[all]": describe(seen, np.arange(len(table)))}
+    columns |= {
+        f"observed[{a}]": describe(seen, rows) for a, rows in zip(labels, arms, strict=True)
+    }
+    columns["smd[observed]"] = differences(seen, arms, {})[0]
+
+    by_set = []
+    with single_threaded_blas():
+        for imputed in sets:
+            compared = ComparedArms(question, imputed)
+            arms, weights = compared.split(np.arange(len(table))), _over_subgroups(compared)
+            described = [describe(compared.values, rows) for rows in arms]
+            by_set.append([*described, *differences(compared.values, arms, weights)])
+    names = [*(f"imputed[{arm}]" for arm in labels), "smd[imputed]"]
+    names += [f"smd_adjusted[{name}]" for name in weights]
+    for name, values in zip(names, np.mean(by_set, axis=0), strict=True):
+        if table.incomplete or name.startswith("smd_adjusted"):
+            columns[name] = values
+
+    keys = [("", "", "rows"), *(key for variable in variables for key in variable.keys)]
+    frame = pd.DataFrame(keys, columns=KEYS).assign(**columns)
+    if treatment.missing.any():
+        unknown = pd.DataFrame([(treatment.name, "", "missing")], columns=KEYS)
+        unknown["observed[all]"] = float(treatment.missing.sum())
+        frame = pd.concat([frame[:1], unknown, frame[1:]], ignore_index=True)
+    return frame
+
+
+def _over_subgroups(compared: ComparedArms) -> dict[str, np.ndarray]:
+    """The estimators' weights, scaled so that a subgroup has the same share of every arm."""
+    scaled = {name: w.copy() for name, w in compared.weights.items() if name != STAND_IN}
+    for weights in scaled.values():
+        for subgroup in compared.subgroups.values():
+            for rows in compared.split(subgroup):
+                weights[rows] *= compared.sampling[subgroup].sum() / weights[rows].sum()
+    return scaled
+
+
+def as_printed(table: pd.DataFrame) -> pd.DataFrame:
+    """`baseline` with the mean and its standard deviation in one cell, and so on."""
+    return pd.DataFrame(_printed_rows(table), columns=["variable", "statistic", *table.columns[3:]])
+
+
+def _printed_rows(table: pd.DataFrame) -> Iterator[list[str]]:
+    previous = None
+    for (variable, level), part in table.groupby(KEYS[:2], sort=False):
+        numbers = part.set_index("statistic").drop(columns=KEYS[:2])
+        for label, template, statistics, places in _lines(str(level), numbers):
+            cells = []
+            for name, column in numbers.loc[statistics].items():
+                if str(name).startswith("smd"):
+                    known = column.dropna()
+                    cells.append(number(known.iloc[0], 2) if len(known) else "")
+                elif column.isna().all() or (
+                    label.startswith("missing") and "imputed[" in name[:8]
+                ):
+                    cells.append("")
+                else:
+                    cells.append(template.format(*map(number, column, places)))
+            yield [str(variable) * (variable != previous), label, *cells]
+            previous = variable
+
+
+def _lines(level: str, numbers: pd.DataFrame) -> Iterator[tuple[str, str, list[str], list[int]]]:
+    """A label, a template, the statistics that fill it and their decimal places."""
+    overall = numbers["observed[all]"]
+    if "rows" in overall:
+        yield "n", "{}", ["rows"], [0]
+    if "count" in overall:
+        yield f"{level}, n (%)", "{} ({})", ["count", "percent"], [0, 1]
+    if "mean" in overall:
+        places = decimals(overall["sd"] / 2)
+        yield "mean (SD)", "{} ({})", ["mean", "sd"], [places] * 2
+        if abs(overall["mean"] - overall["median"]) > _SKEWED * overall["sd"]:
+            yield "median (IQR)", "{} ({} to {})", ["median", "q1", "q3"], [places] * 3
+    if "missing" in overall:
+        yield "missing, n", "{}", ["missing"], [0]

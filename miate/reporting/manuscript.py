@@ -1,0 +1,237 @@
+"""A result's tables as a journal prints them. The report and `write_tables` share them."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from miate.diagnostics.check import TABLES, NotApplicable
+from miate.diagnostics.compared_arms import arm_labels, causal_question, moments
+from miate.diagnostics.labels import plain_names
+from miate.diagnostics.stress import Stress, tipping_sentences
+from miate.display import decimals
+from miate.questions.answer import Answer, p_text
+from miate.reporting import baseline, complete_cases, e_values
+from miate.reporting.measures import estimator_name, means_of, measure_of
+from miate.text_table import DASH, MINUS, TextTable, number
+
+Row = Mapping[Any, Any]
+
+
+def sections(answer: Answer, stresses: Sequence[Stress]) -> dict[str, list[TextTable]]:
+    """The tables that apply, by subject, in the order of a paper."""
+    makers: dict[str, Callable[[Answer], Iterator[TextTable]]] = {
+        "baseline": _baseline,
+        "arms": _arms,
+        "effects": _effects,
+        "comparison": _comparison,
+        "e_values": _e_values,
+        "sensitivity": partial(_sensitivity, stresses),
+    }
+    found = {}
+    for subject, make in makers.items():
+        try:
+            found[subject] = list(make(answer))
+        except NotApplicable:
+            found[subject] = []
+    return found
+
+
+def _capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _interval(row: Row, places: int | None = None, centre: str = "estimate") -> str:
+    if row.get("note") == "impossible":
+        return "impossible"
+    if np.isnan(row[centre]):
+        return DASH
+    places = _places([row]) if places is None else places
+    value, low, high = (number(row[name], places) for name in (centre, "ci_low", "ci_high"))
+    return f"{value} ({low} to {high})"
+
+
+def _places(rows: Sequence[Row]) -> int:
+    """Two digits of a typical standard error, for all rows of a term alike."""
+    widths = [w for row in rows if np.isfinite(w := row["ci_high"] - row["ci_low"])]
+    return decimals(float(np.median(widths)) / 4) if widths else 0
+
+
+def _intervals(table: pd.DataFrame, model: pd.DataFrame | None = None) -> list[str]:
+    """With the decimal places that suit `model`, which by default is the table itself."""
+    by_term = (table if model is None else model).groupby("term")
+    places = {term: _places(rows.to_dict("records")) for term, rows in by_term}
+    return [_interval(row, places[row["term"]]) for row in table.to_dict("records")]
+
+
+def _p_values(table: pd.DataFrame) -> list[str]:
+    return [DASH if np.isnan(p) else p_text(p) for p in table["p_value"]]
+
+
+def _level(answer: Answer) -> str:
+    return f"{100 * answer.level:g}% CI"
+
+
+def _heading(answer: Answer) -> str:
+    return f"{_capital(measure_of(answer) or 'estimate')} ({_level(answer)})"
+
+
+def _labels(answer: Answer, table: pd.DataFrame) -> dict[str, list[str]]:
+    """The estimators, and the terms unless the heading already names the only one."""
+    labels = {"Estimator": list(map(estimator_name, table["estimator"]))}
+    if table["term"].nunique() > 1 or not measure_of(answer):
+        labels["Term"] = list(map(plain_names(answer.fit.model.table), table["term"]))
+    return labels
+
+
+def _table(
+    title: str,
+    labels: Mapping[str, Sequence[str]],
+    numbers: Mapping[str, Sequence[str]],
+    notes: Sequence[str],
+) -> TextTable:
+    rows = list(zip(*labels.values(), *numbers.values(), strict=True))
+    return TextTable(title, [*labels, *numbers], rows, list(filter(None, notes)), len(labels))
+
+
+def _baseline(answer: Answer) -> Iterator[TextTable]:
+    table = baseline.as_printed(baseline.baseline(answer, TABLES))
+    arms = arm_labels(causal_question(answer))
+    labels = {"Variable": table["variable"], "": table["statistic"]}
+    adjusted = {
+        f"SMD after {', '.join(map(estimator_name, name[13:-1].split(', ')))}": table[name]
+        for name in table
+        if name.startswith("smd_adjusted[")
+    }
+    between = f"{arms[1]} less {arms[0]}" if len(arms) == 2 else "the largest between any two arms"
+    notes = [f"SMD: standardised mean difference, {between}."]
+    if answer.fit.model.table.weights is not None:
+        notes.append("Counts are of rows. All other figures use the sampling weights.")
+    observed = {"All": table["observed[all]"]} | {arm: table[f"observed[{arm}]"] for arm in arms}
+    observed["SMD"] = table["smd[observed]"]
+    if "smd[imputed]" not in table:
+        yield _table("Baseline characteristics by arm", labels, observed | adjusted, notes)
+        return
+    own = "Percentages are of the observed values."
+    yield _table("Baseline characteristics by arm, as observed", labels, observed, [own, *notes])
+    imputed = {arm: table[f"imputed[{arm}]"] for arm in arms}
+    imputed |= {"SMD before adjustment": table["smd[imputed]"]} | adjusted
+    kept = table["statistic"] != "missing, n"
+    labels, imputed = ({k: v[kept] for k, v in part.items()} for part in (labels, imputed))
+    notes.insert(0, f"Each figure is the average over {TABLES} imputed data sets.")
+    yield _table("Baseline characteristics by arm, after imputation", labels, imputed, notes)
+
+
+def _arms(answer: Answer) -> Iterator[TextTable]:
+    question = causal_question(answer)
+    effects, table = question.analysis.require_effects(), question.analysis.table
+    scoring, treatment = effects.scoring, table[effects.setting.treatment]
+    weights = np.ones(len(table)) if table.weights is None else table.weights
+    arms = [treatment.values == code for code in treatment.distinct]
+    seen = [rows & ~scoring.column.missing for rows in arms]
+    rows = [["n", *(f"{rows.sum():,}" for rows in arms)]]
+    if scoring.column.missing.any():
+        unseen = (f"{(rows & scoring.column.missing).sum():,}" for rows in arms)
+        rows.append(["Outcome missing, n", *unseen])
+    outcomes = [scoring(scoring.column.values[rows]) for rows in seen]
+    crude = [moments(y, weights[rows]) for y, rows in zip(outcomes, seen, strict=True)]
+    if scoring.binary:
+        rows.append(["Events, n", *(f"{y.sum():,.0f}" for y in outcomes)])
+        rows.append(["Observed risk", *(number(float(risk), 3) for risk, _ in crude)])
+    else:
+        places = decimals(float(np.sqrt(crude[0][1])) / 2)
+        cells = (f"{number(float(a), places)} ({number(float(b**0.5), places)})" for a, b in crude)
+        rows.append(["Observed mean (SD)", *cells])
+
+    summary = answer.summary(means=True).to_dict("records")
+    lines: dict[tuple[str, str], list[Row]] = {}
+    for mean in sorted(means_of(answer), key=lambda mean: mean.arm):
+        lines.setdefault((mean.estimator, mean.where), []).append(summary[mean.position])
+    places = _places([row for line in lines.values() for row in line])
+    kind = "risk" if scoring.binary else "mean"
+    for (estimator, where), line in lines.items():
+        label = ", ".join(filter(None, [f"Adjusted {kind}", estimator_name(estimator), where]))
+        rows.append([label, *(_interval(row, places) for row in line)])
+
+    notes = [
+        f"An adjusted {kind} ({_level(answer)}) is what the population would have if all of it "
+        "were in that arm."
+    ] * bool(lines)
+    if treatment.missing.any():
+        notes.append(
+            f"The arm is missing in {treatment.missing.sum():,} more rows, which count only in "
+            "the adjusted figures."
+        )
+    if table.weights is not None:
+        notes.append("Counts are of rows. All other figures use the sampling weights.")
+    yield TextTable(f"Outcome by arm: {scoring.label}", ["", *arm_labels(question)], rows, notes)
+
+
+def _effects(answer: Answer) -> Iterator[TextTable]:
+    table = answer.summary()
+    numbers = {_heading(answer): _intervals(table), "p": _p_values(table)}
+    if answer.has_several_arms:
+        bands = [answer.confint("simultaneous", estimator=name) for name in answer.estimators]
+        together = table.assign(**pd.concat(bands, ignore_index=True)[["ci_low", "ci_high"]])
+        limits = [text.partition("(")[2][:-1] or text for text in _intervals(together, table)]
+        numbers[f"Simultaneous {_level(answer)}"] = limits
+    if answer.is_widened.any():
+        numbers["df"] = [number(freedom, 0) for freedom in table["df"]]
+    notes = [answer.method_note(), *answer.joint_notes()]
+    if answer.has_several_arms:
+        notes.append("An estimator's simultaneous intervals cover all of its effects at once.")
+    yield _table(f"Estimates of {answer.description}", _labels(answer, table), numbers, notes)
+
+
+def _comparison(answer: Answer) -> Iterator[TextTable]:
+    table, title = complete_cases.comparison(answer), "Unadjusted, complete-case and imputed"
+    if not answer.fit.model.table.incomplete:
+        table = table[table["analysis"] != complete_cases.COMPLETE]
+        table = table.replace({"analysis": {complete_cases.IMPUTED: "adjusted"}})
+        title = "Unadjusted and adjusted"
+    labels = {"Analysis": list(map(_capital, table["analysis"]))} | _labels(answer, table)
+    is_crude = table["analysis"] == complete_cases.UNADJUSTED
+    labels["Estimator"] = list(np.where(is_crude, "", labels["Estimator"]))
+    numbers = {"n": [f"{rows:,}" for rows in table["rows"]], _heading(answer): _intervals(table)}
+    numbers["p"] = _p_values(table)
+    notes = ["The unadjusted estimate uses every row with an outcome and an arm."] * any(is_crude)
+    doubted = table[~table["note"].isin(["", "impossible"])]
+    for (analysis, note), rows in doubted.groupby(["analysis", "note"], sort=False):
+        names = ", ".join(map(estimator_name, rows["estimator"].unique()))
+        notes.append(f"{_capital(str(analysis))} ({names}): {note}")
+    yield _table(f"{title} estimates", labels, numbers, notes)
+
+
+def _e_values(answer: Answer) -> Iterator[TextTable]:
+    table = e_values.e_values(answer)
+    ratios = [_interval(row, 2, "risk_ratio") for row in table.to_dict("records")]
+    numbers = {
+        f"Risk ratio ({_level(answer)})": ratios,
+        "E-value": [number(value, 2) for value in table["e_value"]],
+        "E-value of the nearer limit": [number(value, 2) for value in table["e_value_limit"]],
+    }
+    notes = [
+        "To explain the estimate away, an unmeasured confounder would need a risk ratio of at "
+        "least the E-value with both the treatment and the outcome, or more with one of them. "
+        "The last column is what would make the interval include no effect; it is 1 if the "
+        "interval already does.",
+        *(e_values.BASES[basis] for basis in table["basis"].unique()),
+    ]
+    yield _table("E-values for unmeasured confounding", _labels(answer, table), numbers, notes)
+
+
+def _sensitivity(stresses: Sequence[Stress], answer: Answer) -> Iterator[TextTable]:
+    for stress in stresses:
+        table, keys = stress.summary(), [stress.parameter, "term"]
+        table["cell"] = _intervals(table)
+        wide = table.pivot_table("cell", keys, "estimator", "first", sort=False).fillna(DASH)
+        grid, terms = (wide.index.get_level_values(key) for key in keys)
+        labels = {"Term": list(terms)} if terms.nunique() > 1 else {}
+        labels[_capital(stress.parameter)] = [f"{value:.4g}".replace("-", MINUS) for value in grid]
+        numbers = {estimator_name(name): wide[name] for name in wide}
+        title = f"Sensitivity to the missing values of {stress.column}: {_heading(answer)}"
+        notes = [stress.description, *tipping_sentences(stress)]
+        notes += [f"Warning: {text}" for text in stress.warnings if text not in answer.warnings]
+        yield _table(title, labels, numbers, notes)

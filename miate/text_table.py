@@ -1,0 +1,40 @@
+"""A table as a manuscript prints it: a title, cells of text, and notes."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from miate.errors import MiateError
+from miate.extras import require
+
+_ENDINGS = (".docx", ".xlsx", ".tex", ".md", ".csv")
+MINUS, DASH = "\N{MINUS SIGN}", "\N{EN DASH}"
+
+
+@dataclass(frozen=True)
+class TextTable:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+    #: How many columns, from the left, hold labels. The others hold numbers.
+    labels: int = 1
+
+
+def number(value: float, places: int) -> str:
+    """With a true minus sign, which no spreadsheet takes for the start of a formula."""
+    if not math.isfinite(value):
+        return DASH
+    return f"{round(value, places) + 0.0:,.{places}f}".replace("-", MINUS)
+
+
+def require_tables_ending(path: str | os.PathLike[str]) -> str:
+    if (ending := Path(path).suffix.lower()) not in _ENDINGS:
+        raise MiateError(
+            f"Cannot tell the format of {str(path)!r}. End it in one of {', '.join(_ENDINGS)}."
+        )
+    if ending == ".xlsx":
+        require("openpyxl", "excel", "An Excel file")
+    return ending
