@@ -8,7 +8,7 @@ from scipy import special
 
 from miate.diagnostics.check import NotApplicable
 from miate.errors import require_count
-from miate.estimators.overlap import ARMS
+from miate.estimators.multinomial import MULTINOMIAL
 from miate.estimators.population import Population
 from miate.imputation.fitted import FittedModel
 from miate.questions.answer import Answer
@@ -45,8 +45,9 @@ class ComparedArms:
         self.analysis = analysis = question.analysis
         completed = analysis.completed(question.encoded(imputed))
         self.values, self.sampling = completed.values, completed.weights
-        self.arm, self.names = np.asarray(completed.arm), ARMS
-        self.estimand = analysis.require_effects().setting.estimand
+        setting = analysis.require_effects().setting
+        self.arm, self.names = np.asarray(completed.arm), setting.arms.names
+        self.estimand = setting.estimand
         self.subgroups = {"": np.arange(len(self.arm))}
         if (by := analysis.subgroups) is not None:
             self.subgroups = dict(
@@ -55,8 +56,12 @@ class ComparedArms:
 
     @cached_property
     def population(self) -> Population:
-        log_odds = special.logit(self.analysis.propensity(self.values).clip(1e-15, 1 - 1e-15))
-        return Population(self.estimand, self.arm == 1, self.sampling, "logit", log_odds)
+        chances = self.analysis.propensity(self.values).clip(1e-15, 1 - 1e-15)
+        if chances.ndim == 1:
+            link, log_odds = "logit", special.logit(chances)
+        else:
+            link, log_odds = MULTINOMIAL, np.log(chances[1:] / chances[0])
+        return Population(self.estimand, self.arm, self.sampling, link, log_odds)
 
     @cached_property
     def weights(self) -> dict[str, np.ndarray]:

@@ -39,8 +39,10 @@ def missingness(subject: JointModel | Fit | Result) -> Check:
 
     groups = {"": np.ones(n, dtype=bool)}
     if model.roles is not None:
-        arm = table[model.roles.treatment].values
-        groups |= {" among the controls": arm == 0, " among the treated": arm == 1}
+        arms = table[model.roles.treatment]
+        places = [f" in the {arms.show(code)!r} arm" for code in arms.distinct]
+        places = places if len(places) > 2 else [" among the controls", " among the treated"]
+        groups |= dict(zip(places, arms.values == arms.distinct[:, None], strict=True))
     findings = []
     for name in names:
         shares = {where: table[name].missing[rows].mean() for where, rows in groups.items()}

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from miate.display import decimals
+from miate.estimators.arms import Arms
 from miate.estimators.causal import Causal
 from miate.estimators.matching import can_match
 from miate.imputation.fitted import FittedModel
@@ -53,12 +54,17 @@ class Answer(Pooled):
         return f"Wald confidence intervals ({kind})"
 
     @property
+    def arms(self) -> Arms | None:
+        """Those of the causal estimators, unless this is a contrast of their terms."""
+        if self.question is None or not set(self.question.terms) <= set(self.terms):
+            return None
+        effects = self.question.analysis.effects
+        return None if effects is None else effects.setting.arms
+
+    @property
     def has_several_arms(self) -> bool:
         """Whether three or more are compared, so that an estimator's effects are one family."""
-        if self.question is None or (effects := self.question.analysis.effects) is None:
-            return False
-        is_contrast = self.estimators == ("contrast",)
-        return len(effects.table[effects.setting.treatment].distinct) > 2 and not is_contrast
+        return self.arms is not None and self.arms.are_many
 
     def method_note(self) -> str:
         formula = "martingale" if self.has_parameter_part else "two-part martingale"
@@ -69,6 +75,8 @@ class Answer(Pooled):
             text += " A proportion with few events has an exact binomial interval instead."
         if self.estimators == WITHOUT_MATCHING and not can_match(self.martingale.design):
             text += " Matching is left out, as it has no sound variance under this design."
+        elif self.estimators == WITHOUT_MATCHING and self.has_several_arms:
+            text += " Matching is left out, as it compares only two arms."
         return text
 
     def joint_notes(self) -> list[str]:

@@ -3,7 +3,6 @@
 import re
 from typing import NamedTuple
 
-from miate.estimators.overlap import ARMS
 from miate.questions.answer import Answer
 
 _MEASURE = re.compile(r".*, as an? ([^,;]+)(, for each level of .*)?", re.DOTALL)
@@ -34,17 +33,23 @@ def estimator_name(label: str) -> str:
 def measure_of(answer: Answer) -> str:
     """Such as "risk ratio". It is empty unless every estimator is a causal one."""
     found = _MEASURE.fullmatch(answer.description)
-    estimators = {term.estimator for term in answer.terms}
-    return found[1] if found and estimators == {m.estimator for m in means_of(answer)} else ""
+    with_means = {term.estimator for term in answer.terms if not term.primary}
+    return found[1] if found and with_means == set(answer.estimators) else ""
+
+
+def _inside(term: str) -> str:
+    """The arms, subgroup and time in a term's brackets."""
+    return term.partition("[")[2].removesuffix("]").replace("][", ", ")
 
 
 def means_of(answer: Answer) -> list[Mean]:
-    means = []
+    means, names = [], answer.arms.names if answer.arms else ()
     for position, term in enumerate(answer.terms):
-        inside = term.term.partition("[")[2].removesuffix("]")
-        for arm, name in enumerate(ARMS):
-            if not term.primary and f"{inside}, ".startswith(f"{name}, "):
-                means.append(Mean(position, term.estimator, arm, inside[len(name) + 2 :]))
+        inside = _inside(term.term)
+        fitting = [name for name in names if f"{inside}, ".startswith(f"{_inside(f'[{name}]')}, ")]
+        if fitting and not term.primary:
+            name = max(fitting, key=len)
+            means.append(Mean(position, term.estimator, names.index(name), inside[len(name) + 2 :]))
     return means
 
 
@@ -53,10 +58,12 @@ def effects_of(answer: Answer) -> dict[int, tuple[Mean, Mean]]:
 
     A difference between subgroups is not an effect of treatment, and is not among them.
     """
-    means = {(mean.estimator, mean.arm, mean.where): mean for mean in means_of(answer)}
-    effects = {}
-    for position, term in enumerate(answer.terms):
-        where = term.term.partition("[")[2].removesuffix("]")
-        if term.primary and (term.estimator, 1, where) in means:
-            effects[position] = means[term.estimator, 0, where], means[term.estimator, 1, where]
-    return effects
+    means, pairs = means_of(answer), {}
+    references = {(mean.estimator, mean.where): mean for mean in means if mean.arm == 0}
+    for mean in means:
+        if answer.arms and mean.arm:
+            inside = ", ".join(filter(None, [answer.arms.contrast(mean.arm), mean.where]))
+            pair = references[mean.estimator, mean.where], mean
+            pairs[mean.estimator, _inside(f"[{inside}]")] = pair
+    keys = {k: (t.estimator, _inside(t.term)) for k, t in enumerate(answer.terms) if t.primary}
+    return {position: pairs[key] for position, key in keys.items() if key in pairs}

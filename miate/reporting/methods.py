@@ -8,7 +8,7 @@ from miate.compat import groups_of
 from miate.data.roles import Terms
 from miate.data.survey import Survey
 from miate.diagnostics.stress import Stress
-from miate.estimators.causal import AIPW, IPW, Causal, Matching, Regression
+from miate.estimators.causal import AIPW, IPW, TMLE, Balancing, Causal, Regression
 from miate.estimators.effects import Effects, formulas
 from miate.formulas import algebra
 from miate.imputation.model import ImputationModel
@@ -83,7 +83,8 @@ def _estimators(specs: dict[str, Causal], effects: Effects) -> Iterator[str]:
     users: dict[str, list[str]] = {}
     for label, spec in specs.items():
         outcome, propensity, matched = formulas(spec, effects.roles)
-        did, has_outcome, has_propensity = _procedure(spec, algebra.describe(matched))
+        own = propensity if isinstance(spec, Balancing) else matched
+        did, has_outcome, has_propensity = _procedure(spec, algebra.describe(own))
         has_propensity |= effects.setting.estimand.tilted
         name = estimator_name(label)
         yield f"{name} {did}."
@@ -96,7 +97,7 @@ def _estimators(specs: dict[str, Causal], effects: Effects) -> Iterator[str]:
         yield f"{kind} ({', '.join(names)}) was {form}."
 
 
-def _procedure(spec: Causal, matched: str) -> tuple[str, bool, bool]:
+def _procedure(spec: Causal, terms: str) -> tuple[str, bool, bool]:
     """A phrase, and whether it uses an outcome model and a propensity model."""
     if isinstance(spec, Regression):
         return "averaged the outcome model's predictions for each arm (the g-formula)", True, False
@@ -109,9 +110,14 @@ def _procedure(spec: Causal, matched: str) -> tuple[str, bool, bool]:
             True,
             True,
         )
-    assert isinstance(spec, Matching)
+    if isinstance(spec, TMLE):
+        bound = "5 / (sqrt(n) log n), or less for a small arm" if spec.bound is None else spec.bound
+        did = "updated the outcome model by targeted maximum likelihood"
+        return f"{did}, with each row's probability of its arm at least {bound}", True, True
+    if isinstance(spec, Balancing):
+        return f"weighted each arm to the population's means of {terms}", False, False
     by_score = spec.distance == "propensity"
-    distance = "propensity score" if by_score else f"{_DISTANCES[spec.distance]} on {matched}"
+    distance = "propensity score" if by_score else f"{_DISTANCES[spec.distance]} on {terms}"
     nearest = "the nearest row" if spec.matches == 1 else f"the {spec.matches} nearest rows"
     correction = (
         "bias correction by the outcome model" if spec.bias_correction else "no bias correction"
@@ -136,6 +142,7 @@ def _outcome_model(terms: Terms, effects: Effects) -> str:
 def _propensity_model(terms: Terms, effects: Effects) -> str:
     setting = effects.setting
     kind = "logistic" if setting.link == "logit" else "probit"
+    kind = "multinomial " * setting.arms.are_many + kind
     formula = algebra.written(setting.treatment, terms)
     return f"The propensity model was a {kind} regression: {formula}"
 
@@ -178,7 +185,7 @@ def _intervals(answer: Answer, has_e_values: bool, stresses: Sequence[Stress]) -
     if answer.fit.model.table.incomplete:
         added = ", with a term added for drawing the parameters" * answer.has_parameter_part
         yield f"The {level} come from the martingale variance ({GUAN_AND_YANG}){added}."
-        yield "Unlike Rubin's rule, it does not need the estimator and imputation model to be congenial."
+        yield "Unlike Rubin's rule, it does not need the imputation and analysis to be congenial."
     else:
         yield f"The {level} come from the estimators' influence functions."
     if any(term.log for term in answer.terms):

@@ -211,11 +211,11 @@ def test_zero_and_one_keep_their_meaning_in_any_declared_order():
 
 
 def test_the_methods_name_what_each_estimator_adjusted_for(fit):
-    from miate.reporting.page import methods
+    from miate.reporting.methods import methods
 
     def text(*estimators):
         influence = miate.analyze(fit, estimators, m=M, progressbar=False)
-        return methods(plain_result(miate.pool(influence)))
+        return methods(plain_result(miate.pool(influence)), False, [])[0]
 
     assert "We adjusted for x1, x2, and assumed" in text("regression", "matching")
     assert "for x1 (regression); for x1, x2 (aipw)," in text(miate.Regression("x1"), "aipw")
