@@ -18,7 +18,7 @@ _FLAT = "The data barely determine the imputation model"
 def flat_warning(parameter: str, label: str) -> str:
     return (
         f"{_FLAT}'s parameter {parameter}, and the interval ({label}) depends on it, so may be "
-        "wrong. Merge that column's rare levels, leave it out, or fix the parameter with priors=."
+        "wrong. Merge that column's rare levels, or fix the parameter with priors=."
     )
 
 

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,6 +135,9 @@ def test_tables_refused_as_a_whole(monkeypatch):
 )
 def test_real_data_raise_no_false_alarm(reference_data, source, identifiers):
     frame = datasets.nhefs() if source == "nhefs" else as_frame(reference_data / source)
-    table, problems = try_encode(frame, frame.columns)
+    with warnings.catch_warnings():
+        # These two do have levels with one or two rows.
+        warnings.filterwarnings("ignore", "Column '(cat2|birthplace)' has only one or two rows")
+        table, problems = try_encode(frame, frame.columns)
     assert set(frame) - set(table.columns) == identifiers
     assert all("identifier" in problem for problem in problems)

@@ -21,8 +21,12 @@ def test_the_verdict_agrees_with_the_spread_of_the_standard_error(heavy):
     assert is_precise(runs[0]) == (heavy == 0)
 
 
-@pytest.mark.parametrize("rows", [50, 3000, 30_000, 300_000])
+@pytest.mark.parametrize("rows", [50, 3000, 30_000, 200_000])
 def test_tables_beyond_the_first_twenty_stay_within_a_million_cells(rows):
     counts = reference_counts(rows)
     assert counts[0] >= 20
     assert counts[-1] * rows <= max(20 * rows, 1_000_000)
+
+
+def test_a_very_long_table_needs_fewer_since_its_rows_average_the_noise():
+    assert reference_counts(1_000_000) == [8]

@@ -5,10 +5,12 @@ from scipy.special import expit
 from tables import QUIET, with_holes
 
 import miate
+from miate.imputation.causal_model import declare
 from miate.imputation.fronts import plain_model
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
 
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x", "z"]}
+CHAIN = ROLES | {"imputation": "causal"}
 CURVE = "x + z + I(x**2)"
 
 
@@ -53,25 +55,26 @@ def _terms(model):
     ],
 )
 def test_only_terms_that_the_chain_does_not_span_are_added(data, estimator, treatment, outcome):
-    model, question = prepare(plain_model(miate.causal_model(data, **ROLES)), estimator)
+    model, question = prepare(declare(data, **CHAIN), estimator)
     assert _terms(model) == {"x": "z", "a": treatment, "y": outcome}
     assert question.notes == ()
 
 
 def test_the_outcome_and_an_auxiliary_column_get_the_propensity_terms(data):
     data = data.assign(w=data.y + np.arange(len(data)) % 3)
-    model = miate.causal_model(data, **ROLES, propensity_formula=CURVE, auxiliary="w")
+    declaration = declare(data, **CHAIN, propensity_formula=CURVE, auxiliary="w")
+    model = declaration.model
     assert _terms(model) == {"x": "z", "a": CURVE, "y": CURVE, "w": "x + z + a + y + I(x**2)"}
-    assert prepare(plain_model(model), DEFAULT_ESTIMATORS)[0] is plain_model(model)
+    assert prepare(declaration, DEFAULT_ESTIMATORS)[0] is model
 
 
 @pytest.mark.parametrize("confounders", ["x + z", "poly(x, 2) + C(k)", "exp(x) * k + C(g)"])
 @pytest.mark.parametrize("by", [None, "g"])
 def test_the_usual_estimators_need_no_more_than_the_usual_chain(data, confounders, by):
     data = data.assign(g=data.index % 3, k=data.index % 4)
-    model = miate.causal_model(data, **ROLES | {"confounders": confounders}, by=by)
-    same, question = prepare(plain_model(model), DEFAULT_ESTIMATORS)
-    assert same is plain_model(model)
+    declaration = declare(data, **CHAIN | {"confounders": confounders}, by=by)
+    same, question = prepare(declaration, DEFAULT_ESTIMATORS)
+    assert same is declaration.model
     assert question.notes == ()
 
 
@@ -107,18 +110,18 @@ def test_a_chain_of_ones_own_is_checked_for_each_tie(data, chain, options, messa
 
 
 def test_a_model_that_imputes_nothing_may_lack_a_term(data):
-    data = data.dropna().pipe(lambda d: d.assign(y=d.y.mask(d.z > 1)))
+    data = data.dropna().pipe(lambda d: d.assign(y=d.y.mask(d.index % 5 == 0)))
     model = miate.causal_model(data, **ROLES, outcome_formula=CURVE)
     assert ask(plain_model(model), "aipw", confounders=CURVE).notes == ()
 
 
 def test_a_term_of_one_arm_is_in_the_chain(data):
-    model = miate.causal_model(data, **ROLES, outcome_formula="a + x + z + a:x:z")
+    model = miate.causal_model(data, **CHAIN, outcome_formula="a + x + z + a:x:z")
     assert model.conditionals[-1].terms == "x + z + x:z"
 
 
 def test_a_later_analysis_warns_of_a_term_that_the_fit_lacks(data):
-    fit = miate.causal_model(data, **ROLES).fit(**QUIET)
+    fit = miate.causal_model(data, **CHAIN).fit(**QUIET)
     influence = miate.analyze(fit, "regression", confounders=CURVE, m=2, progressbar=False)
     with pytest.warns(miate.MiateWarning) as caught:
         result = miate.pool(influence)

@@ -70,7 +70,7 @@ def test_sigma_is_that_of_a_normal_column():
 
 def test_a_confounders_extremes_stay_in_their_own_rows():
     data = skewed()
-    result = estimated(data, estimators=miate.Quantile("x2", 0.5), m=2)
+    result = estimated(data, estimators=miate.Mean("x2"), m=2)
     observed, fit = np.sort(data.x2.dropna()), plain_fit(result.fit)
     values = np.array([table["x2"] for table in fit.tables(50)])
     assert values[:, data.x2.isna()].max() == observed[-1 - len(observed) // 200]

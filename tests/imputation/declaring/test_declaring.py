@@ -36,6 +36,7 @@ def test_the_imputation_model_has_the_terms_of_the_analysis(data):
         propensity_formula="x1 * x2",
         auxiliary=["later"],
         by="group",
+        imputation="causal",
     )
 
     def by_group(*terms):

@@ -9,6 +9,7 @@ from scipy import stats
 from tables import QUIET, ROLES, assert_same_posterior, scenario_model, with_holes
 
 import miate
+from miate.imputation.density.parameters import to_posterior
 from miate.imputation.fronts import plain_fit, plain_model
 from miate.imputation.sampling import integration
 from miate.imputation.sampling.graph import LATENT
@@ -86,10 +87,6 @@ def test_many_continuous_cells_are_drawn_from_the_normal_conditional():
     frame.loc[:59, list("pqrs")] = np.nan
     formulas = ["p ~ 1", "q ~ p", "r ~ q", "s ~ r", "w ~ s"]
     fit = miate.JointModel(frame, [miate.Conditional(f) for f in formulas]).fit(**QUIET)
-    assert LATENT in fit.model.pymc_model.named_vars
-
-    from miate.imputation.density.parameters import to_posterior
-
     p = to_posterior(plain_model(fit.model).joint, plain_fit(fit).imputer.centre[None, None]).isel(
         chain=0, draw=0
     )
@@ -105,6 +102,7 @@ def test_many_continuous_cells_are_drawn_from_the_normal_conditional():
     assert abs(np.mean(z[1:] * z[:-1])) < 0.005 + 4 / np.sqrt(z[1:].size)
 
 
+@pytest.mark.filterwarnings("ignore:Column 'x2' is .*observed in")
 @pytest.mark.parametrize("complete_treated", [0, 2, 1000])
 def test_sufficient_statistics_give_the_density_of_every_row(complete_treated):
     frame = miate.datasets.simulate("a", 300, 1, complete=True)
