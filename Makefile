@@ -21,6 +21,8 @@ lint: $(VENV)/.dev
 
 # Without a folder of CDC's two files, the NHANES notebook downloads them.
 notebooks: export NHANES_FOLDER ?= $(abspath $(wildcard ../shared/data/nhanes))
+# A warning names its cell's file, which would otherwise be a temporary path.
+notebooks: export IPYKERNEL_CELL_NAME = cell
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 

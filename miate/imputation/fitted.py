@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,7 @@ from miate.imputation.completing.imputer import Imputer
 from miate.imputation.density.parameters import from_posterior, to_posterior
 from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.convergence import Convergence, assess, finding
+from miate.imputation.sampling.free_variables import free_variable, with_free_variables
 from miate.imputation.sampling.integration import distortion, is_accurate
 from miate.imputation.sampling.sampler import Request, sample
 from miate.progress import Progress
@@ -51,6 +53,16 @@ class FittedModel:
         self.cores = cores
         if convergence is not None:
             self.convergence = convergence
+        with suppress(MiateError):  # A file may open without its model.
+            self._restore_free_variables()
+
+    def _restore_free_variables(self) -> None:
+        """An older file has none, and a user's own sampler may have been told to drop them."""
+        groups, joint = groups_of(self.idata), self.model.joint
+        if any(free_variable(factor)[0] not in groups["posterior"] for factor in joint.factors):
+            groups["posterior"] = with_free_variables(joint, groups["posterior"], self.raw)
+            attrs, self.idata = dict(self.idata.attrs), container(groups)
+            self.idata.attrs = attrs
 
     def require_accurate(self) -> None:
         """For draws that came from the user's own sampler."""
@@ -117,6 +129,10 @@ class FittedModel:
                 )
             if posterior_predictive:
                 found |= predictive.predictive(self.imputer, found["posterior"])
+            if log_likelihood and posterior_predictive:
+                # As coordinates: `az.loo_pit` finds them by name, and `az.loo` sees one variable.
+                by_column = predictive.left_out_by_column(self.imputer, found["posterior"])
+                found["log_likelihood"] = found["log_likelihood"].assign_coords(by_column)
         return container(found)
 
 
@@ -138,6 +154,7 @@ def _sample(model: ImputationModel, request: Request, seed: int, progress: Progr
     if not is_accurate(model.integration, found.raw):
         return _sample(model.refined(found.raw), request, seed, progress)
     posterior = to_posterior(model.joint, found.raw).assign_attrs(sampler=found.sampler)
+    posterior = with_free_variables(model.joint, posterior, found.raw, found.latent)
     statistics = xr.Dataset(
         {name: (("chain", "draw"), values) for name, values in found.statistics.items()},
         {name: posterior[name] for name in ("chain", "draw")},

@@ -11,6 +11,7 @@ from miate.doubts import Doubt, Gravity, any_unseen, in_order
 from miate.errors import warn
 from miate.imputation.completing import identification
 from miate.imputation.fitted import FittedModel
+from miate.imputation.sampling.free_variables import free_names
 from miate.inference import soundness
 from miate.inference.contrasts import reported
 from miate.inference.martingale import Flatness, Martingale
@@ -81,7 +82,8 @@ def _columns_in(text: str) -> set[str]:
 def _parameter_along(fit: FittedModel, draws: np.ndarray) -> str:
     """The posterior's variable that moves most closely with `draws`, as ArviZ labels it."""
     best, centred = (0.0, ""), draws - draws.mean()
-    for name, variable in groups_of(fit.idata)["posterior"].items():
+    posterior = groups_of(fit.idata)["posterior"]
+    for name, variable in posterior.drop_vars(free_names(fit.model.joint), errors="ignore").items():
         variable = variable.transpose("chain", "draw", ...)
         values = variable.values.reshape(len(draws), -1)
         closeness = np.abs(centred @ values) / np.where(np.ptp(values, 0), values.std(0), np.inf)

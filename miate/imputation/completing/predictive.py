@@ -103,6 +103,26 @@ def predictive(imputer: Imputer, posterior: xr.Dataset) -> dict[str, xr.Dataset]
     return {"observed_data": xr.Dataset(observed), "posterior_predictive": xr.Dataset(replicated)}
 
 
+def left_out_by_column(imputer: Imputer, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+    """For LOO-PIT: at each observed cell, the log-density of that cell and of those observed later
+    in its row, in the tables of `predictive`. Dividing by it takes them out of the posterior."""
+    joint, everywhere = imputer.joint, np.arange(len(imputer.joint.table))
+    rows = {f: np.flatnonzero(~f.column.missing | f.is_missingness) for f in joint.factors}
+    values = {f: np.empty((len(imputer.draws), len(rows[f]))) for f in joint.factors}
+    for k, cells in zip(imputer.parameter_order(), imputer.posterior_tables(), strict=False):
+        theta, total = joint.scaled(imputer.draws[k]), np.zeros(len(everywhere))
+        for factor in reversed(joint.factors):
+            known = ~joint.hidden[factor.name].unknown if factor.response else everywhere >= 0
+            for piece in joint.pieces(factor, Points(everywhere, cells), known):
+                total[piece.rows] += piece.logp(theta)
+            values[factor][k] = total[rows[factor]]
+    return {
+        stem(f): _by_draw(values[f], posterior, f"{stem(f)}_row", rows[f])
+        for f in joint.factors
+        if stem(f) not in ("observed", "row")  # The group has these names already.
+    }
+
+
 def replicates(
     imputer: Imputer,
     factor: Factor,

@@ -61,7 +61,7 @@ def test_replicates_are_paired_with_their_draw(gaussian):
 @pytest.mark.filterwarnings("ignore:Dataset.to_array", "ignore:Passing a dict or None as alias")
 def test_arviz_takes_the_container_as_it_is(gaussian):
     _, fit, idata = gaussian
-    assert len(az.summary(fit.idata)) == 11
+    assert len(az.summary(fit.idata, var_names="~_raw", filter_vars="like")) == 11
     assert az.loo(idata).n_data_points == 149
     az.plot_trace(fit.idata, var_names=["v_coef"])
     az.plot_rank(fit.idata, var_names=["v_coef"])
