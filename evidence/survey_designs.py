@@ -1,4 +1,4 @@
-"""The simulation designs behind docs/surveys.md, as arguments of `miate.study`."""
+"""The simulation designs behind docs/validation.md, as arguments of `miate.study`."""
 
 import numpy as np
 import pandas as pd

@@ -10,6 +10,7 @@ import click
 
 from miate.cli.console import check_outputs, plain_speech, say
 from miate.endings import require_true_ending
+from miate.text_table import require_tables_ending
 
 _SECTIONS: dict[str | None, str] = {}
 _PATH, _COUNT = click.Path(path_type=Path, readable=False), click.IntRange(1)
@@ -148,6 +149,7 @@ _PARAMETERS = [
         _flag("--save", "FILE.nc", "Keep the whole result, for miate.load.", type=_PATH),
         _flag("--export", "FILE", "Completed tables: .csv, .dta, .parquet or .xlsx.", type=_PATH),
         _flag("--report", "FILE.html", "One page with the result and its checks.", type=_PATH),
+        _flag("--tables", "FILE", "For a manuscript: .docx, .xlsx, .tex, .md or .csv.", type=_PATH),
         _flag("--verbatim", None, "In CSV, put no apostrophe before = + - @.", is_flag=True),
         _flag("--quiet -q", None, "Show no progress. Warnings still appear.", is_flag=True),
     ),
@@ -170,11 +172,13 @@ def estimate(**options: Any) -> None:
     tell: Callable[[str], None] = (lambda _: None) if flags["quiet"] else say
     with plain_speech(flags.get("model")):
         check_outputs(
-            {f"--{name}": flags.get(name) for name in ("save", "export", "report")},
+            {f"--{name}": flags.get(name) for name in ("save", "export", "report", "tables")},
             {"the data file": Path(flags["file"]), "--model": flags.get("model")},
         )
         for action in filter(flags.__contains__, ("save", "report")):
             require_true_ending(action, flags[action])
+        if "tables" in flags:
+            require_tables_ending(flags["tables"])
         # Whatever a library or a declaration file prints must not mix with the results.
         with redirect_stdout(sys.stderr):
             tell(f"Reading {flags['file']}...")

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from miate.data.arms import among
 from miate.data.table import Column, Table
+from miate.data.treatment import among
 from miate.doubts import Gravity
 from miate.errors import warn
 from miate.reading.entries import listing

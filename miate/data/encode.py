@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from miate.data.arms import as_treatment
 from miate.data.columns import encode_column
 from miate.data.design_columns import cluster_trait_problems, read_survey
 from miate.data.screening import check_observed, check_variable
 from miate.data.survey import DesignColumns
 from miate.data.table import Column, Encoding, Table
+from miate.data.treatment import as_treatment
 from miate.doubts import Gravity
 from miate.errors import MiateError, raise_all, suggest, warn
 from miate.extras import require

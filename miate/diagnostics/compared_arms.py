@@ -8,7 +8,7 @@ from scipy import special
 
 from miate.diagnostics.check import NotApplicable
 from miate.errors import require_count
-from miate.estimators.multinomial import MULTINOMIAL
+from miate.estimators.multinomial_fit import MULTINOMIAL
 from miate.estimators.population import Population
 from miate.imputation.fitted import FittedModel
 from miate.questions.answer import Answer

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from miate.data.arms import arm_position
 from miate.data.roles import Roles, Terms
 from miate.data.table import Column, Table
+from miate.data.treatment import arm_position
 from miate.errors import MiateError, require_choice
 from miate.estimators import arm_means, balancing, events, matching, targeting
 from miate.estimators.arm_means import ArmMean, Designs

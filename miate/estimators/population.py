@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from miate.estimators.glm import log_probability
-from miate.estimators.multinomial import MULTINOMIAL, log_chances
+from miate.estimators.multinomial_fit import MULTINOMIAL, log_chances
 
 ESTIMANDS = ("ATE", "ATT", "ATC", "ATO")
 # The width, in log odds, of the edge of a trimmed population. A sharp edge has no derivative, and

@@ -10,7 +10,7 @@ import numpy as np
 from miate.errors import MiateError
 from miate.estimators.arms import Arms
 from miate.estimators.glm import GLMFit, fit_glm, mean_and_slope
-from miate.estimators.multinomial import MULTINOMIAL, fit_multinomial
+from miate.estimators.multinomial_fit import MULTINOMIAL, fit_multinomial
 from miate.estimators.orthonormal import Basis
 from miate.estimators.overlap import Overlap, collinear_notes, overfit_notes, unseen_notes
 from miate.estimators.population import Estimand, Population

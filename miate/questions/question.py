@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from miate.data.arms import as_treatment
 from miate.data.encode import including
 from miate.data.roles import Roles
 from miate.data.table import Table
+from miate.data.treatment import as_treatment
 from miate.doubts import Gravity, collecting
 from miate.errors import MiateError, raise_all, require_one_column, warn
 from miate.estimators.analysis import Analysis

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from miate.compat import container, groups_of
-from miate.data.arms import arm_position
 from miate.data.encode import including
+from miate.data.treatment import arm_position
 from miate.errors import MiateError, require_choice, suggest, warn
 from miate.estimators.arms import TWO_ARMS
 from miate.imputation.fitted import FittedModel
