@@ -44,7 +44,8 @@ CONVENIENCE += ("baseline", "comparison", "e_values", "write_tables")
 def room_of(module):
     parts = module.split(".")[1:]
     folders = [k for k in range(1, len(parts) + 1) if PACKAGE.joinpath(*parts[:k]).is_dir()]
-    return ".".join(parts[: max(folders, default=1)]) or "miate"
+    room = ".".join(parts[: max(folders, default=1)]) or "miate"
+    return "estimators" if room == "estimators.survival" else room
 
 
 def imported(tree):

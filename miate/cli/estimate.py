@@ -16,6 +16,7 @@ _SECTIONS: dict[str | None, str] = {}
 _PATH, _COUNT = click.Path(path_type=Path, readable=False), click.IntRange(1)
 _SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
 _ROLES = ("outcome", "treatment", "confounders")
+_SURVIVAL = ("at", "measure", "censored", "censoring_formula")
 _DECLARING = (
     "imputation",
     "family",
@@ -103,6 +104,14 @@ _PARAMETERS = [
         _flag(
             "--level", "SHARE", "The confidence level. [default: 0.95]", type=_SHARE, default=0.95
         ),
+    ),
+    *_section(
+        "Time to an event (--outcome is the time, and --event the status of interest)",
+        _flag("--status", "COLUMN", "How follow-up ended. 0 is censored; other causes compete."),
+        _list("--at", "TIMES", "A comma list, in the unit of the time. [default: chosen]"),
+        _choice("--measure", "risk rmst hazard", "rmst: the restricted mean. [default: risk]"),
+        _list("--censored", "LEVELS", "The statuses that mean censored, if not 0 or 'alive'."),
+        _list("--censoring-formula", "TERMS", "What censoring may depend on."),
     ),
     *_section(
         "Sampling design",
@@ -199,6 +208,10 @@ def _check_combination(flags: dict[str, Any]) -> None:
 
     if "model" not in flags and (lacking := [name for name in _ROLES if name not in flags]):
         raise click.UsageError(f"Give {spelled(lacking)}, or declare a model with --model.")
+    if "status" not in flags and (idle := [name for name in _SURVIVAL if name in flags]):
+        raise click.UsageError(f"{spelled(idle)} needs a time to an event. Give --status too.")
+    if "status" in flags and "outcome" not in flags:
+        raise click.UsageError("--status needs --outcome, the column of follow-up times.")
     if "model" in flags and (idle := [name for name in _DECLARING if name in flags]):
         raise click.UsageError(
             f"{spelled(idle)} cannot change the model that --model declares. Edit that file."

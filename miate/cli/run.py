@@ -10,6 +10,7 @@ import pandas as pd
 from miate import api
 from miate.cli import syntax
 from miate.cli.declaration import declared
+from miate.data.survival import Survival
 from miate.errors import MiateError, require_count
 from miate.estimators.causal import BY_NAME
 from miate.imputation.causal_model import declare
@@ -21,7 +22,7 @@ from miate.inference.pooled import require_level
 from miate.influence import as_influence
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
 from miate.questions.measurement import measure
-from miate.reading.entries import NaValues
+from miate.reading.entries import NaValues, as_number
 from miate.result import Result
 from miate.storage.export import check_export
 from miate.storage.saved_families import BUILT_IN
@@ -40,6 +41,8 @@ def estimate(
 ) -> Result:
     columns = set(map(str, data.columns))
     roles = _given(flags, _ROLES) | _terms(flags, ("confounders",), columns)
+    if "status" in flags:
+        roles["outcome"] = _survival(flags, roles.pop("event", None), columns)
     if "model" in flags:
         front, analysis = declared(flags["model"], data)
         analysis |= roles
@@ -75,6 +78,16 @@ def _given(flags: Flags, names: tuple[str, ...]) -> dict[str, Any]:
 
 def _terms(flags: Flags, names: tuple[str, ...], columns: Collection[str]) -> dict[str, Any]:
     return {name: syntax.terms(texts, columns) for name, texts in _given(flags, names).items()}
+
+
+def _survival(flags: Flags, event: object, columns: Collection[str]) -> Survival:
+    given = _given(flags, ("measure",)) | _terms(flags, ("censoring_formula",), columns)
+    if "censored" in flags:
+        given["censored"] = list(map(syntax.unquoted, syntax.split(flags["censored"])))
+    if "at" in flags:
+        texts = syntax.split(flags["at"])
+        given["at"] = [text if as_number(text) is None else as_number(text) for text in texts]
+    return Survival(flags["outcome"], flags["status"], event=event, **given)
 
 
 def _declaration(

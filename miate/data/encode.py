@@ -10,7 +10,8 @@ import pandas as pd
 
 from miate.data.columns import encode_column
 from miate.data.design_columns import cluster_trait_problems, read_survey
-from miate.data.screening import check_observed, check_variable
+from miate.data.durations import encode_duration
+from miate.data.screening import check_duration, check_observed, check_variable
 from miate.data.survey import DesignColumns
 from miate.data.table import Column, Encoding, Table
 from miate.data.treatment import as_treatment
@@ -50,6 +51,7 @@ def try_encode(
     treatment: Hashable | None = None,
     treated: object = None,
     reference: object = None,
+    duration: str | None = None,
     categorical: Iterable[Hashable] = (),
     na_values: NaValues = None,
     keep_default_na: bool = True,
@@ -74,6 +76,7 @@ def try_encode(
         treatment=None if treatment is None else str(treatment),
         treated=treated,
         reference=reference,
+        duration=duration,
         categorical=frozenset(map(str, _as_list(categorical))),
         na_values=na_values,
         keep_default_na=False if has_own_marks(frame) else keep_default_na,
@@ -140,12 +143,17 @@ def _checked_column(table: Table, name: str) -> Column:
     marks = encoding.marks(label)
     labelled = report_doubts(frame, label, series, marks)
     nominal = name in encoding.categorical and not is_treatment
-    column = encode_column(series, name, marks, nominal=nominal)
+    if name == encoding.duration:
+        column = encode_duration(series, name, marks)
+    else:
+        column = encode_column(series, name, marks, nominal=nominal)
     if table.survey is not None:
         column = replace(column, rows=table.survey.rows)
     check_observed(column)
     if is_treatment:
         column = as_treatment(column, encoding.treated, encoding.reference)
+    elif name == encoding.duration:
+        check_duration(column, labelled)
     else:
         check_variable(column, labelled)
     return column

@@ -1,9 +1,10 @@
 """The part that each column plays in a causal question."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
+from miate.data.survival import Survival
 from miate.errors import MiateError, require_choice, require_one_column
 
 # A formula's right-hand side, or column names that are taken literally.
@@ -25,6 +26,28 @@ class Roles:
     by: str | None = None
     #: The level of a two-level outcome that counts, if the user named one.
     event: object = None
+    #: If the outcome is a time to an event. `outcome` is then its time.
+    survival: Survival | None = None
+
+    @property
+    def outcome_columns(self) -> tuple[str, ...]:
+        return (self.outcome, str(self.survival.status)) if self.survival else (self.outcome,)
+
+    @property
+    def censoring_formula(self) -> Terms | None:
+        return self.survival.censoring_formula if self.survival else None
+
+
+def read_outcome(outcome: Hashable, event: object) -> tuple[str, Survival | None]:
+    """The outcome's column, and the rest of it if it is a time to an event."""
+    if not isinstance(outcome, Survival):
+        return str(outcome), None
+    if event is not None:
+        raise MiateError(
+            f"event={event!r} cannot be combined with a Survival outcome. Give it inside, as "
+            f"Survival({outcome.time!r}, {outcome.status!r}, event={event!r})."
+        )
+    return str(outcome.time), outcome
 
 
 def read_roles(
@@ -50,8 +73,11 @@ def read_roles(
             raise MiateError(f"{given!r} must be a list of column names, or a formula.")
         return tuple(map(str, given))
 
+    column, survival = read_outcome(outcome, event)
+    if survival and survival.censoring_formula is not None:
+        survival = replace(survival, censoring_formula=terms(survival.censoring_formula))
     return Roles(
-        str(outcome),
+        column,
         str(treatment),
         terms(confounders),
         None if outcome_formula is None else terms(outcome_formula),
@@ -59,4 +85,5 @@ def read_roles(
         link,
         None if by is None else str(by),
         event,
+        survival,
     )

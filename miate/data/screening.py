@@ -49,6 +49,13 @@ def check_variable(column: Column, labelled: list[float]) -> None:
         warn_of_odd_levels(column)
 
 
+def check_duration(column: Column, labelled: list[float]) -> None:
+    """Follow-up times may all differ, and need not be an identifier for that."""
+    if column.kind == "numeric" and column.distinct[0] >= 0:
+        _refuse_numeric_dates(column)
+        warn_of_odd_numbers(column, labelled)
+
+
 def _refuse_identifier(column: Column, sign: str) -> None:
     raise MiateError(
         f"Column {column.name!r} looks like an identifier, not a variable: {sign}. Leave it out."

@@ -82,6 +82,8 @@ class Encoding:
     na_values: NaValues = None
     keep_default_na: bool = True
     reference: object = None
+    #: The column of follow-up times, which may hold time deltas.
+    duration: str | None = None
 
     def marks(self, label: Hashable) -> Marks:
         return Marks.of(label, marks_given(self.na_values, self.keep_default_na))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from miate.data.encode import including
+from miate.data.follow_up import censored_time_hint
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import MiateError, raise_all, require_choice
@@ -19,6 +20,7 @@ from miate.estimators.effects import SCALES, Effects, among_arms, formulas, read
 from miate.estimators.few_clusters import cluster_doubts, require_clusters
 from miate.estimators.sample import Sample, Setting
 from miate.estimators.subgroups import Subgroups
+from miate.estimators.survival.effects import SurvivalEffects
 from miate.estimators.view import Plan, View
 from miate.estimators.working_models import working_models
 from miate.formulas.algebra import variables
@@ -57,7 +59,9 @@ class Analysis:
         treated: object = None,
     ) -> None:
         require_choice("scale", scale, SCALES)
-        require_choice("outcome_model", outcome_model, ("linear", "logistic", "poisson"))
+        survival = roles and roles.survival
+        if not survival:
+            require_choice("outcome_model", outcome_model, ("linear", "logistic", "poisson"))
         population = read_estimand(estimand, trim)
         self.specs = read_estimators(estimators)
         causal = any(isinstance(spec, Causal) for spec in self.specs.values())
@@ -65,7 +69,7 @@ class Analysis:
             raise MiateError(
                 "estimand=, scale= and trim= apply to causal estimators, and none was asked for."
             )
-        if causal and roles and by in (roles.outcome, roles.treatment):
+        if causal and roles and by in (*roles.outcome_columns, roles.treatment):
             raise MiateError(
                 f"by={by!r} cannot be the outcome or the treatment: subgroups must be settled "
                 'before treatment. For the effect among the treated, use estimand="ATT".'
@@ -89,7 +93,7 @@ class Analysis:
         self._design = design
         self._weights = np.ones(len(table)) if design is None else design.weights
         self.subgroups = None if by is None else Subgroups(self.table[by], design)
-        self.effects = None
+        self.effects: Effects | None = None
         if causal and roles:
             require_choice("link", roles.link, ("logit", "probit"))
             arms = Arms.of(treatment := self.table[roles.treatment])
@@ -104,7 +108,8 @@ class Analysis:
                 outcome_model=outcome_model,
                 arms=arms,
             )
-            self.effects = Effects(self.table, roles, setting, design)
+            kind = SurvivalEffects if survival else Effects
+            self.effects = kind(self.table, roles, setting, design)
         self._plans = [self._plan(label, spec) for label, spec in self.specs.items()]
         self.description = "; ".join(dict.fromkeys(plan.description for plan in self._plans))
         self.description += "" if by is None else f", for each level of {by}"
@@ -119,7 +124,10 @@ class Analysis:
         if self.subgroups:
             fitted = (1 + fitted) / self.subgroups.cluster_sets - 1
         self.doubts = list(cluster_doubts(views, design, fitted))
-        if effects := self.effects:
+        if isinstance(effects := self.effects, SurvivalEffects):
+            self.doubts += effects.doubts(views, self.specs.values())
+        elif effects:
+            self.doubts += censored_time_hint(self.table, effects.roles.outcome)
             if effects.roles.event is None:
                 self.doubts += events.guessed_event(effects.scoring)
             self.doubts += events.few_events(effects.scoring, views)
@@ -248,8 +256,9 @@ def _columns(specs: dict[str, Estimator], roles: Roles | None, by: str | None) -
                     f"The estimator {label!r} needs an outcome, a treatment and confounders. Name "
                     "them, or use Mean, Proportion, Quantile, GLM or a function of your own."
                 )
-            terms = (*formulas(spec, roles), *formulas(None, roles))
-            names += [roles.outcome, roles.treatment, *(n for t in terms for n in variables(t))]
+            terms = (*formulas(spec, roles), *formulas(None, roles), roles.censoring_formula or ())
+            names += [*roles.outcome_columns, roles.treatment]
+            names += [name for part in terms for name in variables(part)]
     return tuple(dict.fromkeys(names if by is None else [*names, by]))
 
 

@@ -151,18 +151,22 @@ class Effects:
         )
         self._check_scale()
 
-        estimand, scale = setting.estimand, SCALES[setting.scale]
+        scale = SCALES[setting.scale]
+        if self.scoring.binary and setting.scale != "odds_ratio":
+            scale = f"a risk {setting.scale}"
+        self.description = self._described(self.scoring.label, scale)
+
+    def _described(self, outcome: str, scale: str) -> str:
+        setting, estimand = self.setting, self.setting.estimand
         population, arms = _POPULATIONS[estimand.name], setting.arms
         if arms.are_many and estimand.arm is not None:
             population = f" among those in the {arms.levels[estimand.arm]} arm"
         if estimand.trim:
             low, high = estimand.trim
             population += f", smoothly trimmed to propensity scores from {low:g} to {high:g}"
-        if self.scoring.binary and setting.scale != "odds_ratio":
-            scale = f"a risk {setting.scale}"
-        self.description = (
-            f"the average effect of {roles.treatment} ({arms.compared}) "
-            f"on {self.scoring.label}{population}, as {scale}"
+        return (
+            f"the average effect of {setting.treatment} ({arms.compared}) "
+            f"on {outcome}{population}, as {scale}"
         )
 
     def _check_scale(self) -> None:
@@ -179,11 +183,13 @@ class Effects:
         raise MiateError(f'scale={scale!r}: the outcome {name!r} {reason}. Use scale="difference".')
 
     def designs(self, spec: Causal | None = None) -> Designs:
-        for terms in (chosen := formulas(spec, self.roles)):
-            if terms not in self._designs:
-                varying = (*self.setting.imputed, self.roles.treatment)
-                self._designs[terms] = Design(terms, self.table, varying)
-        return Designs(*(self._designs[terms] for terms in chosen))
+        return Designs(*map(self._design, formulas(spec, self.roles)))
+
+    def _design(self, terms: Terms) -> Design:
+        if terms not in self._designs:
+            varying = (*self.setting.imputed, self.roles.treatment)
+            self._designs[terms] = Design(terms, self.table, varying)
+        return self._designs[terms]
 
     def plan(self, label: str, spec: Causal) -> Plan:
         designs, setting = self.designs(spec), self.setting

@@ -110,7 +110,7 @@ def fit_glm(
     if family == "linear":
         # Equal weights need no copy of the design.
         rooted = design * np.sqrt(weights) if np.ptp(weights) else design
-        inverse = _invert(rooted @ rooted.T, what)
+        inverse = positive_inverse(rooted @ rooted.T, what)
         coefficients = inverse @ (design @ (weights * y))
         eta = coefficients @ design
         return GLMFit(design, coefficients, eta, weights * (y - eta), inverse)
@@ -145,7 +145,7 @@ def newton(
     n, eta = design.shape[1], coefficients @ design
     value, score, curvature = derivatives(eta)
     for _ in range(_MAX_STEPS):
-        inverse = _invert(hessian(curvature), what)
+        inverse = positive_inverse(hessian(curvature), what)
         gradient = score @ design.T
         step = (inverse @ gradient.ravel()).reshape(gradient.shape)
         if (promise := np.vdot(step, gradient)) < _CONVERGED:
@@ -162,18 +162,18 @@ def newton(
                 break
             length /= 2
         coefficients, eta = coefficients + length * step, eta + length * move
-    raise _failure(what)
+    raise newton_failure(what)
 
 
-def _invert(hessian: np.ndarray, what: str) -> np.ndarray:
+def positive_inverse(hessian: np.ndarray, what: str) -> np.ndarray:
     factor, failed = lapack.dpotrf(hessian, lower=True)
     if failed or not np.isfinite(factor).all():
-        raise _failure(what)
+        raise newton_failure(what)
     root = lapack.dtrtri(factor, lower=True)[0]
     return root.T @ root
 
 
-def _failure(what: str) -> MiateError:
+def newton_failure(what: str) -> MiateError:
     return MiateError(
         f"The fit of {what} did not converge. Look for extreme values in its columns, "
         "or give it fewer terms."

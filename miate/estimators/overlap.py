@@ -21,7 +21,7 @@ _ROWS_PER_COEFFICIENT = 5
 # Rows with no stand-in, over the root of the summed squared weights: about the standard errors by
 # which leaving them out moves a weighted mean. Past this, simulated coverage is under 93%.
 _MOST_UNREPRESENTED = 0.5
-_STEADIER = 'The estimators "tmle" and "balancing" are steadier than IPW and AIPW.'
+STEADIER = 'The estimators "tmle" and "balancing" are steadier than IPW and AIPW.'
 
 
 def remedy(estimand: Estimand) -> str:
@@ -131,7 +131,7 @@ class Overlap:
                     f"Poor overlap: {alone / population.target[0].sum():.1%} of the population"
                     f"{self._where} can expect less than one {self._names[arm]} row to stand for "
                     f"it, chiefly because of {self._blame(rows, arm)}. {estimator} may then be "
-                    f"biased, and its interval too short. {remedy(population.estimand)} {_STEADIER}"
+                    f"biased, and its interval too short. {remedy(population.estimand)} {STEADIER}"
                 ]
         return []
 
@@ -213,7 +213,7 @@ class Overlap:
             f"Extreme weights: one row has {found[0]:.0%} of the {self._names[arm]} arm's "
             f"inverse-probability weight{self._where}, and its {rows:.0f} rows count as "
             f"{found[1]:.0f}, chiefly because of {self._blame(weight > weight.max() / 2, arm)}. "
-            f"Intervals may be too short. {remedy(population.estimand)} {_STEADIER}"
+            f"Intervals may be too short. {remedy(population.estimand)} {STEADIER}"
         ]
 
 

@@ -128,7 +128,7 @@ def declare(
     chosen = {str(name): family for name, family in (families or {}).items()}
     for name, family in chosen.items():
         require_family(family, f"families[{name!r}]")
-    names = (roles.outcome, roles.treatment, *covariates(roles), *auxiliary)
+    names = (*roles.outcome_columns, roles.treatment, *covariates(roles), *auxiliary)
     with collecting() as doubts:
         table, problems = try_encode(
             frame,
@@ -136,6 +136,7 @@ def declare(
             treatment=roles.treatment,
             treated=treated,
             reference=reference,
+            duration=roles.outcome if roles.survival else None,
             categorical=[name for name, family in chosen.items() if isinstance(family, Nominal)],
             na_values=na_values,
             keep_default_na=keep_default_na,
@@ -143,6 +144,11 @@ def declare(
         )
         problems += role_problems(roles, auxiliary)
         problems += _unknown_keys("families", chosen, names)
+        if roles.survival and (named := chosen.keys() & set(roles.outcome_columns)):
+            problems.append(
+                f"families names {min(named)!r}, part of the Survival outcome, whose model is a "
+                "hazard for each cause. Leave it out."
+            )
         if isinstance(missingness, Mapping):
             problems += _unknown_keys("missingness", map(str, missingness), names)
         for name in filter(table.columns.__contains__, chosen):
@@ -159,6 +165,7 @@ def declare(
     terms = {c.column: c.terms for c in declaration.chain if not isinstance(c, Missingness)}
     # Weighting or matching on a term is of use only if the imputed outcomes depend on it too.
     every = formulas.join(terms[roles.outcome], terms[roles.treatment], roles.confounders)
+    every = formulas.join(every, roles.censoring_formula or ())
     wanted = {roles.outcome: every, roles.treatment: terms[roles.treatment]}
     return declaration.extended(wanted)
 

@@ -153,8 +153,10 @@ class ImputationModel:
     @property
     def shares_slopes(self) -> bool:
         """Whether miate wrote a causal chain with one outcome model for all arms."""
-        is_chain = self.choice is not None and not self.is_flexible
-        return is_chain and all(c.by is None for c in self.conditionals)
+        if self.choice is None or self.is_flexible or self.roles is None:
+            return False
+        chain = {c.column: c for c in self.conditionals if not isinstance(c, Missingness)}
+        return chain[self.roles.outcome].by is None
 
     @property
     def not_at_random(self) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from miate.data.blind_spots import blank_arm
 from miate.data.encode import add_columns
-from miate.data.roles import Names, Roles, Terms, read_roles
+from miate.data.roles import Names, Roles, Terms, read_outcome, read_roles
 from miate.data.table import Table
 from miate.errors import MiateError, MiateWarning, raise_all
 from miate.estimators.causal import Causal
@@ -25,10 +25,12 @@ DEFAULT_ESTIMATORS = ("regression", "ipw", "aipw", "matching")
 WITHOUT_MATCHING = DEFAULT_ESTIMATORS[:-1]
 
 
-def _suited(estimators: Any, table: Table, treatment: Hashable | None) -> Any:
+def _suited(estimators: Any, table: Table, roles: Roles) -> Any:
     """The default estimators do without matching where it would be refused."""
+    if estimators is DEFAULT_ESTIMATORS and roles.survival:
+        return ("ipw",) if roles.survival.measure == "hazard" else WITHOUT_MATCHING
     if estimators is DEFAULT_ESTIMATORS and (
-        not can_match(table.design) or _count_arms(table, treatment) > 2
+        not can_match(table.design) or _count_arms(table, roles.treatment) > 2
     ):
         return WITHOUT_MATCHING
     return estimators
@@ -59,7 +61,7 @@ def prepare(
     roles, wanted = declaration.roles, dict[str, Terms]()
     table, estimand = declaration.table, options.get("estimand", "ATE")
     _require_use_for_treated(table, roles, table.encoding.treated, estimand)
-    specs = read_estimators(_suited(estimators, table, roles.treatment)).values()
+    specs = read_estimators(_suited(estimators, table, roles)).values()
     if any(isinstance(spec, Causal) for spec in specs):
         _require_both_arms(table, roles)
     for spec in specs:
@@ -110,21 +112,25 @@ def ask(
     elif by is None and roles is not None:
         by = roles.by
     if roles is not None:
-        outcome = roles.outcome if outcome is None else outcome
+        outcome = (roles.survival or roles.outcome) if outcome is None else outcome
         treatment = roles.treatment if treatment is None else treatment
         link = link or roles.link
         if event is None and str(outcome) == roles.outcome:
             event = roles.event
         if confounders is None:
-            roles = replace(roles, outcome=str(outcome), treatment=str(treatment), link=link)
+            column, survival = read_outcome(outcome, event)
+            roles = replace(
+                roles, outcome=column, survival=survival, treatment=str(treatment), link=link
+            )
     if outcome is not None and treatment is not None and confounders is not None:
         labels = model.table.frame.columns
-        roles = read_roles(labels, outcome, treatment, confounders, by, link or "logit", None, None)
+        link = link or "logit"
+        roles = read_roles(labels, outcome, treatment, confounders, by, link, None, None, event)
     elif roles is None and (outcome, treatment, confounders) != (None, None, None):
         raise MiateError("Give outcome=, treatment= and confounders= together.")
     roles = roles and replace(roles, event=event)
     if roles is not None:
-        estimators = _suited(estimators, model.table, roles.treatment)
+        estimators = _suited(estimators, model.table, roles)
         treated, estimand = options.get("treated"), options.get("estimand", "ATE")
         _require_use_for_treated(model.table, roles, treated, estimand)
     with single_threaded_blas():

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from miate.data.encode import including
+from miate.data.follow_up import with_follow_up
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.data.treatment import as_treatment
 from miate.doubts import Gravity, collecting
 from miate.errors import MiateError, raise_all, require_one_column, warn
 from miate.estimators.analysis import Analysis
+from miate.estimators.survival.effects import COX
 from miate.formulas.covariates import role_problems
 from miate.imputation.declaring.conditionals import Missingness
 from miate.imputation.families import Bernoulli, Poisson
@@ -54,6 +56,11 @@ class Question:
         with collecting() as doubts:
             if roles is not None:
                 raise_all(list(role_problems(roles)))
+                if roles.survival:
+                    table, outcome_model = (
+                        with_follow_up(table, roles.survival),
+                        _cox(outcome_model),
+                    )
                 table = self._with_treatment(
                     including(table, [roles.outcome, roles.treatment]), treated, reference
                 )
@@ -75,6 +82,8 @@ class Question:
             for text in self.analysis.doubts:
                 warn(text, Gravity.MODEL if text.startswith("Few") else Gravity.VALUES)
         self.doubts = tuple(doubts)
+        if self.analysis.effects is not None:
+            self.roles = self.analysis.effects.roles  # with any times that were chosen
         self.terms, self.thread_safe = self.analysis.terms, self.analysis.thread_safe
         self.description = self.analysis.description
         self.notes = tuple(compatibility.doubts(model, self.analysis))
@@ -107,6 +116,15 @@ class Question:
 
     def __call__(self, values: Mapping[str, np.ndarray]) -> Estimates:
         return self.analysis(self.encoded(values))
+
+
+def _cox(outcome_model: str | None) -> str:
+    if outcome_model not in (None, COX):
+        raise MiateError(
+            f"outcome_model={outcome_model!r} cannot be combined with a Survival outcome, whose "
+            "models are Cox's. Leave it out."
+        )
+    return COX
 
 
 def _working_model(model: ImputationModel, table: Table, outcome: str) -> str:

@@ -12,6 +12,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from miate.data.survival import Survival
 from miate.errors import warn
 
 
@@ -140,6 +141,7 @@ _TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
         lambda p: pd.Period(ordinal=p[0], freq=p[1]),
     ),
     "interval": (pd.Interval, lambda v: [v.left, v.right, v.closed], lambda p: pd.Interval(*p)),
+    "survival": (Survival, vars, lambda settings: Survival(**settings)),
 }
 _BUILDERS: dict[str, Callable[[Any], Any]] = {
     **{tag: build for tag, (_, _, build) in _TYPES.items()},

@@ -8,12 +8,13 @@ from miate.errors import warn
 from miate.imputation import families
 from miate.imputation.families import Family
 from miate.imputation.families.flexible import Flexible
+from miate.imputation.families.hazard import Hazard
 from miate.storage.json_values import Packer, unpack
 
 Offered = Sequence[Family | type[Family]]
 
 BUILT_IN = {name: getattr(families, name) for name in families.__all__ if name != "Family"}
-_SAVED = BUILT_IN | {"Flexible": Flexible}
+_SAVED = BUILT_IN | {"Flexible": Flexible, "Hazard": Hazard}
 
 
 @dataclass(frozen=True, repr=False)

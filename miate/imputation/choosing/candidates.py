@@ -36,8 +36,8 @@ class Candidates:
             for form in (LINE, CURVE, BEND)
         )
         self._arm, self._outcome, self._group = (
-            [Part(name)] if name in design.scores else []
-            for name in (roles.treatment, roles.outcome, roles.by or "")
+            [Part(name) for name in names if name in design.scores]
+            for names in ([roles.treatment], roles.outcome_columns, [roles.by or ""])
         )
 
     @property
@@ -56,6 +56,11 @@ class Candidates:
         kinds |= dict.fromkeys(_crossed(arm, group, outcome), BY_ARM)
         curved = [part for part in self._curves if part.column == self._roles.outcome]
         shapes = [*_crossed(curved), *self._of_the_analysis()]
+        if self._roles.survival:
+            # White and Royston's predictors: the status, and in each arm a curve in time for the
+            # cumulative hazard.
+            bent = [part for part in self._bends if part.column == self._roles.outcome]
+            shapes += [*_crossed(outcome, outcome), *_crossed(arm, bent)]
         kinds |= {term: SHAPES for term in shapes if term not in kinds}
         kinds |= dict.fromkeys([*_crossed(arm + outcome), *_crossed(arm, outcome)], KEY)
         terms = {Term(term): kind for term, kind in kinds.items()}
@@ -64,8 +69,8 @@ class Candidates:
         return terms
 
     def _of_the_analysis(self) -> Iterator[Product]:
-        for tie in self._ties:
-            others = (tie | {self._roles.outcome}) - {self._column}
+        for tie, outcome in ((t, name) for t in self._ties for name in self._roles.outcome_columns):
+            others = (tie | {outcome}) - {self._column}
             if len(others) == len(tie) and others <= self._design.scores.keys():
                 parts = [Part(name, CURVE if len(tie) == 1 else LINE) for name in others]
                 if self._design.width(term := product(*parts)):

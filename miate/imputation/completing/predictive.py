@@ -91,7 +91,7 @@ def predictive(imputer: Imputer, posterior: xr.Dataset) -> dict[str, xr.Dataset]
             values[factor][k] = drawn[rows[factor]]
 
     observed, replicated = {}, {}
-    for factor in joint.factors:
+    for factor in (f for f in joint.factors if f.has_replicates):
         name, seen, drawn = stem(factor), factor.recorded[rows[factor]], values[factor]
         if factor.response is not None and joint.hidden[factor.response].latent:
             drawn = drawn.clip(*joint.hidden[factor.response].declared.bounds)

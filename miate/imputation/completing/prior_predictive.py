@@ -41,6 +41,8 @@ def prior_groups(joint: Joint, draws: int, seed: int) -> dict[str, xr.Dataset]:
 
     simulated, observed, lost = {}, {}, []
     for factor, drawn in zip(joint.factors, values, strict=True):
+        if not factor.has_replicates:
+            continue
         name, seen = stem(factor), np.flatnonzero(~np.isnan(factor.recorded))
         recorded = factor.recorded[seen]
         if factor.response is not None and joint.hidden[factor.response].latent:

@@ -16,8 +16,10 @@ from miate.formulas.covariates import covariates
 from miate.formulas.design_matrix import Design
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.declaring.congeniality import as_levels, crossed
+from miate.imputation.declaring.hazard_chain import exits, hazards
 from miate.imputation.families import Bernoulli, Family, Nominal, traits
 from miate.imputation.families.defaults import infer_family
+from miate.imputation.families.hazard import Hazard
 
 
 def causal_chain(
@@ -57,10 +59,11 @@ def causal_chain(
         yield Conditional(written(name, terms), family(name))
         known.append(name)
     yield Conditional(written(roles.treatment, propensity), family(roles.treatment))
-    yield Conditional(written(roles.outcome, outcome), family(roles.outcome), by=roles.treatment)
+    for ending in hazards(table, roles.survival) if roles.survival else [family(roles.outcome)]:
+        yield Conditional(written(roles.outcome, outcome), ending, by=roles.treatment)
 
     # Last in the chain, an auxiliary column may follow the treatment and still distort nothing.
-    earlier = [roles.treatment, roles.outcome]
+    earlier = [roles.treatment, *roles.outcome_columns]
     for name in sorted(auxiliary, key=lambda name: table[name].missing.sum()):
         yield Conditional(written(name, formulas.join(outcome, tuple(earlier))), family(name))
         earlier.append(name)
@@ -81,6 +84,8 @@ def with_shared_slopes(
         assert c.family is not None
         arms, family = table[c.by], traits.bind(c.family, table[c.column])
         seen = arms.values[~table[c.column].missing]
+        if isinstance(c.family, Hazard):  # It learns from its events, however many the rows.
+            seen = arms.values[exits(table, c.column, c.family)]
         fewest = min(np.count_nonzero(seen == arm) for arm in arms.distinct)
         if fewest >= rows_per_parameter * (
             1 + len(Design(c.terms, table).names) + len(family.parameters)

@@ -8,6 +8,7 @@ from typing import Any
 from miate.errors import MiateError
 from miate.formulas import algebra as formulas
 from miate.imputation.families import Bernoulli, Family
+from miate.imputation.families.hazard import Hazard
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,10 @@ def require_family(family: object, subject: str) -> None:
 
 
 def in_chain_order(conditionals: Sequence[Conditional]) -> list[Conditional]:
-    """The conditionals with each after its parents' and otherwise as given; missingness last."""
-    by_column = {c.column: c for c in conditionals if not isinstance(c, Missingness)}
+    """Each conditional after its parents' and otherwise as given; then hazards and missingness."""
+    hazards = [c for c in conditionals if isinstance(c.family, Hazard)]
+    last = hazards + [c for c in conditionals if isinstance(c, Missingness)]
+    by_column = {c.column: c for c in conditionals if not any(c is other for other in last)}
     parents = {name: [p for p in c.parents if p in by_column] for name, c in by_column.items()}
     try:
         TopologicalSorter(parents).prepare()
@@ -87,5 +90,4 @@ def in_chain_order(conditionals: Sequence[Conditional]) -> list[Conditional]:
     while len(ordered) < len(by_column):
         ready = (name for name in by_column if set(parents[name]) <= set(ordered))
         ordered.append(next(name for name in ready if name not in ordered))
-    missingness = [c for c in conditionals if isinstance(c, Missingness)]
-    return [by_column[name] for name in ordered] + missingness
+    return [by_column[name] for name in ordered] + last

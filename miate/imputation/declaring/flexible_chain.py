@@ -80,6 +80,7 @@ def flexible_chain(
     """The conditionals, as yet with no terms, for the columns of the `causal` chain."""
     usual = {c.column: c.family for c in causal if not isinstance(c, Missingness)}
     as_levels = {name for c in causal for name in formulas.categorical_variables(c.terms)}
+    as_levels.update(roles.outcome_columns[1:])  # The causes of a status have no order.
     levels = tuple(name for name in table.columns if name in as_levels)
 
     def order(name: str) -> tuple[bool, bool, int]:

@@ -10,12 +10,14 @@ from miate.formulas import algebra as formulas
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.families import Bernoulli, Family, Nominal, Ordinal, traits
 from miate.imputation.families.base import PARAMETER_KINDS
+from miate.imputation.families.hazard import Hazard
 from miate.reading.entries import listing
 
 
 def structure_problems(table: Table, conditionals: Sequence[Conditional]) -> Iterator[str]:
     """Columns that have no model, or two. `table` may lack columns that failed their own checks."""
-    counts = Counter((c.column, isinstance(c, Missingness)) for c in conditionals)
+    alone = (c for c in conditionals if not isinstance(c.family, Hazard))  # A time has several.
+    counts = Counter((c.column, isinstance(c, Missingness)) for c in alone)
     for (name, missingness), count in counts.items():
         what = "missingness models" if missingness else "conditionals"
         if count > 1:

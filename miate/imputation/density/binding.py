@@ -11,11 +11,13 @@ from miate.imputation.declaring.flexible_chain import FlexibleConditional
 from miate.imputation.density.cumulative import CumulativeFactor
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.flexible_factors import FlexibleFactor
+from miate.imputation.density.hazard_factor import HazardFactor
 from miate.imputation.density.hidden import Hidden
 from miate.imputation.density.joint import Joint
 from miate.imputation.density.parameters import require_distinct_names
 from miate.imputation.families import Family, traits
 from miate.imputation.families.flexible import Flexible
+from miate.imputation.families.hazard import Hazard
 
 
 class TooFewRows(MiateError):
@@ -47,6 +49,8 @@ def bind_chain(table: Table, conditionals: Sequence[Conditional]) -> Joint:
 def bind_conditional(
     conditional: Conditional, family: Family, table: Table, hidden: Collection[str]
 ) -> Factor:
+    if isinstance(conditional.family, Hazard):
+        return HazardFactor(conditional, family, table, hidden)
     if not isinstance(conditional, FlexibleConditional):
         return Factor(conditional, family, table, hidden)
     kind = CumulativeFactor if isinstance(family, Flexible) else FlexibleFactor

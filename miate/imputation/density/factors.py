@@ -40,13 +40,16 @@ class Factor:
     fixed columns, varying columns) and then the family's parameters.
     """
 
+    #: Whether values drawn from it can be set beside the recorded ones, as censored times cannot.
+    has_replicates = True
+
     def __init__(
         self, conditional: Conditional, family: Family, table: Table, hidden: Collection[str]
     ) -> None:
         self.conditional, self.family, self.table = conditional, family, table
         self.column = table[conditional.column]
         self.is_missingness = isinstance(conditional, Missingness)
-        self.name = f"{self.column.name}_observed" if self.is_missingness else self.column.name
+        self.name = self._make_name()
         self.by = None if conditional.by is None else table[str(conditional.by)]
         self.groups: Sequence[float] = [0.0] if self.by is None else list(self.by.distinct)
 
@@ -65,7 +68,7 @@ class Factor:
         self.size = len(self.groups) * self.run
 
         self._levels = np.array([0.0, 1.0]) if self.is_missingness else self.column.distinct
-        self.recorded = ~self.column.missing * 1.0 if self.is_missingness else self.column.values
+        self.recorded = self._make_recorded()
         start = traits.start(family, self.encode(self.recorded[~np.isnan(self.recorded)]))
         slopes, extra = self.width - 1, len(family.parameters)
         units = [start.units[-1] if kind == "real" else 1.0 for kind in family.parameters.values()]
@@ -75,6 +78,12 @@ class Factor:
         self.unit = np.tile([*np.repeat(start.units, self.width), *units], len(self.groups))
         self.prior_sd = np.tile(spreads, len(self.groups))
         self.kernels = Kernels.of(family)
+
+    def _make_name(self) -> str:
+        return f"{self.column.name}_observed" if self.is_missingness else self.column.name
+
+    def _make_recorded(self) -> np.ndarray:
+        return ~self.column.missing * 1.0 if self.is_missingness else self.column.values
 
     def _make_design(self, hidden: Collection[str]) -> Design:
         others = [p for p in self.conditional.parents if self.by is None or p != self.by.name]
