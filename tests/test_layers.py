@@ -45,7 +45,7 @@ def room_of(module):
     parts = module.split(".")[1:]
     folders = [k for k in range(1, len(parts) + 1) if PACKAGE.joinpath(*parts[:k]).is_dir()]
     room = ".".join(parts[: max(folders, default=1)]) or "miate"
-    return "estimators" if room == "estimators.survival" else room
+    return "estimators" if room == "estimators.time_to_event" else room
 
 
 def imported(tree):

@@ -20,7 +20,7 @@ from miate.estimators.effects import SCALES, Effects, among_arms, formulas, read
 from miate.estimators.few_clusters import cluster_doubts, require_clusters
 from miate.estimators.sample import Sample, Setting
 from miate.estimators.subgroups import Subgroups
-from miate.estimators.survival.effects import SurvivalEffects
+from miate.estimators.time_to_event.survival_effects import SurvivalEffects
 from miate.estimators.view import Plan, View
 from miate.estimators.working_models import working_models
 from miate.formulas.algebra import variables

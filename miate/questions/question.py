@@ -14,7 +14,7 @@ from miate.data.treatment import as_treatment
 from miate.doubts import Gravity, collecting
 from miate.errors import MiateError, raise_all, require_one_column, warn
 from miate.estimators.analysis import Analysis
-from miate.estimators.survival.effects import COX
+from miate.estimators.time_to_event.survival_effects import COX
 from miate.formulas.covariates import role_problems
 from miate.imputation.declaring.conditionals import Missingness
 from miate.imputation.families import Bernoulli, Poisson

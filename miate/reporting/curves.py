@@ -12,7 +12,7 @@ from miate.display import Displayed
 from miate.errors import require_choice, warn
 from miate.front import Front, front_of
 from miate.questions.answer import Answer
-from miate.questions.curves import RiskCurves, has_curves, risk_curves
+from miate.questions.risk_curves import RiskCurves, has_curves, risk_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,8 +12,8 @@ import pandas as pd
 from miate.data.follow_up import EVENT
 from miate.errors import MiateError, MiateWarning, require_choice
 from miate.estimators.causal import AIPW, Causal
-from miate.estimators.survival.effects import SurvivalEffects
-from miate.estimators.survival.times import FEWEST, Group, well_followed
+from miate.estimators.time_to_event.survival_effects import SurvivalEffects
+from miate.estimators.time_to_event.times import FEWEST, Group, well_followed
 from miate.inference.martingale import decompose
 from miate.inference.pooled import Pooled
 from miate.questions.answer import Answer

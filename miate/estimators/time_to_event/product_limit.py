@@ -3,8 +3,8 @@
 import numpy as np
 
 from miate.data.follow_up import CENSORED, EVENT
-from miate.estimators.survival.grid import Horizons
-from miate.estimators.survival.risk_sets import Cohort, totals_before, totals_from
+from miate.estimators.time_to_event.risk_sets import Cohort, totals_before, totals_from
+from miate.estimators.time_to_event.time_grid import Horizons
 
 
 def aalen_johansen(

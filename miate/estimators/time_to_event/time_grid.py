@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from miate.data.follow_up import CENSORED, EVENT
-from miate.estimators.survival.risk_sets import Cohort
+from miate.estimators.time_to_event.risk_sets import Cohort
 
 _FEWEST_STEPS, _WORK = 16, 1e8
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from miate.estimators.glm import newton_failure, positive_inverse
-from miate.estimators.survival.risk_sets import Exits, totals_before
+from miate.estimators.time_to_event.risk_sets import Exits, totals_before
 
 # As in glm.py: a level with no event gets a hazard near 1e-8 of the others', and a unique fit.
 _PENALTY, _CONVERGED, _MOST_STEPS, _LARGEST_MOVE = 1e-9, 1e-12, 100, 5.0

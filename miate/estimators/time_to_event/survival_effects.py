@@ -18,11 +18,11 @@ from miate.estimators.causal import AIPW, IPW, Causal, Regression
 from miate.estimators.effects import Effects, design_notes, formulas
 from miate.estimators.overlap import STEADIER
 from miate.estimators.sample import Sample, Setting
-from miate.estimators.survival import arm_losses, times
-from miate.estimators.survival.arm_losses import Curve
-from miate.estimators.survival.grid import Horizons
-from miate.estimators.survival.hazard_ratio import log_hazard_ratios
-from miate.estimators.survival.hazards import Hazards
+from miate.estimators.time_to_event import arm_losses, times
+from miate.estimators.time_to_event.arm_losses import Curve
+from miate.estimators.time_to_event.hazard_ratio import log_hazard_ratios
+from miate.estimators.time_to_event.hazards import Hazards
+from miate.estimators.time_to_event.time_grid import Horizons
 from miate.estimators.view import Plan, Scoring, View
 from miate.formulas.algebra import join, variables
 from miate.formulas.design_matrix import Design

@@ -5,9 +5,9 @@ import numpy as np
 from miate.data.follow_up import EVENT
 from miate.errors import MiateError
 from miate.estimators.arm_means import Designs
-from miate.estimators.survival.arm_losses import Curve
-from miate.estimators.survival.cox import fit_cox
-from miate.estimators.survival.hazards import Hazards
+from miate.estimators.time_to_event.arm_losses import Curve
+from miate.estimators.time_to_event.cox import fit_cox
+from miate.estimators.time_to_event.hazards import Hazards
 
 # Only the penalty keeps a logarithm this large from being infinite.
 _UNBOUNDED = 12.0

@@ -10,12 +10,12 @@ import numpy as np
 from miate.data.follow_up import CENSORED, EVENT
 from miate.estimators.arm_means import Designs, target_weights
 from miate.estimators.sample import Propensity
-from miate.estimators.survival import incidence
-from miate.estimators.survival.grid import Grid
-from miate.estimators.survival.hazards import Hazard, Hazards
-from miate.estimators.survival.incidence import Gradient
-from miate.estimators.survival.product_limit import aalen_johansen
-from miate.estimators.survival.risk_sets import totals_from
+from miate.estimators.time_to_event import incidence
+from miate.estimators.time_to_event.hazards import Hazard, Hazards
+from miate.estimators.time_to_event.incidence import Gradient
+from miate.estimators.time_to_event.product_limit import aalen_johansen
+from miate.estimators.time_to_event.risk_sets import totals_from
+from miate.estimators.time_to_event.time_grid import Grid
 from miate.formulas.design_matrix import Design
 
 # Rows with less than this chance of being followed may have no one to stand for them.

@@ -10,9 +10,9 @@ from miate.errors import MiateError
 from miate.estimators.orthonormal import Basis
 from miate.estimators.overlap import unseen_notes
 from miate.estimators.sample import Sample
-from miate.estimators.survival.cox import CoxFit, fit_cox, relative_hazard
-from miate.estimators.survival.grid import Grid, Horizons, most_steps
-from miate.estimators.survival.risk_sets import Cohort
+from miate.estimators.time_to_event.cox import CoxFit, fit_cox, relative_hazard
+from miate.estimators.time_to_event.risk_sets import Cohort
+from miate.estimators.time_to_event.time_grid import Grid, Horizons, most_steps
 from miate.formulas.design_matrix import Design
 
 # With fewer exits than this for each coefficient, a model is overfitted.
