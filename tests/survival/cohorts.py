@@ -1,0 +1,45 @@
+"""Data and shortcuts shared by the tests of a time to an event."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from tables import encode
+
+from miate import Survival
+from miate.data.design_columns import design_columns
+from miate.data.follow_up import with_follow_up
+from miate.data.roles import Roles
+from miate.estimators.analysis import Analysis
+
+#: From reference.R. `cause` has a competing event, `ended` has none, and `year` has heavy ties.
+COHORT = pd.read_csv(Path(__file__).with_name("cohort.csv"))
+AT = (2, 5)
+EVERY = ("regression", "ipw", "ipw_ht", "aipw")
+
+
+def analysis(
+    frame=COHORT,
+    outcome=Survival("time", "cause", AT),  # noqa: B008
+    estimators=EVERY,
+    confounders=("x1", "x2"),
+    design=(),
+    outcome_formula=None,
+    **options,
+):
+    """An analysis with no imputation model; incomplete columns count as imputed."""
+    columns = design_columns(**dict.fromkeys(["weights", "strata", "cluster", "subset"]) | dict(design))
+    reference = 0 if frame.a.nunique() > 2 else None
+    incomplete = frame.columns[frame.isna().any()].difference([outcome.time])
+    table = encode(frame, incomplete, treatment="a", reference=reference, design=columns)
+    roles = Roles(outcome.time, "a", confounders, outcome_formula, survival=outcome)
+    table = with_follow_up(table, outcome)
+    return Analysis(table, roles, estimators, outcome_model="cox", design=table.design, **options)
+
+
+def estimate(*arguments, **options):
+    return analysis(*arguments, **options)({})
+
+
+def errors(found):
+    return np.linalg.norm(found.influence, axis=1) / found.influence.shape[1]
