@@ -72,7 +72,7 @@ def chosen_times(groups: Groups, only_last: bool) -> np.ndarray:
             "Nearly all follow-up in an arm ends at time 0, so no time can be chosen. Check the "
             "time column, or give at=."
         )
-    steps = 10.0 ** np.floor(np.log10(end) - 1) * np.array([1, 2, 2.5, 5, 10])
+    steps = 10.0 ** np.floor(np.log10(end) - 1) * np.array([1, 2, 2.5, 5, 10, 20, 25])
     counts = np.floor(end / steps + 1e-9)
     best = int(np.argmax(counts <= (2 if only_last else 1) * _MOST_CHOSEN))
     times = np.array([float(f"{k * steps[best]:.6g}") for k in range(1, int(counts[best]) + 1)])
