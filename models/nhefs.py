@@ -17,7 +17,8 @@ def model(data):
         data,
         outcome="wt82_71",
         treatment="qsmk",
-        confounders=f"{BOOK} + sbp + cholesterol + income",
+        confounders=f"{BOOK} + hbp + cholesterol + income",
+        na_values={"hbp": 2},
         # Income is one of twelve bands, coded 11 to 22.
         families={"income": miate.Rounded(11, 22)},
     )

@@ -30,7 +30,7 @@ class Basis:
         self._gram, self._whiten = gram, lapack.dtrtri(factor, lower=True)[0]
         self.redundant = kept[:0]
         if len(kept) < size:
-            self.redundant = np.setdiff1d(np.arange(size), kept)
+            self.redundant = np.delete(np.arange(size), kept)
             self._whiten = self._whiten @ np.eye(size)[kept]
         self.transform = self._whiten / self.scale
         #: The design itself in these coordinates.

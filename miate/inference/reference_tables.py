@@ -5,9 +5,10 @@ import numpy as np
 # The noise in the variance falls with rows x tables, so long tables need fewer.
 _FIRST_CELLS, _FEWEST, _MOST_AT_FIRST = 60_000, 20, 40
 _LONG_TABLE_CELLS, _FEWEST_IF_LONG = 4_000_000, 8
-_MOST_CELLS, _MOST = 1_000_000, 160
-#: The Monte Carlo error allowed in a standard error, as a share of it.
-_PRECISION = 0.01
+_MOST_CELLS, _MOST = 1_000_000, 80
+#: The Monte Carlo error allowed in a standard error, as a share of it. That much noise is
+#: what 1,250 degrees of freedom would give, so it costs an interval nothing.
+_PRECISION = 0.02
 # Judged at the default m, so that the tables do not depend on the one that is asked for.
 _TABLES = 100
 

@@ -17,7 +17,7 @@ def test_the_verdict_agrees_with_the_spread_of_the_standard_error(heavy):
     rng = np.random.default_rng(1)
     runs = [draws(rng, heavy) for _ in range(100)]
     errors = np.sqrt([(v.mean(0) ** 2 + v.var(0, ddof=1) * (1 / 100 - 1 / 20)).sum() for v in runs])
-    assert np.median([is_precise(v) for v in runs]) == (errors.std() / errors.mean() < 0.01)
+    assert np.median([is_precise(v) for v in runs]) == (errors.std() / errors.mean() < 0.02)
     assert is_precise(runs[0]) == (heavy == 0)
 
 

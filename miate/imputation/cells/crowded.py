@@ -1,6 +1,6 @@
 """Crowded rows, whose cells have too many combinations to sum over, are represented by draws."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -9,11 +9,19 @@ from miate.imputation.cells.drawing import GibbsSampler, Shifts, grouped_by_row
 from miate.imputation.cells.flexible_sampler import FlexibleSampler
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Density, Joint, Points
-from miate.imputation.density.scores import Information, information
+from miate.imputation.density.scores import Information, information, weighted_scores
 
 Sampler = GibbsSampler | FlexibleSampler
 # Below this many chains, a sweep's time is the interpreter's and not the arithmetic's.
 _CHAINS, _MOST_COPIES = 2000, 8
+# The noise in a curvature falls with its points, and grows with its parameters.
+_POINTS, _POINTS_PER_PARAMETER, _DRAWS = 10_000, 30, (4, 64)
+
+
+def curvature_draws(crowded: Components) -> int:
+    """How many draws of each row give a steady curvature: a power of two."""
+    wanted = (_POINTS + _POINTS_PER_PARAMETER * crowded.joint.size) / max(len(crowded), 1)
+    return int(np.clip(2 ** np.ceil(np.log2(wanted)), *_DRAWS))
 
 
 def crowded_sampler(crowded: Components, copies: int = 1, shifts: Shifts | None = None) -> Sampler:
@@ -29,7 +37,7 @@ class CrowdedDraws:
         self.sampler, self._rng = crowded_sampler(crowded, self._copies), rng
 
     def take(self, raw: np.ndarray, count: int) -> list[Points]:
-        """Sets of points that hold `count` draws of each row in all: a multiple of eight."""
+        """Sets of points that hold `count` draws of each row in all: a power of two."""
         if not len(self.sampler.components):
             return []
         return [self.sampler.draw(raw, self._rng) for _ in range(count // self._copies)]
@@ -44,12 +52,26 @@ def drawn_information(
     row_scores: np.ndarray | None = None,
 ) -> Information:
     """Louis's terms from `count` draws of each row at `raw`, for the factors' rows in `masks`."""
-    masks = joint.active if masks is None else masks
-    densities = (
-        Density(joint, points, [p for f in masks for p in joint.pieces(f, points, masks[f])])
-        for points in grouped_by_row(joint, draws)
-    )
+    densities = _densities(joint, draws, joint.active if masks is None else masks)
     found = information(joint, densities, raw, row_scores, share=1 / count)
     # A variance about the mean of the same draws falls short by their noise.
     found.missing *= count / (count - 1)
     return found
+
+
+def drawn_gradient(
+    joint: Joint, draws: Sequence[Points], raw: np.ndarray, masks: Mapping[Factor, np.ndarray]
+) -> np.ndarray:
+    """The weighted sum of the scores of all these points."""
+    total = np.zeros(joint.size)
+    for density in _densities(joint, draws, masks):
+        weights = joint.weights(density.points.rows)[None]
+        total += weighted_scores(joint, density.pieces, raw, weights)[0]
+    return total
+
+
+def _densities(
+    joint: Joint, draws: Sequence[Points], masks: Mapping[Factor, np.ndarray]
+) -> Iterator[Density]:
+    for points in grouped_by_row(joint, draws):
+        yield Density(joint, points, [p for f in masks for p in joint.pieces(f, points, masks[f])])

@@ -9,7 +9,13 @@ import numpy as np
 
 from miate.imputation.cells import quadrature
 from miate.imputation.cells.components import Components
-from miate.imputation.cells.crowded import CrowdedDraws, Sampler, crowded_sampler, drawn_information
+from miate.imputation.cells.crowded import (
+    CrowdedDraws,
+    Sampler,
+    crowded_sampler,
+    curvature_draws,
+    drawn_information,
+)
 from miate.imputation.cells.drawing import (
     ExactSampler,
     MetropolisSampler,
@@ -26,7 +32,7 @@ from miate.imputation.sampling.mode import Mode
 from miate.seams.imputations import Cells, Linearisation
 from miate.seeds import stream
 
-_SCORE_DRAWS, _CROWDED_DRAWS = 200, 64
+_SCORE_DRAWS = 200
 _PILOTS, _SCORE_NODES = 3, 10
 
 
@@ -172,7 +178,8 @@ class Imputer:
             sampler = MetropolisSampler(rows, raw, [raw], self.mode.curved, rng)
             yield [sampler.draw(raw, rng) for _ in range(_SCORE_DRAWS)], _SCORE_DRAWS
         if len(self.mode.crowded):
-            yield CrowdedDraws(self.mode.crowded, rng).take(raw, _CROWDED_DRAWS), _CROWDED_DRAWS
+            count = curvature_draws(self.mode.crowded)
+            yield CrowdedDraws(self.mode.crowded, rng).take(raw, count), count
 
     def _tables(
         self, raws: Iterator[np.ndarray], pilots: Sequence[np.ndarray], rng: np.random.Generator

@@ -152,13 +152,15 @@ def _louis(
         return channels.T[:, channel_of] * by_row, half + half.T, np.zeros((size, size))
     means = np.add.reduceat(channels * weights, segments.starts, axis=1)
     centred = channels - means[:, segments.of]
-    weighted = centred * counted
-    missing = (weighted @ centred.T)[np.ix_(channel_of, channel_of)]
+    centred *= np.sqrt(counted)
+    missing = (centred @ centred.T)[np.ix_(channel_of, channel_of)]
     by_point = np.ascontiguousarray(centred.T)
     for channel, place in wide:
-        within = (_row_sums(points, weighted[channel]) @ by_point)[:, channel_of]
-        missing[place] = by_row[:, place].T @ (within * by_row)
-        missing[:, place] = missing[place].T
+        if centred[channel].any():
+            within = (_row_sums(points, centred[channel]) @ by_point).take(channel_of, axis=1)
+            within *= by_row
+            missing[place] = by_row[:, place].T @ within
+            missing[:, place] = missing[place].T
     return means.T[:, channel_of] * by_row, half + half.T, missing
 
 

@@ -13,7 +13,12 @@ import numpy as np
 from scipy import linalg
 
 from miate.imputation.cells.components import Components
-from miate.imputation.cells.crowded import CrowdedDraws, drawn_information
+from miate.imputation.cells.crowded import (
+    CrowdedDraws,
+    curvature_draws,
+    drawn_gradient,
+    drawn_information,
+)
 from miate.imputation.cells.drawing import MetropolisSampler
 from miate.imputation.cells.gauss_rules import tailored
 from miate.imputation.cells.quadrature import fine_cover, rough_cover
@@ -21,7 +26,7 @@ from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Density, Joint, Points
 from miate.imputation.density.scores import Information, gradient, information
 
-_DRAWS, _ROWS_AT_ONCE = 64, 10_000
+_DRAWS, _MOST_ROUNDS, _ROWS_AT_ONCE = 64, 8, 10_000
 
 
 @dataclass(frozen=True)
@@ -33,8 +38,13 @@ class Expansion:
 
 
 def expand_crowded(source: CrowdedDraws, raw: np.ndarray, unit: np.ndarray) -> Expansion:
-    joint = source.sampler.components.joint
-    found = drawn_information(joint, source.take(raw, _DRAWS), raw, _DRAWS, _uncertain_rows(joint))
+    joint, count = source.sampler.components.joint, curvature_draws(source.sampler.components)
+    masks, rounds = _uncertain_rows(joint), min(_DRAWS // count, _MOST_ROUNDS)
+    found = drawn_information(joint, source.take(raw, count), raw, count, masks)
+    # Noise in the gradient moves the posterior by a share of its width, however many the rows.
+    for _ in range(rounds - 1):
+        found.gradient += drawn_gradient(joint, source.take(raw, count), raw, masks) / count
+    found.gradient /= rounds
     return _expansion(found, raw, unit)
 
 

@@ -1,7 +1,8 @@
 """The posterior mode and the curvature there, which place the cells and precondition NUTS."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, compress
 
 import numpy as np
@@ -10,12 +11,12 @@ from scipy import linalg
 from miate.errors import MiateError
 from miate.imputation.cells import quadrature
 from miate.imputation.cells.components import Components, lay_out
-from miate.imputation.cells.crowded import CrowdedDraws
+from miate.imputation.cells.crowded import CrowdedDraws, curvature_draws
 from miate.imputation.cells.drawing import equally_weighted
 from miate.imputation.cells.gauss_rules import tailored
 from miate.imputation.density.joint import IMPOSSIBLE, Density, Joint
 from miate.imputation.density.priors import Prior
-from miate.imputation.density.scores import Information, information
+from miate.imputation.density.scores import Information, gradient, information
 from miate.imputation.sampling.expansion import Expansion, exact_in_crowded_rows, expand_crowded
 
 _MOST_ITERATIONS, _LONGEST_STEP = 30, 1.5
@@ -23,7 +24,9 @@ _MOST_MISSING = 0.98
 _DRAWS = 8
 # A scale or shape this many e-folds from the column's own means that nothing is left to chance.
 _DEGENERATE = 9
-_MOST_KEPT_POINTS = 2_000_000
+_MOST_KEPT_POINTS, _MOST_KEPT_SCORES = 2_000_000, 50_000_000
+# Past that many scores, a curvature costs so much that it serves several steps.
+_STEPS_PER_CURVATURE = 4
 
 
 @dataclass(frozen=True)
@@ -54,27 +57,32 @@ def find_mode(joint: Joint, prior: Prior) -> Mode:
     # The search is part of building the graph, which must not depend on the user's seed.
     source = CrowdedDraws(crowded, np.random.default_rng(0))
     raw = np.concatenate([factor.start for factor in joint.factors])
+    count = min(_DRAWS, curvature_draws(crowded))
     # Drawn rows leave noise in the gradient, which no step can remove.
-    enough = 0.5 + 0.01 * joint.size + 3 * joint.size / _DRAWS * (len(crowded) > 0)
+    enough = 0.5 + 0.01 * joint.size + 3 * joint.size / count * (len(crowded) > 0)
+    is_large = len(crowded) * count * joint.size > _MOST_KEPT_SCORES
 
-    for _ in range(_MOST_ITERATIONS):
-        drawn: list[Density] = []
+    for iteration in range(_MOST_ITERATIONS):
         summed = _placed(summed, raw, curved)
+        drawn = partial(equally_weighted, joint, source.take(raw, count), raw)
         if len(crowded):
-            sample = source.take(raw, _DRAWS)
-            drawn = list(equally_weighted(joint, sample, raw))
             source.sampler.adapt(raw)
         cover = tailored(
             quadrature.rough_cover(summed), raw, 5 if curved else 3, curved, rough=True
         )
-        everywhere = _Densities(cover, drawn)
-        found = information(joint, everywhere, raw)
-        _require_possible(found, joint)
-        root = covariance_root(found.complete + prior.precision(raw), found.missing)
-        direction = root.T @ (found.gradient + prior.gradient(raw))
+        everywhere = _Densities(cover, drawn if len(crowded) else tuple, keeps_drawn=not is_large)
+        if is_large and iteration % _STEPS_PER_CURVATURE:
+            slope = gradient(joint, everywhere, raw)
+            height = sum(density.log_likelihood(raw) for density in everywhere)
+        else:
+            found = information(joint, everywhere, raw)
+            _require_possible(found, joint)
+            root = covariance_root(found.complete + prior.precision(raw), found.missing)
+            slope, height = found.gradient, found.log_likelihood
+        direction = root.T @ (slope + prior.gradient(raw))
         step, distance = root @ direction, float(direction @ direction)
         step *= min(1.0, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
-        height = found.log_likelihood + prior.logp(raw)
+        height += prior.logp(raw)
         for _ in range(12):
             reached = sum(density.log_likelihood(raw + step) for density in everywhere)
             if reached + prior.logp(raw + step) >= height:
@@ -106,12 +114,17 @@ def _with_expansion(mode: Mode, expansion: Expansion, prior: Prior) -> Mode:
 class _Densities:
     """The densities of a cover and of drawn rows, to go through more than once."""
 
-    def __init__(self, cover: quadrature.Cover, drawn: list[Density]) -> None:
-        self._cover, self._drawn = cover, drawn
-        self._kept = list(cover.densities()) if cover.counts.sum() <= _MOST_KEPT_POINTS else None
+    def __init__(
+        self, cover: quadrature.Cover, drawn: Callable[[], Iterable[Density]], keeps_drawn: bool
+    ) -> None:
+        keeps_cover = cover.counts.sum() <= _MOST_KEPT_POINTS
+        self._sources = [
+            list(make()).copy if keeps else make
+            for make, keeps in ((cover.densities, keeps_cover), (drawn, keeps_drawn))
+        ]
 
     def __iter__(self) -> Iterator[Density]:
-        return chain(self._cover.densities() if self._kept is None else self._kept, self._drawn)
+        return chain.from_iterable(make() for make in self._sources)
 
 
 def covariance_root(complete: np.ndarray, missing: np.ndarray) -> np.ndarray:
