@@ -201,4 +201,9 @@ DESIGNS = {
     "skewed_200": lambda: {"generate": skewed_200, "analysis": FLEXIBLE, "truth": 1},
     "skewed_2000": lambda: {"generate": skewed_2000, "analysis": FLEXIBLE, "truth": 1},
     "poor_overlap": lambda: {"generate": poor_overlap, "analysis": ROLES, "truth": -1},
+    "poor_overlap_steady": lambda: {
+        "generate": poor_overlap,
+        "analysis": ROLES | {"estimators": ["tmle", "balancing"]},
+        "truth": -1,
+    },
 }

@@ -10,6 +10,7 @@ HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "evidence.md"
 INTERVALS = ("Wald", "quantile", "Rubin")
 BEYOND = ("scenario_e", "small_sample", "risk_ratio", "survey", "auxiliary", "poor_overlap")
+BEYOND += ("poor_overlap_steady",)
 BEYOND += ("proportion", "att", "subgroups", "mixed_300", "mixed_2000", "skewed_200", "skewed_2000")
 
 

@@ -28,7 +28,9 @@ def analysis(
     **options,
 ):
     """An analysis with no imputation model; incomplete columns count as imputed."""
-    columns = design_columns(**dict.fromkeys(["weights", "strata", "cluster", "subset"]) | dict(design))
+    columns = design_columns(
+        **dict.fromkeys(["weights", "strata", "cluster", "subset"]) | dict(design)
+    )
     reference = 0 if frame.a.nunique() > 2 else None
     incomplete = frame.columns[frame.isna().any()].difference([outcome.time])
     table = encode(frame, incomplete, treatment="a", reference=reference, design=columns)
