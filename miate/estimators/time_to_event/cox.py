@@ -9,7 +9,10 @@ from miate.estimators.glm import newton_failure, positive_inverse
 from miate.estimators.time_to_event.risk_sets import Exits, totals_before
 
 # As in glm.py: a level with no event gets a hazard near 1e-8 of the others', and a unique fit.
-_PENALTY, _CONVERGED, _MOST_STEPS, _LARGEST_MOVE = 1e-9, 1e-12, 100, 5.0
+_PENALTY, _MOST_STEPS, _LARGEST_MOVE = 1e-9, 100, 5.0
+# The squared length, in standard errors, of a step that is not worth taking. A fit with a start is
+# to one of many imputed tables, which differ by far more.
+_CONVERGED, _CONVERGED_FROM_START = 1e-12, 1e-5
 _LARGEST_PREDICTOR, _TINY = 100.0, 1e-300
 
 
@@ -109,11 +112,11 @@ def fit_cox(
     fit = CoxFit(exits, design, weights, np.zeros(len(design)) if start is None else start, what)
     if not (len(design) and len(exits)):
         return fit
-    unit = weights.mean()
+    tolerance = weights.mean() * (_CONVERGED if start is None else _CONVERGED_FROM_START)
     for _ in range(_MOST_STEPS):
         gradient = design @ (weights * fit.residuals)
         step = fit.inverse_hessian @ gradient
-        if step @ gradient < _CONVERGED * unit:
+        if step @ gradient < tolerance:
             return fit
         step *= min(1.0, _LARGEST_MOVE / np.abs(step @ design).max())
         floor = fit.log_likelihood - 1e-12 * (abs(fit.log_likelihood) + weights.sum())

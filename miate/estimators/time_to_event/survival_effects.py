@@ -263,9 +263,14 @@ class SurvivalEffects(Effects):
 def _trials(hazards: Hazards, arm: int, time: float, weights: np.ndarray) -> float:
     """`Term.trials`, from the rows whose state at `time` is known."""
     cohort = hazards.cohort(arm)
-    known = (cohort.cause != CENSORED) | (cohort.time >= time)
-    happened = (cohort.cause == EVENT) & (cohort.time <= time)
-    return events.trials(happened[known], weights[cohort.rows[known]])
+
+    def thin_rows() -> tuple[np.ndarray, np.ndarray] | None:
+        known = (cohort.cause != CENSORED) | (cohort.time >= time)
+        happened = ((cohort.cause == EVENT) & (cohort.time <= time))[known]
+        return (happened, cohort.rows[known]) if events.are_few(happened) else None
+
+    thin = hazards.sample.once(("thin rows", arm, time), (), thin_rows)
+    return 0.0 if thin is None else events.trials(thin[0], weights[thin[1]])
 
 
 def _spelled(time: float) -> str:

@@ -27,7 +27,7 @@ class Hazard(Family):
 
     @property
     def parameters(self) -> Mapping[str, str]:
-        return {"power": "positive"}
+        return {"power": "real"}  # The log-likelihood is then concave.
 
     def logp(self, y: Tensor, eta: Tensor, *parameters: Tensor) -> Tensor:
         (power,) = parameters
@@ -39,7 +39,8 @@ class Hazard(Family):
     def draw(self, rng: np.random.Generator, eta: Any, *parameters: float) -> np.ndarray:
         """With no other end to the follow-up."""
         (power,) = parameters
-        return np.log1p(power * rng.exponential(np.exp(-eta))) / power
+        reach = power * rng.exponential(np.exp(-eta))
+        return np.where(reach > -1, np.log1p(np.where(reach > -1, reach, 0)) / power, np.inf)
 
     def _bind(self, column: Column) -> Family:
         return Hazard()  # One compiled density serves every cause.
