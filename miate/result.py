@@ -152,11 +152,16 @@ class Result(Front[Answer], Displayed):
             type(self), replace(answer, description=f"a function of {self.description}")
         )
 
-    def diagnose(self) -> "Diagnosis":
-        """Run every check of `miate.diagnostics` that applies, and gather the verdicts."""
-        from miate.diagnostics.diagnosis import diagnose
+    def diagnose(self, *, sensitivity: Any = ()) -> "Diagnosis":
+        """Run every check of `miate.diagnostics` that applies, and gather the verdicts.
 
-        return diagnose(self)
+        `sensitivity` is what `miate.sensitivity` returned for this result, or a list of such. A
+        check that asked for one passes if the conclusion holds throughout it.
+        """
+        from miate.diagnostics.diagnosis import diagnose
+        from miate.diagnostics.stress import read_stresses
+
+        return diagnose(self, read_stresses(self._plain, sensitivity))
 
     def plot(
         self,

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,20 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 WIDTH = 88
-#: The completed tables that a check looks at, unless it is told otherwise.
+#: The imputed data sets that a check looks at, unless it is told otherwise.
 TABLES = 20
 _SHARES = ("share", "missing_information")
 
 
 class NotApplicable(MiateError):
     """A check has nothing to look at in this fit or result."""
+
+
+class Finding(NamedTuple):
+    problem: str
+    advice: str
+    #: Where no argument mends the problem: the column whose sensitivity analysis can settle it.
+    column: str | None = None
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,10 @@ class Check:
     table: pd.DataFrame
     #: By column, the one most in doubt first; or a single drawing under None.
     _drawings: Mapping[str | None, Drawing] = field(default_factory=dict)
+    #: The columns whose sensitivity analyses would settle every finding.
+    _unsettled: tuple[str, ...] = ()
+    #: Puts the table's terms in plain words.
+    _plain: Callable[[object], str] = str
 
     def plot(self, ax: "Axes | None" = None, *, column: str | None = None) -> "Axes":
         """Draw the check on `ax`, or on a new figure.
@@ -97,7 +108,12 @@ def words_of(check: Check) -> str:
 
 
 def table_as_text(check: Check) -> pd.DataFrame:
-    return pd.DataFrame({name: _as_text(check.table[name]) for name in check.table})
+    shown = pd.DataFrame({name: _as_text(check.table[name]) for name in check.table})
+    return shown.assign(term=shown["term"].map(check._plain)) if "term" in shown else shown
+
+
+def unsettled_in(check: Check) -> tuple[str, ...]:
+    return check._unsettled
 
 
 def drawings_of(check: Check) -> Mapping[str | None, Drawing]:
@@ -109,16 +125,21 @@ def judged(
     table: pd.DataFrame,
     drawing: Drawing | Mapping[str | None, Drawing],
     fine: str,
-    findings: Sequence[tuple[str, str]],
+    findings: Sequence[Finding | tuple[str, str]],
+    plain: Callable[[object], str] = str,
 ) -> Check:
-    """A check whose verdict is `fine` unless there are `findings`: each a problem and advice."""
+    """A check whose verdict is `fine` unless there are `findings`."""
     drawings: Mapping[str | None, Drawing]
     drawings = {None: drawing} if isinstance(drawing, Drawing) else drawing
-    problems = [problem for problem, _ in findings]
+    found = [Finding(*finding) for finding in findings]
+    problems = [finding.problem for finding in found]
     if len(problems) > 4:
         problems[3:] = [f"The table shows {len(problems) - 3} more such findings."]
-    advice = " ".join(dict.fromkeys(advice for _, advice in findings))
-    return Check(name, not findings, " ".join(problems) or fine, advice, table, drawings)
+    advice = " ".join(dict.fromkeys(finding.advice for finding in found))
+    columns = dict.fromkeys(finding.column for finding in found)
+    unsettled = () if None in columns else tuple(map(str, columns))
+    verdict = " ".join(problems) or fine
+    return Check(name, not found, verdict, advice, table, drawings, unsettled, plain)
 
 
 def fit_of(subject: Any) -> FittedModel:
@@ -138,7 +159,7 @@ def answer_of(subject: Any) -> Answer:
 
 def require_incomplete(fit: FittedModel) -> None:
     if not fit.model.table.incomplete:
-        raise NotApplicable("No cell is missing.")
+        raise NotApplicable("No value is missing.")
 
 
 def _as_text(values: pd.Series) -> list[str]:

@@ -4,10 +4,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from miate.data.roles import Terms
 from miate.diagnostics.check import NotApplicable
 from miate.errors import require_count
+from miate.estimators.causal import AIPW, IPW
+from miate.estimators.effects import formulas
 from miate.estimators.multinomial_fit import MULTINOMIAL
 from miate.estimators.population import Population
 from miate.imputation.fitted import FittedModel
@@ -40,6 +44,14 @@ def arm_labels(question: Question) -> list[str]:
     return [f"{column.name} = {column.show(code)}" for code in column.distinct]
 
 
+def where(subgroup: object) -> str:
+    return f" where {subgroup}" if subgroup else ""
+
+
+def without_empty_subgroup(table: pd.DataFrame) -> pd.DataFrame:
+    return table if (table["subgroup"] != "").any() else table.drop(columns="subgroup")
+
+
 class ComparedArms:
     def __init__(self, question: Question, imputed: Values) -> None:
         self.analysis = analysis = question.analysis
@@ -66,10 +78,12 @@ class ComparedArms:
     @cached_property
     def weights(self) -> dict[str, np.ndarray]:
         """By estimator, with one entry for those that share theirs, as IPW and AIPW do."""
-        weights = self.analysis.weights(self.values)
-        same: dict[bytes, list[str]] = {}
-        for name, values in weights.items():
-            same.setdefault(values.tobytes(), []).append(name)
+        weights, roles = self.analysis.weights(self.values), self.analysis.require_effects().roles
+        same: dict[tuple[str, Terms], list[str]] = {}
+        for name in weights:
+            spec = self.analysis.specs[name]
+            key = ("", formulas(spec, roles)[1]) if isinstance(spec, IPW | AIPW) else (name, ())
+            same.setdefault(key, []).append(name)
         merged = {", ".join(names): weights[names[0]] for names in same.values()}
         return merged or {STAND_IN: self.population.inverse_probability[0]}
 

@@ -1,17 +1,19 @@
 """Every check of a result, gathered."""
 
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
 from miate import html
-from miate.diagnostics.arms import balance, overlap
 from miate.diagnostics.check import WIDTH, Check, NotApplicable, status_of, words_of
+from miate.diagnostics.imbalance import balance
 from miate.diagnostics.intervals import congeniality, variance
 from miate.diagnostics.missing_data import imputations, missingness
+from miate.diagnostics.positivity import overlap
 from miate.diagnostics.posterior import convergence, identification
 from miate.diagnostics.ranks import predictive
+from miate.diagnostics.stress import Stress, settled
 from miate.errors import suggest
 from miate.result import Result
 
@@ -55,7 +57,13 @@ class Diagnosis(Mapping[str, Check]):
 
     def _rows(self) -> list[tuple[str, str, str]]:
         checks = sorted(self.values(), key=lambda check: check.ok)
-        rows = [(check.name, status_of(check), words_of(check)) for check in checks]
+        rows, advised = [], dict[str, str]()
+        for check in checks:
+            first = advised.setdefault(check.advice, check.name) if check.advice else check.name
+            words = (
+                words_of(check) if first == check.name else f"{check.verdict} Do as for {first}."
+            )
+            rows.append((check.name, status_of(check), words))
         return rows + [(name, "n/a", reason) for name, reason in self.skipped.items()]
 
     def __repr__(self) -> str:
@@ -80,11 +88,11 @@ def headline_of(diagnosis: Diagnosis) -> str:
     return f"{len(failed)} of {len(diagnosis)} checks {verb} a look: {', '.join(failed)}."
 
 
-def diagnose(result: Result) -> Diagnosis:
+def diagnose(result: Result, stresses: Sequence[Stress]) -> Diagnosis:
     checks, skipped = {}, {}
     for check in _CHECKS:
         try:
-            checks[check.__name__] = check(result)
+            checks[check.__name__] = settled(check(result), stresses)
         except NotApplicable as reason:
             skipped[check.__name__] = str(reason)
     return Diagnosis(checks, skipped)

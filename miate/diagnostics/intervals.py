@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 
 from miate.diagnostics import axes
-from miate.diagnostics.check import Check, Drawing, answer_of, judged, require_incomplete
+from miate.diagnostics.check import Check, Drawing, Finding, answer_of, judged, require_incomplete
+from miate.diagnostics.misfits import can_be_flexible
+from miate.diagnostics.reach import weightiest
+from miate.diagnostics.stress import to_stress
 from miate.inference import soundness
 from miate.inference.martingale import parameter_sharing
 from miate.questions.answer import Answer
@@ -37,17 +40,28 @@ def _between(answer: Answer) -> np.ndarray:
     )
 
 
-def _as_finding(warning: str) -> tuple[str, str]:
+def _as_finding(warning: str) -> Finding:
     """A warning's problem, and the advice in its last sentence."""
     problem, _, advice = warning.rpartition(". ")
-    return f"{problem}.", advice
+    return Finding(f"{problem}.", advice)
+
+
+def _for_unsteady(answer: Answer, unsteady: set[str]) -> str:
+    """Advice on estimators that vary between imputations in a way that the formula misses."""
+    if steady := [name for name in answer.estimators if name not in unsteady]:
+        return f"Keep only {', '.join(steady)} in estimators=: their intervals pass this check."
+    other = 'imputation="flexible"' if can_be_flexible(answer.fit.model) else "auxiliary= columns"
+    return (
+        f"The estimates depend most on {weightiest(answer)!r}. Mend any failed check of overlap "
+        f"first, and then try {other}."
+    )
 
 
 def variance(result: Result) -> Check:
-    """The variance by part, the fraction of missing information, and the between-table check.
+    """The variance by part, the fraction of missing information, and the between-imputation check.
 
-    Fails when the tables vary more or less than the formula predicts, when drawing them adds over
-    10% of the variance, or when over 70% of the information is missing.
+    Fails when the imputations vary more or less than the formula predicts, when their number adds
+    over 10% of the variance, or when over 70% of the information is missing.
     """
     answer = answer_of(result)
     require_incomplete(answer.fit)
@@ -73,16 +87,19 @@ def variance(result: Result) -> Check:
     if off.any():
         flagged = [label for label, flag in zip(labels, off, strict=True) if flag]
         problem = soundness.between_table_warning(flagged, table["between_ratio"].to_numpy()[off])
-        findings.append((problem, "Look at the overlap, and simplify the imputation model."))
+        findings.append(Finding(problem, _for_unsteady(answer, set(table["estimator"][off]))))
     if (most := drawn.max()) > _MOST_MONTE_CARLO:
         enough = int(np.ceil(answer.m * min(most / max(1 - most, 1e-3), 20) * 49 / 10) * 10)
-        problem = f"Using only m={answer.m} tables makes up {most:.0%} of the variance"
-        advice = f"Raise m to {enough} to bring that down to 2%."
-        findings.append((f"{problem} ({labels[drawn.argmax()]}).", advice))
+        problem = f"Using only m={answer.m} imputations makes up {most:.0%} of the variance"
+        advice = f"Raise m: use m={enough} to bring that down to 2%."
+        findings.append(Finding(f"{problem} ({labels[drawn.argmax()]}).", advice))
     if missing.max() > _MOST_MISSING:
-        problem = f"{missing.max():.0%} of the information is missing ({labels[missing.argmax()]})."
-        advice = "The answer rests on the imputation model: stress it with miate.sensitivity."
-        findings.append((problem, advice))
+        column = weightiest(answer)
+        problem = (
+            f"{missing.max():.0%} of the information is missing ({labels[missing.argmax()]}), "
+            f"chiefly in {column!r}."
+        )
+        findings.append(to_stress(problem, answer.fit.model, column))
 
     def draw(ax: "Axes") -> None:
         y, left = axes.name_rows(ax, labels, LABEL_LINES), np.zeros(len(table))
@@ -95,10 +112,10 @@ def variance(result: Result) -> Check:
         axes.finish(ax, "share of the variance (bars) and of the information (points)")
 
     fine = (
-        f"At most {missing.max():.0%} of the information is missing, and drawing the tables adds "
+        f"At most {missing.max():.0%} of the information is missing, and the finite m adds "
         f"at most {drawn.max():.1%} of the variance."
     )
-    fine += " The tables vary as the formula predicts." * (answer.m > 1)
+    fine += " The estimates vary between imputations as they should." * (answer.m > 1)
     return judged(
         "variance", table, Drawing(draw, axes.height_of(labels, 0.3, LABEL_LINES)), fine, findings
     )
@@ -134,11 +151,9 @@ def congeniality(result: Result) -> Check:
             f"Rubin's standard error falls {1 - ratio.min():.0%} short of the martingale's "
             f"({labels[ratio.argmin()]}): the data vary in a way that the imputation model lacks."
         )
-        advice = (
-            "Report the martingale interval, which allows for that. It cannot remove bias, so look "
-            "at the predictive check too."
-        )
-        findings.append((problem, advice))
+        model, other = answer.fit.model, 'Run it again with imputation="flexible".'
+        stress = to_stress(problem, model, weightiest(answer))
+        findings.append(Finding(problem, other) if can_be_flexible(model) else stress)
     fine = "Rubin's rule and the martingale agree to within 5% in the standard error."
     if abs(gap := ratio[widest := np.abs(ratio - 1).argmax()] - 1) > 0.05:
         side = "large" if gap > 0 else "small"

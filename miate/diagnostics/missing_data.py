@@ -8,13 +8,23 @@ import pandas as pd
 
 from miate.data.table import Column
 from miate.diagnostics import axes
-from miate.diagnostics.check import TABLES, Check, Drawing, fit_of, judged, require_incomplete
+from miate.diagnostics.check import (
+    TABLES,
+    Check,
+    Drawing,
+    Finding,
+    fit_of,
+    judged,
+    require_incomplete,
+)
+from miate.diagnostics.stress import fixed_slopes, to_stress
 from miate.errors import require_count
 from miate.imputation.completing.identification import (
     implausibility,
     imputed_cells,
     mean_rank,
     share_outside,
+    slopes,
 )
 from miate.imputation.fronts import Fit, JointModel, plain_model
 from miate.result import Result
@@ -26,7 +36,7 @@ _MOST_MISSING, _PATTERNS_DRAWN, _MOST_BARS = 0.7, 14, 12
 
 
 def missingness(subject: JointModel | Fit | Result) -> Check:
-    """The patterns of missing cells. Fails when over 70% of a column, or of one arm, is missing."""
+    """The patterns of missing values. Fails when a column is over 70% missing, in any arm."""
     model = plain_model(subject) if isinstance(subject, JointModel) else fit_of(subject).model
     table, n = model.table, len(model.table)
     names = sorted(table.incomplete, key=lambda name: -table[name].missing.sum())
@@ -48,12 +58,9 @@ def missingness(subject: JointModel | Fit | Result) -> Check:
         shares = {where: table[name].missing[rows].mean() for where, rows in groups.items()}
         where = next((where for where in shares if shares[where] > _MOST_MISSING), None)
         if where is not None:
-            advice = (
-                "Such a column rests mostly on its model. See how far the effect moves under "
-                "miate.sensitivity, and add auxiliary columns that predict it."
-            )
-            findings.append((f"{name!r} is {shares[where]:.0%} missing{where}.", advice))
-    fine = "No cell is missing."
+            problem = f"{name!r} is {shares[where]:.0%} missing{where}, so rests on its model."
+            findings.append(to_stress(problem, model, name))
+    fine = "No value is missing."
     if names:
         fine = (
             f"{gaps.any(axis=1).mean():.0%} of the rows are incomplete. The most is missing from "
@@ -84,7 +91,7 @@ def _draw_patterns(names: list[str], patterns: np.ndarray, counts: np.ndarray, a
 
 
 def imputations(subject: Fit | Result, *, m: int = TABLES) -> Check:
-    """Imputed against observed values, over `m` completed tables.
+    """Imputed against observed values, over `m` imputed data sets.
 
     They should differ when the missing rows do. Only a gap too wide to believe fails.
     """
@@ -107,11 +114,9 @@ def imputations(subject: Fit | Result, *, m: int = TABLES) -> Check:
             row | {"rank": rank, "outside_share": share_outside(column, imputed), "ok": not problem}
         )
         if problem:
-            advice = (
-                "Unless the missing rows are known to be that different, choose another family, "
-                "and under MNAR fix the slope with miate.sensitivity."
-            )
-            findings.append((problem, advice))
+            findings.append(to_stress(problem, fit.model, name))
+            if name in fit.model.not_at_random and list(slopes(fit.imputer)):
+                findings[-1] = Finding(problem, fixed_slopes(name))
         if column.levels or len(np.union1d(column.distinct, imputed)) <= _MOST_BARS:
             levels = np.union1d(column.distinct, imputed)
             height = axes.height_of([column.show(level) for level in levels], 0.3)
@@ -120,7 +125,7 @@ def imputations(subject: Fit | Result, *, m: int = TABLES) -> Check:
             drawing = Drawing(partial(_draw_histograms, column, imputed), 2.8)
         drawings.append(((not problem, -np.nan_to_num(abs(rank - 0.5))), name, drawing))
     drawings.sort(key=lambda entry: entry[0])
-    fine = "The imputed values are within reach of the observed ones."
+    fine = "The imputed values are plausible beside the observed ones."
     return judged("imputations", pd.DataFrame(rows), {n: d for _, n, d in drawings}, fine, findings)
 
 
@@ -131,7 +136,7 @@ def _draw_levels(column: Column, imputed: np.ndarray, levels: np.ndarray, ax: "A
     ax.barh(y - 0.2, observed, 0.38, color=axes.BLUE, label="observed")
     ax.barh(y + 0.2, by_table.mean(axis=1), 0.38, color=axes.ORANGE, label="imputed")
     spread = by_table.min(axis=1), by_table.max(axis=1)
-    ax.hlines(y + 0.2, *spread, color="#333333", linewidth=0.8, label="range over tables")
+    ax.hlines(y + 0.2, *spread, color="#333333", linewidth=0.8, label="range over imputations")
     axes.finish(ax, f"share of {column.name}")
 
 
@@ -150,7 +155,7 @@ def _draw_histograms(column: Column, imputed: np.ndarray, ax: "Axes") -> None:
         shares(column.observed), edges, fill=True, color=axes.BLUE, alpha=0.35, label="observed"
     )
     for k, values in enumerate(imputed[:10]):
-        text = None if k else "single tables"
+        text = None if k else "single imputations"
         ax.stairs(shares(values), edges, color=axes.ORANGE, alpha=0.3, linewidth=0.7, label=text)
     ax.stairs(shares(imputed), edges, color=axes.RED, linewidth=1.8, label="imputed")
-    axes.finish(ax, column.name, "share of cells")
+    axes.finish(ax, column.name, "share of values")

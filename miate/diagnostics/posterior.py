@@ -7,7 +7,8 @@ import pandas as pd
 
 from miate.diagnostics import axes
 from miate.diagnostics.check import Check, Drawing, NotApplicable, fit_of, judged
-from miate.imputation.completing.identification import ADVICE, slope_problems, slopes
+from miate.diagnostics.stress import fixed_slopes
+from miate.imputation.completing.identification import slope_problems, slopes
 from miate.imputation.fronts import Fit
 from miate.imputation.sampling.convergence import LEAST_ESS, assess, has_mixed
 from miate.result import Result
@@ -42,7 +43,7 @@ def identification(subject: Fit | Result) -> Check:
     """How well the data determine each missingness model's slopes on values that were not seen."""
     found = list(slopes(fit_of(subject).imputer))
     if not found:
-        raise NotApplicable("No missingness model has a free slope on an unseen value.")
+        raise NotApplicable("No model of values missing not at random was fitted.")
     table = pd.DataFrame(
         [
             (s.column, s.term, s.draws.mean(), s.draws.std(), s.missing_information, s.ok)
@@ -60,7 +61,9 @@ def identification(subject: Fit | Result) -> Check:
         axes.guide(ax, 0)
         axes.finish(ax, "log odds for a typical step (50% and 95% credible intervals)")
 
-    findings = [(problem, ADVICE) for problem in slope_problems(found)]
+    doubted = dict.fromkeys(slope.column for slope in found if not slope.ok)
+    advice = " ".join(map(fixed_slopes, doubted))
+    findings = [(problem, advice) for problem in slope_problems(found)]
     fine = (
         "The data determine the missingness model, provided that its form is right and that it "
         "does not depend on the outcome. Neither can be tested."

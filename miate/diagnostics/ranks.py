@@ -7,7 +7,7 @@ Observed cells alone would not do, since they are a biased sample even under MAR
 """
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import combinations_with_replacement, islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,13 +16,16 @@ from scipy import special
 
 from miate.diagnostics import axes
 from miate.diagnostics.check import TABLES, Check, Drawing, fit_of, judged
+from miate.diagnostics.labels import plain_names
+from miate.diagnostics.misfits import finding
 from miate.errors import require_count
 from miate.imputation.completing.predictive import replicates
 from miate.imputation.declaring.flexible_chain import Part
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.flexible_factors import FlexibleFactor
 from miate.imputation.fronts import Fit
-from miate.result import Result
+from miate.reading.entries import listing
+from miate.result import Result, plain_result
 from miate.seams.sampling_design import SamplingDesign, effective_count
 from miate.seeds import stream
 from miate.threads import single_threaded_blas
@@ -34,21 +37,6 @@ _REPLICATES = 29
 # A misfit must be beyond chance, over all the statistics together, and large enough to matter.
 _CHANCE, _MATERIAL = 0.01, 0.05
 
-_FAMILY = "Choose a family that has that shape, or transform the column."
-_BEYOND_FLEXIBLE = (
-    "The flexible model has no further term for this. See whether the estimate moves with "
-    'imputation="causal", or with auxiliary columns that predict the column.'
-)
-_ASPECTS = {
-    "skew": ("is skewed in a way that its model is not", _FAMILY),
-    "tails": ("has heavier or lighter tails than its model", _FAMILY),
-    "spread": (
-        "has a spread that changes with {term}",
-        "Transform the column, or choose a family whose spread grows with its mean.",
-    ),
-    "form": ("depends on {term}, which its model lacks", "Add that term, or a spline."),
-}
-
 
 def _scores() -> np.ndarray:
     """(degree - 1, rank): polynomials in the normal score that are orthonormal over the ranks."""
@@ -58,11 +46,12 @@ def _scores() -> np.ndarray:
 
 
 def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
-    """Each conditional against replicates drawn from it, over `m` completed tables.
+    """Each conditional against replicates drawn from it, over `m` imputed data sets.
 
     It looks at the skew and tails of the ranks, at their spread along each term, and at their
     trend along each square and product of terms. `misfit` is a correlation, and `p_value` allows
-    for the number of statistics, and for any weights and clusters.
+    for the number of statistics, and for any weights and clusters. Given a result, it passes a
+    misfit that cannot move an estimate by half a standard error.
     """
     require_count("m", m)
     fit = fit_of(subject)
@@ -87,11 +76,11 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
 
     table = pd.DataFrame(
         [
-            (factor.name, aspect, term, misfit)
+            (factor.name, *label, misfit)
             for factor, found in totals.items()
-            for (aspect, term), misfit in zip(_labels(factor), np.mean(found, axis=0), strict=True)
+            for label, misfit in zip(_labels(factor), np.mean(found, axis=0), strict=True)
         ],
-        columns=["model", "aspect", "term", "misfit"],
+        columns=["model", "aspect", "term", "columns", "misfit"],
     )
     roots = {f.name: np.sqrt(effective_count(weights) / inflation[f]) for f in joint.factors}
     count, size, root = len(table), table["misfit"].abs(), table["model"].map(roots)
@@ -99,28 +88,39 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
     limit = limits.min()
     table["p_value"] = np.minimum(1, 2 * count * special.ndtr(-size * root))
     table["ok"] = size <= limits
-    worst = size.groupby([table["model"], table["aspect"]], sort=False).idxmax()
-    table = table.loc[worst].reset_index(drop=True)
-
-    findings = []
     failed = table[~table["ok"]].sort_values("misfit", key=abs, ascending=False)
-    for row in failed.drop_duplicates("model").itertuples():
-        problem, advice = _ASPECTS[row.aspect]
-        advice = _BEYOND_FLEXIBLE if joint.is_flexible else advice
-        findings.append((f"{row.model!r} {problem.format(term=row.term)}.", advice))
+    answer = plain_result(subject) if isinstance(subject, Result) else None
+    factors = {factor.name: factor for factor in joint.factors}
+    found = {
+        str(name): finding(fit.model, answer, factors[str(name)], rows)
+        for name, rows in failed.groupby("model", sort=False)
+    }
+    harmless = [name for name in found if found[name] is None]
+    table["ok"] |= table["model"].isin(harmless)
+    worst = size.groupby([table["model"], table["aspect"]], sort=False).idxmax()
+    table = table.loc[worst].drop(columns="columns").reset_index(drop=True)
     models = [factor.name for factor in joint.factors]
 
     def draw(ax: "Axes") -> None:
         position = dict(zip(models, axes.name_rows(ax, models), strict=True))
-        ax.axvspan(0, limit, color=axes.GREY, alpha=0.15, linewidth=0, label="no concern")
+        ax.axvspan(0, limit, color=axes.GREY, alpha=0.15, linewidth=0, label="close fit")
         for k, (aspect, rows) in enumerate(table.groupby("aspect", sort=False)):
             y = rows["model"].map(position) + 0.16 * (k - 1.5)
             ax.scatter(rows["misfit"].abs(), y, 24, label=aspect, **axes.series(k))
         ax.set_xlim(0, 1.1 * max(1.5 * limit, size.max()))
-        axes.finish(ax, "misfit of the ranks among replicates (a correlation)")
+        axes.finish(ax, "misfit between the data and simulations from the model (a correlation)")
 
-    fine = "Every conditional model gives replicates that look like the data."
-    return judged("predictive", table, Drawing(draw, axes.height_of(models, 0.4)), fine, findings)
+    fine = "Data simulated from the imputation model look like the real data."
+    if harmless:
+        fine = (
+            f"The imputation model does not quite fit {listing(harmless)}, but too little depends "
+            "on that to move an estimate."
+        )
+    drawing, findings = (
+        Drawing(draw, axes.height_of(models, 0.4)),
+        list(filter(None, found.values())),
+    )
+    return judged("predictive", table, drawing, fine, findings, plain_names(joint.table))
 
 
 def _examined(factor: Factor) -> list[int]:
@@ -166,8 +166,13 @@ def _cluster_inflation(ranks: np.ndarray, design: SamplingDesign | None) -> floa
     return max(1.0, *ratios)
 
 
-def _labels(factor: Factor) -> Iterator[tuple[str, str]]:
-    names = [factor.design.names[k] for k in _examined(factor)]
-    yield from (("skew", ""), ("tails", ""), *(("spread", name) for name in names))
-    for i, j in zip(*np.triu_indices(len(names)), strict=True):
-        yield "form", f"{names[i]} squared" if i == j else f"{names[i]} times {names[j]}"
+def _labels(factor: Factor) -> Iterator[tuple[str, str, tuple[int, ...]]]:
+    """Each statistic's aspect and term, and the design columns in that."""
+    examined, names = _examined(factor), factor.design.names
+    yield from (
+        ("skew", "", ()),
+        ("tails", "", ()),
+        *(("spread", names[k], (k,)) for k in examined),
+    )
+    for i, j in combinations_with_replacement(examined, 2):
+        yield "form", f"{names[i]} squared" if i == j else f"{names[i]} times {names[j]}", (i, j)

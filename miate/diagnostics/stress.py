@@ -1,12 +1,16 @@
-"""Sensitivity analyses, as the checks and the report take them."""
+"""Sensitivity analyses: advised where no argument can mend a check, and taken in to settle it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
+from miate.diagnostics.check import Check, Finding, unsettled_in
 from miate.errors import MiateError
+from miate.imputation.families.flexible import Flexible
+from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
 
 if TYPE_CHECKING:
@@ -67,3 +71,46 @@ def tipping_sentences(stress: Stress) -> Iterator[str]:
         yield f"For {name}, the interval first {change} no effect at {stress.parameter} {ends}."
     if not table["tips"].any():
         yield f"No conclusion changes for {stress.parameter} from {grid.min():g} to {grid.max():g}."
+
+
+def to_stress(problem: str, model: ImputationModel, name: str) -> Finding:
+    """The finding of a `problem` that only a sensitivity analysis of the column can settle."""
+    column, hidden = model.table[name], model.joint.hidden[name]
+    scale = hidden.family.delta_scale if isinstance(hidden.family, Flexible) else "value"
+    if column.kind == "nominal" and len(column.distinct) > 2:
+        grid = f"slope=[-1, 1], category={column.spelled[-1]!r}"
+    else:
+        is_own_scale = scale == "value" and not hidden.shifts_predictor
+        step = float(f"{column.observed.std() / 2:.1g}") if is_own_scale else 0.5
+        grid = f"delta=[{-step:g}, {step:g}]"
+    advice = (
+        f"See whether the conclusion rests on it: run miate.sensitivity(result, {name!r}, {grid}), "
+        "and give that as sensitivity= to diagnose() or report()."
+    )
+    return Finding(problem, advice, name)
+
+
+def fixed_slopes(name: str) -> str:
+    """Advice for a model of values missing not at random that the data do not support."""
+    return (
+        f"Do not rely on the fitted slope. Run it again without missingness= for {name!r}, and "
+        f"try slopes that you can defend with miate.sensitivity(result, {name!r}, slope=[...])."
+    )
+
+
+def settled(check: Check, stresses: Sequence[Stress]) -> Check:
+    """`check`, passed if the conclusion holds when each column in doubt is moved either way."""
+    columns = unsettled_in(check)
+    relevant = [s for s in stresses if s.column in columns and _goes_both_ways(s)]
+    if not columns or {stress.column for stress in relevant} != set(columns):
+        return check
+    found = [f"With {s.column!r} varied: {' '.join(tipping_sentences(s))}" for s in relevant]
+    tips = any(stress.tipping_point()["tips"].any() for stress in relevant)
+    advice = "The conclusion rests on values that were not seen. Report these tipping points."
+    verdict = " ".join([check.verdict, *found])
+    return replace(check, ok=not tips, verdict=verdict, advice=advice * tips)
+
+
+def _goes_both_ways(stress: Stress) -> bool:
+    grid = stress.summary().dropna(subset="estimate")[stress.parameter]
+    return bool(grid.min() < 0 < grid.max())

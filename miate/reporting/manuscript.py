@@ -9,12 +9,12 @@ import pandas as pd
 
 from miate.diagnostics.check import TABLES, NotApplicable
 from miate.diagnostics.compared_arms import arm_labels, causal_question, moments
-from miate.diagnostics.labels import plain_names
+from miate.diagnostics.labels import estimator_names, plain_names
 from miate.diagnostics.stress import Stress, tipping_sentences
 from miate.display import decimals
 from miate.questions.answer import Answer, p_text
 from miate.reporting import baseline, complete_cases, e_values
-from miate.reporting.measures import estimator_name, means_of, measure_of
+from miate.reporting.measures import means_of, measure_of
 from miate.text_table import DASH, MINUS, TextTable, number
 
 Row = Mapping[Any, Any]
@@ -80,7 +80,7 @@ def _heading(answer: Answer) -> str:
 
 def _labels(answer: Answer, table: pd.DataFrame) -> dict[str, list[str]]:
     """The estimators, and the terms unless the heading already names the only one."""
-    labels = {"Estimator": list(map(estimator_name, table["estimator"]))}
+    labels = {"Estimator": list(map(estimator_names, table["estimator"]))}
     if table["term"].nunique() > 1 or not measure_of(answer):
         labels["Term"] = list(map(plain_names(answer.fit.model.table), table["term"]))
     return labels
@@ -101,7 +101,7 @@ def _baseline(answer: Answer) -> Iterator[TextTable]:
     arms = arm_labels(causal_question(answer))
     labels = {"Variable": table["variable"], "": table["statistic"]}
     adjusted = {
-        f"SMD after {', '.join(map(estimator_name, name[13:-1].split(', ')))}": table[name]
+        f"SMD after {estimator_names(name.partition('[')[2][:-1])}": table[name]
         for name in table
         if name.startswith("smd_adjusted[")
     }
@@ -152,7 +152,7 @@ def _arms(answer: Answer) -> Iterator[TextTable]:
     places = _places([row for line in lines.values() for row in line])
     kind = "risk" if scoring.binary else "mean"
     for (estimator, where), line in lines.items():
-        label = ", ".join(filter(None, [f"Adjusted {kind}", estimator_name(estimator), where]))
+        label = ", ".join(filter(None, [f"Adjusted {kind}", estimator_names(estimator), where]))
         rows.append([label, *(_interval(row, places) for row in line)])
 
     notes = [
@@ -199,7 +199,7 @@ def _comparison(answer: Answer) -> Iterator[TextTable]:
     notes = ["The unadjusted estimate uses every row with an outcome and an arm."] * any(is_crude)
     doubted = table[~table["note"].isin(["", "impossible"])]
     for (analysis, note), rows in doubted.groupby(["analysis", "note"], sort=False):
-        names = ", ".join(map(estimator_name, rows["estimator"].unique()))
+        names = ", ".join(map(estimator_names, rows["estimator"].unique()))
         notes.append(f"{_capital(str(analysis))} ({names}): {note}")
     yield _table(f"{title} estimates", labels, numbers, notes)
 
@@ -230,7 +230,7 @@ def _sensitivity(stresses: Sequence[Stress], answer: Answer) -> Iterator[TextTab
         grid, terms = (wide.index.get_level_values(key) for key in keys)
         labels = {"Term": list(terms)} if terms.nunique() > 1 else {}
         labels[_capital(stress.parameter)] = [f"{value:.4g}".replace("-", MINUS) for value in grid]
-        numbers = {estimator_name(name): wide[name] for name in wide}
+        numbers = {estimator_names(name): wide[name] for name in wide}
         title = f"Sensitivity to the missing values of {stress.column}: {_heading(answer)}"
         notes = [stress.description, *tipping_sentences(stress)]
         notes += [f"Warning: {text}" for text in stress.warnings if text not in answer.warnings]

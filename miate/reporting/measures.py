@@ -6,15 +6,6 @@ from typing import NamedTuple
 from miate.questions.answer import Answer
 
 _MEASURE = re.compile(r".*, as an? ([^,;]+)(, for each level of .*)?", re.DOTALL)
-_IN_PRINT = {
-    "regression": "Regression",
-    "ipw": "IPW",
-    "ipw_ht": "IPW (Horvitz-Thompson)",
-    "aipw": "AIPW",
-    "matching": "Matching",
-    "tmle": "TMLE",
-    "balancing": "Entropy balancing",
-}
 
 
 class Mean(NamedTuple):
@@ -24,10 +15,6 @@ class Mean(NamedTuple):
     arm: int
     #: The subgroup or time that it is for, or nothing.
     where: str
-
-
-def estimator_name(label: str) -> str:
-    return _IN_PRINT.get(label, label)
 
 
 def measure_of(answer: Answer) -> str:

@@ -7,6 +7,7 @@ from importlib import metadata
 from miate.compat import groups_of
 from miate.data.roles import Terms
 from miate.data.survey import Survey
+from miate.diagnostics.labels import estimator_names
 from miate.diagnostics.stress import Stress
 from miate.estimators.causal import AIPW, IPW, TMLE, Balancing, Causal, Regression
 from miate.estimators.effects import Effects, formulas
@@ -14,7 +15,6 @@ from miate.formulas import algebra
 from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
 from miate.questions.design_statement import design_sentences
-from miate.reporting.measures import estimator_name
 
 GUAN_AND_YANG = (
     "Guan and Yang, A unified inference framework for multiple imputation using martingales"
@@ -37,7 +37,7 @@ def methods(answer: Answer, has_e_values: bool, stresses: Sequence[Stress]) -> l
 
 def _question(answer: Answer) -> Iterator[str]:
     table = answer.fit.model.table
-    names = ", ".join(map(estimator_name, answer.estimators))
+    names = ", ".join(map(estimator_names, answer.estimators))
     yield f"From {len(table):,} rows we estimated {answer.description} ({names})."
     if table.survey is not None:
         yield from _design(table.survey, answer)
@@ -86,7 +86,7 @@ def _estimators(specs: dict[str, Causal], effects: Effects) -> Iterator[str]:
         own = propensity if isinstance(spec, Balancing) else matched
         did, has_outcome, has_propensity = _procedure(spec, algebra.describe(own))
         has_propensity |= effects.setting.estimand.tilted
-        name = estimator_name(label)
+        name = estimator_names(label)
         yield f"{name} {did}."
         for model in [_outcome_model(outcome, effects)] * has_outcome + [
             _propensity_model(propensity, effects)

@@ -30,7 +30,7 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def page(result: Result, stresses: Sequence[Stress]) -> str:
-    diagnosis, answer = diagnose(result), plain_result(result)
+    diagnosis, answer = diagnose(result, stresses), plain_result(result)
     title, tables = f"Estimates of {result.description}", sections(answer, stresses)
     doubts = html.paragraphs(f"Warning: {warning}" for warning in result.warnings)
     if not diagnosis.ok:

@@ -1,0 +1,83 @@
+"""Whether adjustment makes the arms alike in the confounders."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from miate.diagnostics import axes
+from miate.diagnostics.check import TABLES, Check, Drawing, NotApplicable, answer_of, judged
+from miate.diagnostics.compared_arms import causal_question, where, without_empty_subgroup
+from miate.diagnostics.labels import estimator_names, plain_names
+from miate.diagnostics.likeness import MOST_DIFFERENCE
+from miate.diagnostics.remedies import examined
+from miate.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NO_REMEDY = (
+    "No other estimator, trim= or estimand= that was tried passes. Merge that column's rare "
+    "levels, or keep with subset= to its values that are found in every arm."
+)
+
+
+def balance(result: Result, *, m: int = TABLES) -> Check:
+    """Standardised mean differences before and after weighting, averaged over `m` imputations.
+
+    The unit is the root of the arms' mean variance before weighting. With three or more arms it
+    is the largest difference between any two. Fails beyond 0.1, or beyond 0.25 where an outcome
+    model corrects what remains. Sampling weights apply both before and after.
+    """
+    answer = answer_of(result)
+    likeness, advice = examined(answer, m)
+    if likeness.differences.empty:
+        raise NotApplicable("There is no confounder to balance.")
+    table = likeness.differences.assign(ok=~likeness.unbalanced())
+    plain = plain_names(causal_question(answer).analysis.table)
+
+    findings = []
+    for name, failed in table[~table["ok"]].groupby("weights", sort=False):
+        worst, count = failed.loc[failed["after"].abs().idxmax()], failed["term"].nunique()
+        problem = (
+            f"Under {name}, the arms still differ by {abs(worst['after']):.2f} standard deviations "
+            f"in {plain(worst['term'])!r}{where(worst['subgroup'])}"
+        )
+        problem += f", and by over {worst['limit']:g} in {count - 1} more" * (count > 1)
+        findings.append((f"{problem}.", advice or _NO_REMEDY))
+
+    worst = table.loc[table["after"].abs().idxmax()]
+    fine = (
+        f"Adjustment takes the largest difference between the arms from "
+        f"{table['before'].abs().max():.2f} to {abs(worst['after']):.2f} standard deviations."
+    )
+    if abs(worst["after"]) > MOST_DIFFERENCE:
+        fine += (
+            f" That is in {plain(worst['term'])!r} under {worst['weights']}, and the outcome model "
+            "corrects it."
+        )
+    drawing = _drawing(table, plain, answer.has_several_arms)
+    return judged("balance", without_empty_subgroup(table), drawing, fine, findings, plain)
+
+
+def _drawing(table: pd.DataFrame, plain: Callable[[object], str], several_arms: bool) -> Drawing:
+    largest = table.assign(before=table["before"].abs(), after=table["after"].abs())
+    before = largest.groupby("term")["before"].max().sort_values(ascending=False)
+    after = largest.pivot_table("after", "term", "weights", "max", sort=False).loc[before.index]
+    names = list(map(plain, before.index))
+
+    def draw(ax: "Axes") -> None:
+        y = axes.name_rows(ax, names)
+        ax.hlines(y, 0, np.maximum(before, after.max(axis=1)), color="#e3e6ea", zorder=0)
+        ax.scatter(before, y, 30, facecolor="white", edgecolor=axes.GREY, label="unadjusted")
+        for k, name in enumerate(after):
+            label = axes.label(estimator_names(str(name)), lines=1)
+            ax.scatter(after[name], y, 22, label=label, alpha=0.85, **axes.series(k))
+        axes.guide(ax, MOST_DIFFERENCE)
+        ax.set_xlim(left=0)
+        worst = ", worst pair of arms" * several_arms
+        worst += ", worst subgroup" * (table["subgroup"].nunique() > 1)
+        axes.finish(ax, f"absolute standardised mean difference{worst}")
+
+    return Drawing(draw, axes.height_of(names))

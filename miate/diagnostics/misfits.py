@@ -1,0 +1,122 @@
+"""Which misfits of the imputation model matter, and the argument that mends each."""
+
+import json
+
+import pandas as pd
+
+from miate.diagnostics.check import Finding
+from miate.diagnostics.labels import plain_names
+from miate.diagnostics.reach import move_with, reach
+from miate.diagnostics.stress import to_stress
+from miate.estimators.effects import formulas
+from miate.formulas import algebra
+from miate.imputation.density.factors import Factor
+from miate.imputation.families import Gamma, LogNormal
+from miate.imputation.families.defaults import infer_family
+from miate.imputation.model import ImputationModel
+from miate.questions.answer import Answer
+
+# In standard errors. A bias of this size takes a 95% interval's coverage to 92%.
+_HARMLESS = 0.5
+_MOST_TERMS = 6
+_PROBLEMS = {
+    "skew": "is skewed in a way that its model is not",
+    "tails": "has heavier or lighter tails than its model",
+    "spread": "has a spread that changes with {term}",
+    "form": "depends on {term}, which its model lacks",
+}
+
+
+def finding(
+    model: ImputationModel, answer: Answer | None, factor: Factor, failed: pd.DataFrame
+) -> Finding | None:
+    """For one conditional's `failed` statistics, the worst first; nothing if they are harmless."""
+    plain, worst, forms = (
+        plain_names(model.table),
+        failed.iloc[0],
+        failed[failed["aspect"] == "form"],
+    )
+    terms = list(dict.fromkeys(_term(factor, pair) for pair in forms["columns"]))[:_MOST_TERMS]
+
+    def problem(row: pd.Series) -> str:
+        return f"{factor.name!r} {_PROBLEMS[row['aspect']].format(term=plain(row['term']))}"
+
+    formula = _working_formula(model, answer, factor, terms)
+    if answer and formula and (moved := move_with(answer, formula)) > _HARMLESS:
+        text = f"{problem(forms.iloc[0])}; that moves an estimate by {moved:.1f} standard errors."
+        return Finding(text, f"Run it again with {_argument(formula)}.")
+    used = (factor.column.name, *factor.conditional.parents)
+    imputed = [name for name in used if name in model.table.incomplete]
+    if not imputed or (answer and abs(worst["misfit"]) * reach(answer, imputed) <= _HARMLESS):
+        return None
+
+    text, name = f"{problem(worst)}.", factor.column.name
+    if can_be_flexible(model):
+        return Finding(text, 'Run it again with imputation="flexible".')
+    if not model.is_flexible and worst["aspect"] == "form":
+        if model.choice is None:
+            return Finding(text, f"Add {' + '.join(terms)} to the formula of {factor.name!r}.")
+        assert model.roles is not None
+        formula = formula or {"confounders": algebra.join(model.roles.confounders, *terms)}
+        return Finding(text, f"Run it again with {_argument(formula)}.")
+    if not model.is_flexible and (family := _other_family(factor)):
+        if model.choice is None:
+            return Finding(text, f"Give {name!r} the family {family}.")
+        return Finding(text, f"Run it again with families={{{name!r}: {family}}}.")
+    return to_stress(
+        text, model, max(imputed, key=lambda n: (n == name, model.table[n].missing.sum()))
+    )
+
+
+def can_be_flexible(model: ImputationModel) -> bool:
+    """Whether miate wrote a causal chain, and imputation="flexible" can take its place."""
+    is_latent = any(hidden.latent for hidden in model.joint.hidden.values())
+    is_chain = model.choice is not None and not model.is_flexible
+    return is_chain and model.integrate and not (model.not_at_random or is_latent)
+
+
+def _argument(formula: dict) -> str:
+    ((name, terms),) = formula.items()
+    return f"{name}={json.dumps(algebra.describe(terms), ensure_ascii=False)}"
+
+
+def _term(factor: Factor, columns: tuple[int, int]) -> str:
+    """The product of two design columns, as a term of a formula."""
+    first, second = (factor.design.sources[k] for k in columns)
+    if first == second and len(first) == 1:
+        name = algebra.describe(first)
+        square = f"I({name}**2)"
+        is_new = algebra.parse(algebra.beyond(square, factor.conditional.terms))
+        return square if is_new else f"I({name}**3)"
+    as_levels = algebra.categorical_variables(factor.conditional.terms)
+    parts = {name: algebra.describe((name,)) for name in (*first, *second)}
+    return ":".join(f"C({text})" if name in as_levels else text for name, text in parts.items())
+
+
+def _working_formula(
+    model: ImputationModel, answer: Answer | None, factor: Factor, terms: list[str]
+) -> dict:
+    """The estimators share the terms of the causal chain's outcome and treatment."""
+    roles = answer.question.roles if answer and answer.question else model.roles
+    if not terms or roles is None or model.choice is None or model.is_flexible:
+        return {}
+    outcome, propensity, _ = formulas(None, roles)
+    if factor.name == roles.outcome:
+        return {"outcome_formula": algebra.join(outcome, *terms)}
+    is_treatment = factor.name == roles.treatment
+    return {"propensity_formula": algebra.join(propensity, *terms)} if is_treatment else {}
+
+
+def _other_family(factor: Factor) -> str:
+    """One that suits the column's values and is not in use, as the user would write it."""
+    column, used = factor.column, type(factor.conditional.family)
+    if factor.is_missingness or column.levels:
+        return ""
+    usual = infer_family(column)
+    is_amount = column.observed.min() > 0 and usual.values(column.observed) is None
+    others = [
+        family
+        for family in (usual, *[LogNormal(), Gamma()] * bool(is_amount))
+        if type(family) is not used
+    ]
+    return f"miate.{others[0]!r}".replace("amount=", "amount=miate.") if others else ""
