@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from miate.diagnostics import Diagnosis
+    from miate.reporting.curves import Curves
 
 
 class Result(Front[Answer], Displayed):
@@ -133,6 +134,15 @@ class Result(Front[Answer], Displayed):
         and `effective_rows` is the size of a simple random sample that would be as precise.
         """
         return design_effects(self._plain, means)
+
+    def curves(self, estimator: str | None = None) -> "Curves":
+        """For a `Survival` outcome: each arm's adjusted risk over time, and the differences.
+
+        They come from the same imputed data sets, by AIPW if the result has it.
+        """
+        from miate.reporting.curves import curves_of
+
+        return curves_of(self._plain, estimator)
 
     def contrast(
         self,

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special
 
 from miate.diagnostics import axes
-from miate.diagnostics.check import TABLES, Check, Drawing, fit_of, judged
+from miate.diagnostics.check import TABLES, Check, Drawing, NotApplicable, fit_of, judged
 from miate.diagnostics.labels import plain_names
 from miate.diagnostics.misfits import finding
 from miate.errors import require_count
@@ -56,14 +56,17 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
     require_count("m", m)
     fit = fit_of(subject)
     imputer, joint = fit.imputer, fit.model.joint
+    factors = {factor.name: factor for factor in joint.factors if factor.has_replicates}
+    if not factors:
+        raise NotApplicable("Only a censored time is modelled, and that cannot be simulated.")
     rng, order = stream(fit.random_seed, "predictive check"), imputer.parameter_order()
-    totals: dict[Factor, list[np.ndarray]] = {factor: [] for factor in joint.factors}
+    totals: dict[Factor, list[np.ndarray]] = {factor: [] for factor in factors.values()}
     design, inflation = joint.table.design, dict.fromkeys(joint.factors, 0.0)
     weights = np.ones(len(joint.table)) if design is None else design.weights
     with single_threaded_blas():
         for k, cells in enumerate(islice(imputer.posterior_tables(), m)):
             raw = imputer.draws[order[k % len(order)]]
-            for factor in joint.factors:
+            for factor in totals:
                 actual = factor.recorded if factor.response is None else cells[factor.response]
                 drawn = np.array(
                     [*islice(replicates(imputer, factor, cells, raw, rng), _REPLICATES)]
@@ -82,7 +85,7 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
         ],
         columns=["model", "aspect", "term", "columns", "misfit"],
     )
-    roots = {f.name: np.sqrt(effective_count(weights) / inflation[f]) for f in joint.factors}
+    roots = {f.name: np.sqrt(effective_count(weights) / inflation[f]) for f in totals}
     count, size, root = len(table), table["misfit"].abs(), table["model"].map(roots)
     limits = np.maximum(_MATERIAL, -special.ndtri(_CHANCE / (2 * count)) / root)
     limit = limits.min()
@@ -90,7 +93,6 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
     table["ok"] = size <= limits
     failed = table[~table["ok"]].sort_values("misfit", key=abs, ascending=False)
     answer = plain_result(subject) if isinstance(subject, Result) else None
-    factors = {factor.name: factor for factor in joint.factors}
     found = {
         str(name): finding(fit.model, answer, factors[str(name)], rows)
         for name, rows in failed.groupby("model", sort=False)
@@ -99,7 +101,7 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
     table["ok"] |= table["model"].isin(harmless)
     worst = size.groupby([table["model"], table["aspect"]], sort=False).idxmax()
     table = table.loc[worst].drop(columns="columns").reset_index(drop=True)
-    models = [factor.name for factor in joint.factors]
+    models = list(factors)
 
     def draw(ax: "Axes") -> None:
         position = dict(zip(models, axes.name_rows(ax, models), strict=True))

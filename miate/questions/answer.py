@@ -73,11 +73,17 @@ class Answer(Pooled):
             text += " Few degrees of freedom (df) widen an interval."
         if any(term.trials and term.primary for term in self.terms):
             text += " A proportion with few events has an exact binomial interval instead."
-        if self.estimators == WITHOUT_MATCHING and not can_match(self.martingale.design):
-            text += " Matching is left out, as it has no sound variance under this design."
-        elif self.estimators == WITHOUT_MATCHING and self.has_several_arms:
-            text += " Matching is left out, as it compares only two arms."
+        if self.estimators == WITHOUT_MATCHING and (reason := self._against_matching):
+            text += f" Matching is left out, as it {reason}."
         return text
+
+    @property
+    def _against_matching(self) -> str:
+        if self.question and self.question.roles and self.question.roles.survival:
+            return "has no way to allow for censoring"
+        if not can_match(self.martingale.design):
+            return "has no sound variance under this design"
+        return "compares only two arms" * self.has_several_arms
 
     def joint_notes(self) -> list[str]:
         if not self.has_several_arms:

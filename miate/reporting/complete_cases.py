@@ -33,8 +33,13 @@ def comparison(answer: Answer) -> pd.DataFrame:
     specs, parts = question.analysis.specs, []
     if question.roles and any(isinstance(spec, Causal) for spec in specs.values()):
         # With no confounder every population has the same effect, so the terms keep their names.
+        survival = question.roles.survival
         roles = replace(
-            question.roles, confounders=(), outcome_formula=None, propensity_formula=None
+            question.roles,
+            confounders=(),
+            outcome_formula=None,
+            propensity_formula=None,
+            survival=survival and replace(survival, censoring_formula=None),
         )
         crude = variant(model, question, roles=roles, estimators=[IPW(name=CRUDE)], trim=None)
         parts.append(_without_imputation(answer, crude, crude.analysis.columns, UNADJUSTED))
@@ -82,8 +87,8 @@ def _without_imputation(
         source = replace(model.table, columns={**table.columns, **model.table.columns})
         among = _of_rows(source, rows)
         again = variant(model, question, table=among)
-        if again.description != question.description:
-            raise MiateError("The complete rows lack some levels of the outcome or the treatment.")
+        if _subject(again) != _subject(question):
+            raise MiateError("The complete rows lack some values of the outcome.")
         with single_threaded_blas():
             found = again({})
     except MiateError as error:
@@ -102,6 +107,12 @@ def _without_imputation(
     note = pd.Series(" ".join(f"{kind}." for kind in kinds), summary.index)
     note = note.mask(summary["estimate"].isna(), "No estimate. The complete rows lack this term.")
     return summary.assign(note=note.mask(summary.get("note", note) == "impossible", "impossible"))
+
+
+def _subject(question: Question) -> str:
+    """It changes if fewer levels make the outcome count in another way."""
+    effects = question.analysis.effects
+    return question.description if effects is None else effects.scoring.label
 
 
 def _of_rows(table: Table, rows: np.ndarray) -> Table:

@@ -8,10 +8,10 @@ import numpy as np
 from miate.diagnostics import axes
 from miate.diagnostics.check import Drawing
 from miate.diagnostics.intervals import LABEL_LINES, row_labels
-from miate.diagnostics.labels import estimator_names, plain_names
+from miate.diagnostics.labels import estimator_names
 from miate.errors import MiateError, require_choice
 from miate.questions.answer import Answer
-from miate.reporting.measures import measure_of
+from miate.reporting.measures import measure_of, term_names
 from miate.text_table import MINUS
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ def forest(
     has_rubin = rubin and bool(answer.fit.model.table.incomplete) and answer.m > 1
     table = table.iloc[_rows(answer, list(table["estimator"]), estimators)]
     table["estimator"] = table["estimator"].map(estimator_names)
-    table["term"] = table["term"].map(plain_names(answer.fit.model.table))
+    table["term"] = table["term"].map(term_names(answer))
     labels, logs, offset = row_labels(table), set(table["log"]), 0.14 * has_rubin
 
     def draw(ax: "Axes") -> None:

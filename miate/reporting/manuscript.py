@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from miate.diagnostics.check import TABLES, NotApplicable
-from miate.diagnostics.compared_arms import arm_labels, causal_question, moments
-from miate.diagnostics.labels import estimator_names, plain_names
+from miate.diagnostics.compared_arms import arm_labels, causal_question
+from miate.diagnostics.labels import estimator_names
 from miate.diagnostics.stress import Stress, tipping_sentences
 from miate.display import decimals
 from miate.questions.answer import Answer, p_text
 from miate.reporting import baseline, complete_cases, e_values
-from miate.reporting.measures import means_of, measure_of
+from miate.reporting.arm_outcomes import observed_outcomes
+from miate.reporting.measures import is_of_risks, means_of, measure_of, term_names
 from miate.text_table import DASH, MINUS, TextTable, number
 
 Row = Mapping[Any, Any]
@@ -54,16 +55,18 @@ def _interval(row: Row, places: int | None = None, centre: str = "estimate") -> 
 
 
 def _places(rows: Sequence[Row]) -> int:
-    """Two digits of a typical standard error, for all rows of a term alike."""
+    """For two digits of a typical standard error."""
     widths = [w for row in rows if np.isfinite(w := row["ci_high"] - row["ci_low"])]
     return decimals(float(np.median(widths)) / 4) if widths else 0
 
 
-def _intervals(table: pd.DataFrame, model: pd.DataFrame | None = None) -> list[str]:
-    """With the decimal places that suit `model`, which by default is the table itself."""
-    by_term = (table if model is None else model).groupby("term")
-    places = {term: _places(rows.to_dict("records")) for term, rows in by_term}
-    return [_interval(row, places[row["term"]]) for row in table.to_dict("records")]
+def _intervals(answer: Answer, table: pd.DataFrame) -> list[str]:
+    """Effects on one scale share their decimal places. Other terms each have their own."""
+    own = answer.summary()
+    places = {term: _places(rows.to_dict("records")) for term, rows in own.groupby("term")}
+    if measure_of(answer):
+        places = dict.fromkeys(places, _places(own.to_dict("records")))
+    return [_interval(row, places.get(row["term"])) for row in table.to_dict("records")]
 
 
 def _p_values(table: pd.DataFrame) -> list[str]:
@@ -82,7 +85,7 @@ def _labels(answer: Answer, table: pd.DataFrame) -> dict[str, list[str]]:
     """The estimators, and the terms unless the heading already names the only one."""
     labels = {"Estimator": list(map(estimator_names, table["estimator"]))}
     if table["term"].nunique() > 1 or not measure_of(answer):
-        labels["Term"] = list(map(plain_names(answer.fit.model.table), table["term"]))
+        labels["Term"] = list(map(term_names(answer), table["term"]))
     return labels
 
 
@@ -128,29 +131,15 @@ def _arms(answer: Answer) -> Iterator[TextTable]:
     question = causal_question(answer)
     effects, table = question.analysis.require_effects(), question.analysis.table
     scoring, treatment = effects.scoring, table[effects.setting.treatment]
-    weights = np.ones(len(table)) if table.weights is None else table.weights
-    arms = [treatment.values == code for code in treatment.distinct]
-    seen = [rows & ~scoring.column.missing for rows in arms]
-    rows = [["n", *(f"{rows.sum():,}" for rows in arms)]]
-    if scoring.column.missing.any():
-        unseen = (f"{(rows & scoring.column.missing).sum():,}" for rows in arms)
-        rows.append(["Outcome missing, n", *unseen])
-    outcomes = [scoring(scoring.column.values[rows]) for rows in seen]
-    crude = [moments(y, weights[rows]) for y, rows in zip(outcomes, seen, strict=True)]
-    if scoring.binary:
-        rows.append(["Events, n", *(f"{y.sum():,.0f}" for y in outcomes)])
-        rows.append(["Observed risk", *(number(float(risk), 3) for risk, _ in crude)])
-    else:
-        places = decimals(float(np.sqrt(crude[0][1])) / 2)
-        cells = (f"{number(float(a), places)} ({number(float(b**0.5), places)})" for a, b in crude)
-        rows.append(["Observed mean (SD)", *cells])
-
+    rows = list(observed_outcomes(effects))
     summary = answer.summary(means=True).to_dict("records")
     lines: dict[tuple[str, str], list[Row]] = {}
     for mean in sorted(means_of(answer), key=lambda mean: mean.arm):
         lines.setdefault((mean.estimator, mean.where), []).append(summary[mean.position])
     places = _places([row for line in lines.values() for row in line])
-    kind = "risk" if scoring.binary else "mean"
+    kind = (
+        "risk" if is_of_risks(effects) else "restricted mean" if effects.roles.survival else "mean"
+    )
     for (estimator, where), line in lines.items():
         label = ", ".join(filter(None, [f"Adjusted {kind}", estimator_names(estimator), where]))
         rows.append([label, *(_interval(row, places) for row in line)])
@@ -171,11 +160,11 @@ def _arms(answer: Answer) -> Iterator[TextTable]:
 
 def _effects(answer: Answer) -> Iterator[TextTable]:
     table = answer.summary()
-    numbers = {_heading(answer): _intervals(table), "p": _p_values(table)}
+    numbers = {_heading(answer): _intervals(answer, table), "p": _p_values(table)}
     if answer.has_several_arms:
         bands = [answer.confint("simultaneous", estimator=name) for name in answer.estimators]
         together = table.assign(**pd.concat(bands, ignore_index=True)[["ci_low", "ci_high"]])
-        limits = [text.partition("(")[2][:-1] or text for text in _intervals(together, table)]
+        limits = [text.partition("(")[2][:-1] or text for text in _intervals(answer, together)]
         numbers[f"Simultaneous {_level(answer)}"] = limits
     if answer.is_widened.any():
         numbers["df"] = [number(freedom, 0) for freedom in table["df"]]
@@ -194,9 +183,14 @@ def _comparison(answer: Answer) -> Iterator[TextTable]:
     labels = {"Analysis": list(map(_capital, table["analysis"]))} | _labels(answer, table)
     is_crude = table["analysis"] == complete_cases.UNADJUSTED
     labels["Estimator"] = list(np.where(is_crude, "", labels["Estimator"]))
-    numbers = {"n": [f"{rows:,}" for rows in table["rows"]], _heading(answer): _intervals(table)}
+    numbers = {
+        "n": [f"{rows:,}" for rows in table["rows"]],
+        _heading(answer): _intervals(answer, table),
+    }
     numbers["p"] = _p_values(table)
     notes = ["The unadjusted estimate uses every row with an outcome and an arm."] * any(is_crude)
+    if answer.question and answer.question.analysis.subgroups:
+        notes.append("n counts the rows of all subgroups.")
     doubted = table[~table["note"].isin(["", "impossible"])]
     for (analysis, note), rows in doubted.groupby(["analysis", "note"], sort=False):
         names = ", ".join(map(estimator_names, rows["estimator"].unique()))
@@ -225,10 +219,10 @@ def _e_values(answer: Answer) -> Iterator[TextTable]:
 def _sensitivity(stresses: Sequence[Stress], answer: Answer) -> Iterator[TextTable]:
     for stress in stresses:
         table, keys = stress.summary(), [stress.parameter, "term"]
-        table["cell"] = _intervals(table)
+        table["cell"] = _intervals(answer, table)
         wide = table.pivot_table("cell", keys, "estimator", "first", sort=False).fillna(DASH)
         grid, terms = (wide.index.get_level_values(key) for key in keys)
-        labels = {"Term": list(terms)} if terms.nunique() > 1 else {}
+        labels = {"Term": list(map(term_names(answer), terms))} if terms.nunique() > 1 else {}
         labels[_capital(stress.parameter)] = [f"{value:.4g}".replace("-", MINUS) for value in grid]
         numbers = {estimator_names(name): wide[name] for name in wide}
         title = f"Sensitivity to the missing values of {stress.column}: {_heading(answer)}"

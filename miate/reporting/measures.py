@@ -1,11 +1,16 @@
 """What a result's terms measure, in words, and the arms' means behind each effect."""
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
+from miate.diagnostics.labels import plain_names
+from miate.estimators.causal import Causal
+from miate.estimators.effects import Effects
 from miate.questions.answer import Answer
 
 _MEASURE = re.compile(r".*, as an? ([^,;]+)(, for each level of .*)?", re.DOTALL)
+_BETWEEN_SUBGROUPS = re.compile(r"\] ([-/]) AT[ETCO]\[")
 
 
 class Mean(NamedTuple):
@@ -20,8 +25,25 @@ class Mean(NamedTuple):
 def measure_of(answer: Answer) -> str:
     """Such as "risk ratio". It is empty unless every estimator is a causal one."""
     found = _MEASURE.fullmatch(answer.description)
-    with_means = {term.estimator for term in answer.terms if not term.primary}
-    return found[1] if found and with_means == set(answer.estimators) else ""
+    specs = answer.question.analysis.specs if answer.question else {}
+    is_causal = all(isinstance(specs.get(name), Causal) for name in answer.estimators)
+    return found[1] if found and is_causal else ""
+
+
+def is_of_risks(effects: Effects) -> bool:
+    survival = effects.roles.survival
+    return effects.scoring.binary if survival is None else survival.measure == "risk"
+
+
+def term_names(answer: Answer) -> Callable[[str], str]:
+    """Where a heading names the measure, "high vs placebo" is enough for `ATE[high vs placebo]`."""
+    if not measure_of(answer):
+        return plain_names(answer.fit.model.table)
+    return lambda term: _BETWEEN_SUBGROUPS.sub(r" \1 ", _inside(term)) or term
+
+
+def is_between_subgroups(term: str) -> bool:
+    return bool(_BETWEEN_SUBGROUPS.search(term))
 
 
 def _inside(term: str) -> str:

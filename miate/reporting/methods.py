@@ -11,6 +11,7 @@ from miate.diagnostics.labels import estimator_names
 from miate.diagnostics.stress import Stress
 from miate.estimators.causal import AIPW, IPW, TMLE, Balancing, Causal, Regression
 from miate.estimators.effects import Effects, formulas
+from miate.estimators.time_to_event.survival_effects import SurvivalEffects
 from miate.formulas import algebra
 from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
@@ -80,21 +81,39 @@ def _adjustment(specs: dict[str, Causal], effects: Effects) -> str:
 
 def _estimators(specs: dict[str, Causal], effects: Effects) -> Iterator[str]:
     """What each estimator did, and then each of their models once."""
-    users: dict[str, list[str]] = {}
+    users: dict[tuple[str, str], list[str]] = {}
     for label, spec in specs.items():
         outcome, propensity, matched = formulas(spec, effects.roles)
         own = propensity if isinstance(spec, Balancing) else matched
         did, has_outcome, has_propensity = _procedure(spec, algebra.describe(own))
-        has_propensity |= effects.setting.estimand.tilted
-        name = estimator_names(label)
-        yield f"{name} {did}."
-        for model in [_outcome_model(outcome, effects)] * has_outcome + [
-            _propensity_model(propensity, effects)
-        ] * has_propensity:
-            users.setdefault(model, []).append(name)
-    for model, names in users.items():
-        kind, _, form = model.partition(" was ")
-        yield f"{kind} ({', '.join(names)}) was {form}."
+        models = {"outcome": _outcome_model(outcome, effects)} if has_outcome else {}
+        if has_propensity or effects.setting.estimand.tilted:
+            models["propensity"] = _propensity_model(propensity, effects)
+        if isinstance(effects, SurvivalEffects):
+            did = _with_censoring(spec, effects) or did
+            if (terms := effects.censoring_terms(spec)) is not None:
+                models["censoring"] = f"a Cox model in each arm, on {algebra.describe(terms)}"
+        yield f"{estimator_names(label)} {did}."
+        for model in models.items():
+            users.setdefault(model, []).append(estimator_names(label))
+    for (kind, form), names in users.items():
+        yield f"The {kind} model ({', '.join(names)}) was {form}."
+
+
+def _with_censoring(spec: Causal, effects: SurvivalEffects) -> str:
+    """What the estimator did for a time to an event, where that differs."""
+    if isinstance(spec, Regression):
+        return ""
+    if isinstance(spec, AIPW):
+        return "augmented inverse probability weighting with models of the outcome and of censoring"
+    independent = "taking censoring to be independent within each arm"
+    if effects.survival.measure == "hazard":
+        return f"fitted a Cox model of the treatment alone under its weights, {independent}"
+    scaled = "normalised" if isinstance(spec, IPW) and spec.normalize else "unnormalised"
+    if effects.censoring_terms(spec) is not None:
+        return f"used {scaled} inverse probability weights for the treatment and for censoring"
+    curve = "Aalen-Johansen" if len(effects.follow_up.causes) > 1 else "Kaplan-Meier"
+    return f"used the {curve} estimator under {scaled} inverse probability weights, {independent}"
 
 
 def _procedure(spec: Causal, terms: str) -> tuple[str, bool, bool]:
@@ -134,9 +153,12 @@ def _outcome_model(terms: Terms, effects: Effects) -> str:
     fitted = (
         "to all arms at once" if setting.treatment in algebra.variables(terms) else "in each arm"
     )
+    if effects.roles.survival:
+        on = algebra.describe(terms)
+        return f"a Cox model for each cause, with Efron's rule for ties, fitted {fitted}, on {on}"
     kind = setting.outcome_model.replace("poisson", "Poisson")
     formula = algebra.written(setting.outcome, terms)
-    return f"The outcome model was a {kind} regression, fitted {fitted}: {formula}"
+    return f"a {kind} regression, fitted {fitted}: {formula}"
 
 
 def _propensity_model(terms: Terms, effects: Effects) -> str:
@@ -144,7 +166,7 @@ def _propensity_model(terms: Terms, effects: Effects) -> str:
     kind = "logistic" if setting.link == "logit" else "probit"
     kind = "multinomial " * setting.arms.are_many + kind
     formula = algebra.written(setting.treatment, terms)
-    return f"The propensity model was a {kind} regression: {formula}"
+    return f"a {kind} regression: {formula}"
 
 
 def _imputation(answer: Answer) -> Iterator[str]:
@@ -177,6 +199,12 @@ def _kind_of_model(model: ImputationModel) -> Iterator[str]:
             "It regressed each incomplete column on the treatment, the outcome and the other "
             "columns, on the scale of normal scores, with splines (curve and bend in the table), "
             "interactions and a varying spread under empirical Bayes shrinkage."
+        )
+    if model.roles and model.roles.survival:
+        yield (
+            "The outcome entered as the status and a curve in the follow-up time, by arm."
+            if model.is_flexible
+            else "The outcome entered through proportional-hazards models."
         )
 
 

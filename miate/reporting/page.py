@@ -17,6 +17,7 @@ from miate.diagnostics.check import Check, Drawing, drawings_of, status_of, tabl
 from miate.diagnostics.diagnosis import diagnose, headline_of
 from miate.diagnostics.stress import Stress
 from miate.questions.answer import Answer
+from miate.reporting.curves import curve_drawings
 from miate.reporting.forest import forest
 from miate.reporting.manuscript import sections
 from miate.reporting.methods import methods
@@ -50,6 +51,7 @@ def page(result: Result, stresses: Sequence[Stress]) -> str:
         f"<aside>{doubts}</aside>" if doubts else "",
         _part("Result", map(_table, tables["arms"] + tables["effects"])),
         _image(forest(answer, rubin=False), "The estimates and their intervals"),
+        *(_figure(caption, drawing) for caption, drawing in curve_drawings(answer)),
         _part("The arms at baseline", map(_table, tables["baseline"])),
         _part("What adjustment and imputation change", map(_table, tables["comparison"])),
         _part("Sensitivity analyses", [*map(_table, tables["e_values"]), *varied]),
@@ -66,6 +68,11 @@ def page(result: Result, stresses: Sequence[Stress]) -> str:
 def _part(heading: str, contents: Iterable[str]) -> str:
     body = "".join(contents)
     return body and html.element("h2", heading) + body
+
+
+def _figure(caption: str, drawing: Drawing) -> str:
+    note = html.element("small", caption)
+    return f'<figure class="short">{_image(drawing, caption)}{note}</figure>'
 
 
 def _curve(stress: Stress) -> Drawing:

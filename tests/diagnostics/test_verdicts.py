@@ -106,7 +106,7 @@ def test_predictive_check_names_the_misfit_and_spares_the_right_model(flawed):
 def test_poor_overlap_fails_unless_the_estimand_avoids_it(flawed):
     check = diagnostics.overlap(analysed(flawed, ["regression"], m=2))
     assert not check.ok
-    assert "ATO" in check.advice
+    assert "trim=0.05" in check.advice
     assert diagnostics.overlap(analysed(flawed, ["ipw"], m=2, estimand="ATO")).ok
 
 
