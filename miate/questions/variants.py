@@ -26,7 +26,7 @@ def variant(
         model = copy.copy(model)
         model.table = table
     estimators = estimators or list(question.analysis.specs.values())
-    options = question.options | options
+    options = {**question.options, **options}
     with warnings.catch_warnings(), single_threaded_blas():
         warnings.simplefilter("ignore", MiateWarning)
         return Question(model, roles or question.roles, estimators, **options)
