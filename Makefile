@@ -28,9 +28,12 @@ notebooks: $(VENV)/.dev
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/beside_mice.py
 
 evidence: $(VENV)/.dev
 	$(BIN)/python evidence/run.py
+	$(BIN)/python evidence/three_arms.py
+	$(BIN)/python evidence/real/run.py
 	$(BIN)/python evidence/tables.py
 
 $(BIN)/python:

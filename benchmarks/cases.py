@@ -29,14 +29,6 @@ def nhanes(folder):
     }
 
 
-def rhc(folder):
-    data = miate.read(folder / "rhc.csv").fillna({"cat2": "none"})
-    others = ["X", "ptid", "sadmdte", "dschdte", "dthdte", "lstctdte", "death", "t3d30"]
-    names = data.columns.drop([*others, "dth30", "swang1"])
-    roles = {"outcome": "dth30", "treatment": "swang1", "treated": "RHC", "confounders": names}
-    return data, roles | {"families": {"urin1": miate.Censored(0)}}
-
-
 def timed(data, options, seed):
     start = time.perf_counter()
     result = miate.estimate(data, **options, random_seed=seed, progressbar=False)
@@ -75,8 +67,8 @@ def main(name, seeds, folder):
     warnings.simplefilter("ignore")
     if name == "pymc":
         return [plain_pymc()]
-    if name in ("nhanes", "rhc"):
-        data, options = {"nhanes": nhanes, "rhc": rhc}[name](Path(folder))
+    if name == "nhanes":
+        data, options = nhanes(Path(folder))
     else:
         letter, n, *how = name.split(":")
         if how:

@@ -1,7 +1,7 @@
 """Time miate beside its peers on the same data, on an otherwise idle machine.
 
-The peers need R with mice and smcfcs (Debian: r-cran-mice, r-cran-smcfcs). The real cases need
-nhanes_2015_2016.csv and rhc.csv in --data, and are left out without them.
+The peers need R with mice and smcfcs (Debian: r-cran-mice, r-cran-smcfcs). The real case needs
+nhanes_2015_2016.csv in --data, and is left out without it.
 """
 
 import json
@@ -96,12 +96,11 @@ def main(only, data):
             "a-process": lambda: miate_case("a:3000", [1, 2, 3], data, True),
             "a-first-run": lambda: first_run(data, Path(folder)),
             "a-30000": lambda: miate_case("a:30000:second", [1, 2], data, False),
-            "a-300000": lambda: miate_case("a:300000:second", [1, 2], data, False),
+            "a-million": lambda: miate_case("a:1000000:second", [1], data, False),
             "help": command_help,
         }
         if data.is_dir():
             cases["nhanes"] = lambda: miate_case("nhanes", [1, 2], data, True)
-            cases["rhc"] = lambda: miate_case("rhc", [1, 2], data, True)
         if unknown := set(only) - set(cases):
             raise click.ClickException(f"No case {unknown.pop()!r}. Use any of {', '.join(cases)}.")
         # A shared machine's speed drifts, so each case is set against mice just before and after.

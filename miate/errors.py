@@ -28,6 +28,11 @@ class MiateWarning(UserWarning):
 def warn(message: str, gravity: int = Gravity.MODEL) -> None:
     """Record a doubt, and give a `MiateWarning` that points at the first caller outside."""
     record(Doubt(message, gravity))
+    announce(message)
+
+
+def announce(message: str) -> None:
+    """The warning alone, for what casts no doubt on the result."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

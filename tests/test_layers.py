@@ -38,7 +38,7 @@ LAYERS = [
 ]
 HEIGHT = {room: k for k, layer in enumerate(LAYERS) for room in layer}
 CONVENIENCE = ("diagnose", "plot", "report", "save", "export")
-CONVENIENCE += ("baseline", "comparison", "e_values", "write_tables")
+CONVENIENCE += ("baseline", "comparison", "e_values", "write_tables", "curves")
 
 
 def room_of(module):

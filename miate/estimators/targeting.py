@@ -22,7 +22,7 @@ def _bounds(sample: Sample, spec: TMLE) -> np.ndarray:
     sizes, estimand = np.array([len(rows) for rows in sample.arm_rows]), sample.setting.estimand
     n = sizes.sum()
     if spec.bound is None:
-        # Gruber and others' (2022) rule for two equal arms; a rarer arm has smaller chances.
+        # The default of R's tmle, for two equal arms. A rarer arm has smaller chances.
         bounds = min(5 / (np.sqrt(n) * np.log(n)), 0.25) * np.minimum(1, 2 * sizes / n)
     else:
         bounds = np.full(len(sizes), float(spec.bound))

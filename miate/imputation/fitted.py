@@ -13,7 +13,7 @@ import xarray as xr
 
 from miate.compat import container, groups_of
 from miate.doubts import Doubt, Gravity, any_unseen, collecting
-from miate.errors import MiateError, require_count, warn
+from miate.errors import MiateError, announce, require_count, warn
 from miate.imputation.completing.imputer import Imputer
 from miate.imputation.density.parameters import from_posterior, to_posterior
 from miate.imputation.model import ImputationModel
@@ -21,6 +21,7 @@ from miate.imputation.sampling.convergence import Convergence, assess, finding
 from miate.imputation.sampling.free_variables import free_variable, with_free_variables
 from miate.imputation.sampling.integration import distortion, is_accurate
 from miate.imputation.sampling.sampler import Request, sample
+from miate.imputation.workload import slow_notice
 from miate.progress import Progress
 from miate.seams.imputations import Cells, completed_tables
 from miate.seeds import RandomSeed, as_seed, stream
@@ -139,6 +140,8 @@ class FittedModel:
 def fit_model(
     model: ImputationModel, request: Request, random_seed: RandomSeed, progressbar: bool
 ) -> FittedModel:
+    if notice := slow_notice(model.joint):
+        announce(notice)
     request = replace(request, retry=not any_unseen(model.doubts))
     with collecting() as doubts, single_threaded_blas(), Progress(progressbar) as progress:
         fit = _sample(model, request, as_seed(random_seed), progress)

@@ -85,7 +85,7 @@ def test_a_wrong_declaration_is_refused(data, conditionals, message):
         ({"link": "log"}, "link='log'"),
         ({"m": 0}, "m=0 must be a whole number"),
         ({"level": 95}, "level=95 must lie between"),
-        ({"estimators": ["tmle"]}, "tmle"),
+        ({"estimators": ["forest"]}, "forest"),
         ({"random_seed": -1}, "random_seed=-1"),
         (
             {"confounders": ["x1", "z", "y"], "families": {"x1": miate.Beta()}},

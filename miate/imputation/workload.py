@@ -1,0 +1,46 @@
+"""A rough forecast of how long a model and its analysis take, to tell the user before they wait."""
+
+import numpy as np
+
+from miate.imputation.density.joint import Joint
+
+# Seconds on the machine of docs/speed.md, with the default 100 imputations and four estimators.
+_PER_ROW, _PER_ROW_AND_TERM, _PER_ROW_AND_PAIR_OF_TERMS = 1.8e-4, 2e-5, 1e-7
+_PER_PAIR_OF_PARAMETERS, _PER_GAP_AND_READER = 3e-5, 3e-4
+_MINUTE = 60
+
+
+def _seconds_by_column(joint: Joint) -> dict[str, float]:
+    """What each column adds, through its terms, its parameters and its missing values."""
+    table = joint.table
+    terms = {name: max(len(column.levels) - 1, 1) for name, column in table.columns.items()}
+    each_term = len(table) * (_PER_ROW_AND_TERM + _PER_ROW_AND_PAIR_OF_TERMS * sum(terms.values()))
+    seconds = {name: count * each_term for name, count in terms.items()}
+    for factor in joint.factors:
+        share = _PER_PAIR_OF_PARAMETERS * joint.size * factor.size / factor.width
+        for sources in ((), *factor.design.sources):
+            # A parameter is put down to whichever of its columns has the most levels.
+            seconds[max((factor.column.name, *sources), key=terms.__getitem__)] += share
+        for name in factor.parents:
+            gaps = np.count_nonzero(joint.hidden[name].needed)
+            seconds[name] += _PER_GAP_AND_READER * gaps
+    return seconds
+
+
+def slow_notice(joint: Joint) -> str | None:
+    """A sentence if the fit and its analysis will take over a minute."""
+    table, by_column = joint.table, _seconds_by_column(joint)
+    for_rows = _PER_ROW * len(table)
+    if not table.incomplete or (total := for_rows + sum(by_column.values())) < _MINUTE:
+        return None
+    column = table[max(by_column, key=by_column.__getitem__)]
+    if len(column.levels) > 10:
+        cause, fix = f"{len(column.levels)} levels", "Merging levels, or a lower m,"
+    else:
+        cause, fix = f"{column.missing.sum():,} missing values", "A lower m, or fewer estimators,"
+    minutes = round(total / _MINUTE)
+    return (
+        f"This analysis may take about {minutes} minute{'s' * (minutes > 1)}. It has "
+        f"{len(table):,} rows and {joint.size:,} parameters to impute with, and the costliest "
+        f"column is {column.name!r}, with {cause}. {fix} would shorten it."
+    )
