@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 
 from miate.diagnostics import axes
-from miate.diagnostics.check import Check, Drawing, Finding, answer_of, judged, require_incomplete
+from miate.diagnostics.check import (
+    TABLES,
+    Check,
+    Drawing,
+    Finding,
+    answer_of,
+    judged,
+    require_incomplete,
+)
 from miate.diagnostics.misfits import can_be_flexible
 from miate.diagnostics.reach import weightiest
 from miate.diagnostics.stress import to_stress
@@ -48,6 +56,8 @@ def _as_finding(warning: str) -> Finding:
 
 def _for_unsteady(answer: Answer, unsteady: set[str]) -> str:
     """Advice on estimators that vary between imputations in a way that the formula misses."""
+    if answer.m < TABLES:
+        return f"Run it again with m={2 * TABLES}. With so few imputations, this can be chance."
     if steady := [name for name in answer.estimators if name not in unsteady]:
         return f"Keep only {', '.join(steady)} in estimators=: their intervals pass this check."
     other = 'imputation="flexible"' if can_be_flexible(answer.fit.model) else "auxiliary= columns"
@@ -91,7 +101,7 @@ def variance(result: Result) -> Check:
     if (most := drawn.max()) > _MOST_MONTE_CARLO:
         enough = int(np.ceil(answer.m * min(most / max(1 - most, 1e-3), 20) * 49 / 10) * 10)
         problem = f"Using only m={answer.m} imputations makes up {most:.0%} of the variance"
-        advice = f"Raise m: use m={enough} to bring that down to 2%."
+        advice = f"Run it again with m={enough}. That brings it down to 2%."
         findings.append(Finding(f"{problem} ({labels[drawn.argmax()]}).", advice))
     if missing.max() > _MOST_MISSING:
         column = weightiest(answer)
@@ -112,7 +122,7 @@ def variance(result: Result) -> Check:
         axes.finish(ax, "share of the variance (bars) and of the information (points)")
 
     fine = (
-        f"At most {missing.max():.0%} of the information is missing, and the finite m adds "
+        f"At most {missing.max():.1%} of the information is missing, and the finite m adds "
         f"at most {drawn.max():.1%} of the variance."
     )
     fine += " The estimates vary between imputations as they should." * (answer.m > 1)

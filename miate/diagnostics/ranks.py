@@ -110,7 +110,7 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
             y = rows["model"].map(position) + 0.16 * (k - 1.5)
             ax.scatter(rows["misfit"].abs(), y, 24, label=aspect, **axes.series(k))
         ax.set_xlim(0, 1.1 * max(1.5 * limit, size.max()))
-        axes.finish(ax, "misfit between the data and simulations from the model (a correlation)")
+        axes.finish(ax, "misfit of the model to the data (a correlation)")
 
     fine = "Data simulated from the imputation model look like the real data."
     if harmless:

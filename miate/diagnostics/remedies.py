@@ -25,6 +25,7 @@ from miate.estimators.causal import (
     Causal,
     DoublyRobust,
     Matching,
+    Regression,
     Weighting,
 )
 from miate.estimators.descriptive import Descriptive
@@ -85,7 +86,10 @@ class _Search:
                 if change is not None:
                     tried = _distinct([change, *options(change)])
                     change = next((c for c in tried if self._clears(c.only(kind))), None)
-            if change is not None and change.specs and self._clears(change):
+            if change is None or not change.specs:
+                continue
+            # Regression alone has no weights that were tried above.
+            if change != change.only(Regression) or self._clears(change):
                 return self._worded(change)
         return ""
 

@@ -1,5 +1,6 @@
 """Pooled estimates with the fit and question that they came from, and the words for them."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,8 @@ from miate.questions.doubting import gather
 from miate.questions.measurement import Measurement
 from miate.questions.question import Question
 from miate.threads import single_threaded_blas
+
+_MEASURE = re.compile(r".*, as an? ([^,;]+)(, for each level of .*)?", re.DOTALL)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +63,14 @@ class Answer(Pooled):
             return None
         effects = self.question.analysis.effects
         return None if effects is None else effects.setting.arms
+
+    @property
+    def measure(self) -> str:
+        """Such as "risk ratio". It is empty unless every estimator is a causal one."""
+        found = _MEASURE.fullmatch(self.description)
+        specs = self.question.analysis.specs if self.question else {}
+        is_causal = all(isinstance(specs.get(name), Causal) for name in self.estimators)
+        return found[1] if found and is_causal else ""
 
     @property
     def has_several_arms(self) -> bool:

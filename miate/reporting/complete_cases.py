@@ -44,10 +44,11 @@ def comparison(answer: Answer) -> pd.DataFrame:
         crude = variant(model, question, roles=roles, estimators=[IPW(name=CRUDE)], trim=None)
         parts.append(_without_imputation(answer, crude, crude.analysis.columns, UNADJUSTED))
     for label, spec in specs.items():
-        is_known = isinstance(spec, Causal | Descriptive)
-        columns = question.analysis.columns if is_known else tuple(question.analysis.table.columns)
         # One at a time, so that one's failure leaves the others their estimates.
         alone = question if len(specs) == 1 else _alone(answer, question, label)
+        # A user's function may read any column.
+        is_known = isinstance(spec, Causal | Descriptive)
+        columns = alone.analysis.columns if is_known else tuple(alone.analysis.table.columns)
         found = _without_imputation(answer, alone, columns, COMPLETE)
         parts.append(found.assign(estimator=label))
     table = pd.concat([*parts, imputed], ignore_index=True)

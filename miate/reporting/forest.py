@@ -1,5 +1,6 @@
 """The forest plot of a result."""
 
+import operator
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -11,8 +12,8 @@ from miate.diagnostics.intervals import LABEL_LINES, row_labels
 from miate.diagnostics.labels import estimator_names
 from miate.errors import MiateError, require_choice
 from miate.questions.answer import Answer
-from miate.reporting.measures import measure_of, term_names
-from miate.text_table import MINUS
+from miate.reporting.measures import term_names
+from miate.reporting.rounding import interval_texts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,15 +24,15 @@ def forest(
 ) -> Drawing:
     """Each estimate with its martingale interval, and Rubin's beneath where there is one."""
     require_choice("rubin", rubin, (True, False))
-    table, shown = answer.summary(), answer.display()
-    texts = shown["estimate"] + " (" + shown["ci_low"] + " to " + shown["ci_high"] + ")"
-    texts = texts.str.replace("-", MINUS)
-    if answer.is_widened.any():
-        texts = texts.mask(answer.is_widened, texts + ", df " + shown["df"])
+    table = answer.summary()
+    widened = [
+        f", df {df:.0f}" * wide
+        for df, wide in zip(table["df"], answer.is_widened.tolist(), strict=True)
+    ]
+    table["text"] = list(map(operator.add, interval_texts(answer, table), widened))
     # An impossible estimate is not drawn, or it would squeeze the others into a point.
     impossible = answer.impossible[answer.shown(False)]
-    table["text"] = texts.mask(impossible, "impossible")
-    table["centre"] = table["estimate"].mask(impossible)
+    table.loc[impossible, ["estimate", "text"]] = np.nan, "impossible"
     table["log"] = [term.log for term in answer.terms if term.primary]
     has_rubin = rubin and bool(answer.fit.model.table.incomplete) and answer.m > 1
     table = table.iloc[_rows(answer, list(table["estimator"]), estimators)]
@@ -48,25 +49,21 @@ def forest(
         for name, ends, at, colour, marker in intervals:
             reach = np.abs([ends[end] - table["estimate"] for end in ("ci_low", "ci_high")])
             ax.errorbar(
-                table["centre"], at, xerr=reach, fmt=marker, color=colour, lw=2, ms=5, label=name
+                table["estimate"], at, xerr=reach, fmt=marker, color=colour, lw=2, ms=5, label=name
             )
         if logs == {True}:
             axes.log_scale(ax, "x")
         low, high = ax.get_xlim()
         # A distant null would squeeze the intervals into a corner.
-        if (
-            len(logs) == 1
-            and low - (high - low) / 2 < (null := 1.0 * any(logs)) < high + (high - low) / 2
-        ):
+        null, near = 1.0 * any(logs), 1.5 * (high - low)
+        if len(logs) == 1 and low - near < null < high + near:
             axes.guide(ax, null)
         numbers = ax.secondary_yaxis("right")
         numbers.set_yticks(y, table["text"])
         numbers.tick_params(length=0, labelsize=8.5, labelcolor=axes.BLUE if has_rubin else "black")
         numbers.spines["right"].set_visible(False)
         term = table["term"].iloc[0] if table["term"].nunique() == 1 else "estimate"
-        axes.finish(
-            ax, f"{measure_of(answer) or term} ({100 * answer.level:g}% confidence interval)"
-        )
+        axes.finish(ax, f"{answer.measure or term} ({100 * answer.level:g}% confidence interval)")
         ax.spines["left"].set_visible(False)
 
     return Drawing(draw, axes.height_of(labels, 0.45 if has_rubin else 0.3, LABEL_LINES))

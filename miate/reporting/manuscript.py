@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,14 +10,12 @@ from miate.diagnostics.check import TABLES, NotApplicable
 from miate.diagnostics.compared_arms import arm_labels, causal_question
 from miate.diagnostics.labels import estimator_names
 from miate.diagnostics.stress import Stress, tipping_sentences
-from miate.display import decimals
 from miate.questions.answer import Answer, p_text
 from miate.reporting import baseline, complete_cases, e_values
 from miate.reporting.arm_outcomes import observed_outcomes
-from miate.reporting.measures import is_of_risks, means_of, measure_of, term_names
+from miate.reporting.measures import is_of_risks, means_of, term_names
+from miate.reporting.rounding import Row, interval_text, interval_texts, places_for
 from miate.text_table import DASH, MINUS, TextTable, number
-
-Row = Mapping[Any, Any]
 
 
 def sections(answer: Answer, stresses: Sequence[Stress]) -> dict[str, list[TextTable]]:
@@ -44,31 +41,6 @@ def _capital(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _interval(row: Row, places: int | None = None, centre: str = "estimate") -> str:
-    if row.get("note") == "impossible":
-        return "impossible"
-    if np.isnan(row[centre]):
-        return DASH
-    places = _places([row]) if places is None else places
-    value, low, high = (number(row[name], places) for name in (centre, "ci_low", "ci_high"))
-    return f"{value} ({low} to {high})"
-
-
-def _places(rows: Sequence[Row]) -> int:
-    """For two digits of a typical standard error."""
-    widths = [w for row in rows if np.isfinite(w := row["ci_high"] - row["ci_low"])]
-    return decimals(float(np.median(widths)) / 4) if widths else 0
-
-
-def _intervals(answer: Answer, table: pd.DataFrame) -> list[str]:
-    """Effects on one scale share their decimal places. Other terms each have their own."""
-    own = answer.summary()
-    places = {term: _places(rows.to_dict("records")) for term, rows in own.groupby("term")}
-    if measure_of(answer):
-        places = dict.fromkeys(places, _places(own.to_dict("records")))
-    return [_interval(row, places.get(row["term"])) for row in table.to_dict("records")]
-
-
 def _p_values(table: pd.DataFrame) -> list[str]:
     return [DASH if np.isnan(p) else p_text(p) for p in table["p_value"]]
 
@@ -78,13 +50,13 @@ def _level(answer: Answer) -> str:
 
 
 def _heading(answer: Answer) -> str:
-    return f"{_capital(measure_of(answer) or 'estimate')} ({_level(answer)})"
+    return f"{_capital(answer.measure or 'estimate')} ({_level(answer)})"
 
 
 def _labels(answer: Answer, table: pd.DataFrame) -> dict[str, list[str]]:
     """The estimators, and the terms unless the heading already names the only one."""
     labels = {"Estimator": list(map(estimator_names, table["estimator"]))}
-    if table["term"].nunique() > 1 or not measure_of(answer):
+    if table["term"].nunique() > 1 or not answer.measure:
         labels["Term"] = list(map(term_names(answer), table["term"]))
     return labels
 
@@ -136,13 +108,13 @@ def _arms(answer: Answer) -> Iterator[TextTable]:
     lines: dict[tuple[str, str], list[Row]] = {}
     for mean in sorted(means_of(answer), key=lambda mean: mean.arm):
         lines.setdefault((mean.estimator, mean.where), []).append(summary[mean.position])
-    places = _places([row for line in lines.values() for row in line])
+    places = places_for([row for line in lines.values() for row in line])
     kind = (
         "risk" if is_of_risks(effects) else "restricted mean" if effects.roles.survival else "mean"
     )
     for (estimator, where), line in lines.items():
         label = ", ".join(filter(None, [f"Adjusted {kind}", estimator_names(estimator), where]))
-        rows.append([label, *(_interval(row, places) for row in line)])
+        rows.append([label, *(interval_text(row, places) for row in line)])
 
     notes = [
         f"An adjusted {kind} ({_level(answer)}) is what the population would have if all of it "
@@ -160,11 +132,11 @@ def _arms(answer: Answer) -> Iterator[TextTable]:
 
 def _effects(answer: Answer) -> Iterator[TextTable]:
     table = answer.summary()
-    numbers = {_heading(answer): _intervals(answer, table), "p": _p_values(table)}
+    numbers = {_heading(answer): interval_texts(answer, table), "p": _p_values(table)}
     if answer.has_several_arms:
         bands = [answer.confint("simultaneous", estimator=name) for name in answer.estimators]
         together = table.assign(**pd.concat(bands, ignore_index=True)[["ci_low", "ci_high"]])
-        limits = [text.partition("(")[2][:-1] or text for text in _intervals(answer, together)]
+        limits = [text.partition("(")[2][:-1] or text for text in interval_texts(answer, together)]
         numbers[f"Simultaneous {_level(answer)}"] = limits
     if answer.is_widened.any():
         numbers["df"] = [number(freedom, 0) for freedom in table["df"]]
@@ -185,7 +157,7 @@ def _comparison(answer: Answer) -> Iterator[TextTable]:
     labels["Estimator"] = list(np.where(is_crude, "", labels["Estimator"]))
     numbers = {
         "n": [f"{rows:,}" for rows in table["rows"]],
-        _heading(answer): _intervals(answer, table),
+        _heading(answer): interval_texts(answer, table),
     }
     numbers["p"] = _p_values(table)
     notes = ["The unadjusted estimate uses every row with an outcome and an arm."] * any(is_crude)
@@ -200,7 +172,7 @@ def _comparison(answer: Answer) -> Iterator[TextTable]:
 
 def _e_values(answer: Answer) -> Iterator[TextTable]:
     table = e_values.e_values(answer)
-    ratios = [_interval(row, 2, "risk_ratio") for row in table.to_dict("records")]
+    ratios = [interval_text(row, 2, "risk_ratio") for row in table.to_dict("records")]
     numbers = {
         f"Risk ratio ({_level(answer)})": ratios,
         "E-value": [number(value, 2) for value in table["e_value"]],
@@ -219,13 +191,13 @@ def _e_values(answer: Answer) -> Iterator[TextTable]:
 def _sensitivity(stresses: Sequence[Stress], answer: Answer) -> Iterator[TextTable]:
     for stress in stresses:
         table, keys = stress.summary(), [stress.parameter, "term"]
-        table["cell"] = _intervals(answer, table)
+        table["cell"] = interval_texts(answer, table)
         wide = table.pivot_table("cell", keys, "estimator", "first", sort=False).fillna(DASH)
         grid, terms = (wide.index.get_level_values(key) for key in keys)
         labels = {"Term": list(map(term_names(answer), terms))} if terms.nunique() > 1 else {}
         labels[_capital(stress.parameter)] = [f"{value:.4g}".replace("-", MINUS) for value in grid]
         numbers = {estimator_names(name): wide[name] for name in wide}
-        title = f"Sensitivity to the missing values of {stress.column}: {_heading(answer)}"
+        title = f"Sensitivity to the missing values of {stress.column}. {_heading(answer)}"
         notes = [stress.description, *tipping_sentences(stress)]
         notes += [f"Warning: {text}" for text in stress.warnings if text not in answer.warnings]
         yield _table(title, labels, numbers, notes)

@@ -5,11 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from miate.diagnostics.labels import plain_names
-from miate.estimators.causal import Causal
 from miate.estimators.effects import Effects
 from miate.questions.answer import Answer
 
-_MEASURE = re.compile(r".*, as an? ([^,;]+)(, for each level of .*)?", re.DOTALL)
 _BETWEEN_SUBGROUPS = re.compile(r"\] ([-/]) AT[ETCO]\[")
 
 
@@ -22,14 +20,6 @@ class Mean(NamedTuple):
     where: str
 
 
-def measure_of(answer: Answer) -> str:
-    """Such as "risk ratio". It is empty unless every estimator is a causal one."""
-    found = _MEASURE.fullmatch(answer.description)
-    specs = answer.question.analysis.specs if answer.question else {}
-    is_causal = all(isinstance(specs.get(name), Causal) for name in answer.estimators)
-    return found[1] if found and is_causal else ""
-
-
 def is_of_risks(effects: Effects) -> bool:
     survival = effects.roles.survival
     return effects.scoring.binary if survival is None else survival.measure == "risk"
@@ -37,7 +27,7 @@ def is_of_risks(effects: Effects) -> bool:
 
 def term_names(answer: Answer) -> Callable[[str], str]:
     """Where a heading names the measure, "high vs placebo" is enough for `ATE[high vs placebo]`."""
-    if not measure_of(answer):
+    if not answer.measure:
         return plain_names(answer.fit.model.table)
     return lambda term: _BETWEEN_SUBGROUPS.sub(r" \1 ", _inside(term)) or term
 

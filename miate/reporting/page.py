@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from html import escape
 from importlib import metadata, resources
 from typing import Any
@@ -24,7 +25,8 @@ from miate.reporting.methods import methods
 from miate.result import Result, plain_result
 from miate.text_table import TextTable
 
-_MOST_PLOTS, _LONGEST_OPEN, _LONGEST_TABLE, _LONGEST_UNBROKEN = 6, 12, 500, 20
+_MOST_PLOTS, _LONGEST_OPEN, _LONGEST_TABLE = 6, 12, 500
+_LONGEST_UNBROKEN, _LONGEST_WORD, _LONGEST_UNWRAPPED = 20, 18, 14
 _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "miate"}
 # The page may load nothing and run nothing, whatever the data's names hold.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -37,6 +39,7 @@ def page(result: Result, stresses: Sequence[Stress]) -> str:
     if not diagnosis.ok:
         doubts += html.paragraphs([headline_of(diagnosis)])
     css = resources.files("miate.reporting").joinpath("page.css").read_text("utf-8")
+    effects = replace(tables["effects"][0], title="Estimates")  # The heading has the rest.
     varied = [
         _table(table) + _image(_curve(stress), f"Sensitivity to the values of {stress.column}")
         for table, stress in zip(tables["sensitivity"], stresses, strict=True)
@@ -49,7 +52,7 @@ def page(result: Result, stresses: Sequence[Stress]) -> str:
         html.element("h1", title),
         html.paragraphs(answer.preamble()[1:]),
         f"<aside>{doubts}</aside>" if doubts else "",
-        _part("Result", map(_table, tables["arms"] + tables["effects"])),
+        _part("Result", map(_table, [*tables["arms"], effects])),
         _image(forest(answer, rubin=False), "The estimates and their intervals"),
         *(_figure(caption, drawing) for caption, drawing in curve_drawings(answer)),
         _part("The arms at baseline", map(_table, tables["baseline"])),
@@ -88,9 +91,7 @@ def _imputation_model(answer: Answer) -> list[TextTable]:
 
 def _table(table: TextTable) -> str:
     def row(tag: str, cells: Sequence[str]) -> str:
-        kinds = ["label"] * table.labels + ["number"] * (len(cells) - table.labels)
-        pairs = zip(kinds, map(escape, cells), strict=True)
-        return f"<tr>{''.join(f'<{tag} class={kind}>{text}</{tag}>' for kind, text in pairs)}</tr>"
+        return f"<tr>{''.join(_cell(tag, t, k < table.labels) for k, t in enumerate(cells))}</tr>"
 
     body = "".join(row("td", cells) for cells in table.rows)
     return (
@@ -99,6 +100,17 @@ def _table(table: TextTable) -> str:
         f"<thead>{row('th', table.header)}</thead><tbody>{body}</tbody></table></div>"
         f"{html.element('small', ' '.join(table.notes))}</figure>"
     )
+
+
+def _cell(tag: str, text: str, is_label: bool) -> str:
+    kind, content = "label" if is_label else "number", escape(text)
+    if max(map(len, text.split()), default=0) > _LONGEST_WORD:
+        kind += " breakable"
+    if tag == "td" and len(text) <= _LONGEST_UNWRAPPED:
+        kind += " whole"
+    if not is_label:  # A narrow page may break it only before its interval.
+        content = content.replace(" to ", "&nbsp;to&nbsp;").replace("% CI", "%&nbsp;CI")
+    return f'<{tag} class="{kind}">{content}</{tag}>'
 
 
 def _section(check: Check) -> str:

@@ -137,7 +137,8 @@ def test_a_confounder_left_out_of_the_weights_is_unbalanced(scenario_a):
 def test_too_few_tables_fail(scenario_a):
     check = diagnostics.variance(analysed(scenario_a.fit, ["regression"], m=1))
     assert not check.ok
-    assert "Raise m" in check.advice
+    enough = int(check.advice.partition("m=")[2].partition(".")[0])
+    assert diagnostics.variance(analysed(scenario_a.fit, ["regression"], m=enough)).ok
 
 
 def test_tables_that_vary_too_much_fail(scenario_a):

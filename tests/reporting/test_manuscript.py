@@ -105,7 +105,7 @@ def test_the_report_has_a_papers_parts_in_order(result, varied, tmp_path):
     assert [tag for tag in ("<b>", "<i>", "<u>", "<script") if tag in page] == []
     parts = [
         "Outcome by arm",
-        "Difference in means (95% CI)",
+        "Difference in means (95%\N{NO-BREAK SPACE}CI)",
         "Baseline characteristics",
         "Complete cases",
         "E-values for",

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from tables import QUIET, ROLES, with_holes
 
 import miate
-from miate.result import plain_result
 
 MARKUP = r"<script>alert(1)</script> costs $\bad{ or $5 & more"
 LEVEL = (
@@ -98,7 +97,7 @@ def test_the_report_stands_alone(awkward, tmp_path):
     awkward.report(tmp_path / "out.html")
     page = Page((tmp_path / "out.html").read_text("utf-8"))
     assert page.tags.isdisjoint({"script", "link"})
-    for words in MARKUP, "Guan and Yang", "Balance", plain_result(awkward).display()["estimate"][0]:
+    for words in MARKUP, "Guan and Yang", "Balance", f"{awkward.summary()['estimate'][0]:.3f} (":
         assert words in page.text
     assert len(page.sources) == 10
     texts = ""
