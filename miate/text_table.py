@@ -10,6 +10,8 @@ from miate.errors import MiateError
 from miate.extras import require
 
 _ENDINGS = (".docx", ".xlsx", ".tex", ".md", ".csv")
+# In characters of small print.
+_LINE, _WIDEST, _MARGIN = 95, 28, 3
 MINUS, DASH = "\N{MINUS SIGN}", "\N{EN DASH}"
 
 
@@ -21,6 +23,18 @@ class TextTable:
     notes: Sequence[str] = ()
     #: How many columns, from the left, hold labels. The others hold numbers.
     labels: int = 1
+
+    @property
+    def shares(self) -> list[float]:
+        """Each column's share of the page's width. Where room is short, whole words come first."""
+        least, wanted = [], []
+        for heading, *cells in zip(self.header, *self.rows, strict=True):
+            words = " ".join([heading, *cells]).split()
+            least.append(min(max(map(len, words), default=0), _WIDEST) + _MARGIN)
+            wanted.append(max(least[-1], min(max(map(len, cells)), _WIDEST) + _MARGIN))
+        given = min(1, max(0, _LINE - sum(least)) / max(1, sum(wanted) - sum(least)))
+        lengths = [low + given * (high - low) for low, high in zip(least, wanted, strict=True)]
+        return [math.floor(1000 * length / sum(lengths)) / 1000 for length in lengths]
 
 
 def number(value: float, places: int) -> str:

@@ -17,8 +17,6 @@ from miate.text_table import DASH, MINUS, TextTable, require_tables_ending
 _LATEX = str.maketrans(
     {
         **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-        # After a row's end, LaTeX would read these two as options of it.
-        **{sign: f"{{{sign}}}" for sign in "[*"},
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
         "^": r"\textasciicircum{}",
@@ -95,16 +93,20 @@ def _latex(table: TextTable) -> Iterator[str]:
         return _one_line(text).translate(_LATEX)
 
     def row(cells: Sequence[str]) -> str:
-        return " & ".join(map(literal, cells)) + r" \\"
+        sides = [r"\raggedright"] * table.labels + [r"\raggedleft"] * (len(cells) - table.labels)
+        pairs = zip(sides, map(literal, cells), strict=True)
+        return " & ".join(f"{side} {text}" for side, text in pairs) + r" \tabularnewline"
 
-    columns = ("l" * table.labels).ljust(len(table.header), "r")
-    yield r"\begin{table}\centering\small"
-    yield rf"\caption{{{literal(table.title.partition('. ')[2])}}}"
-    yield from (rf"\begin{{tabular}}{{{columns}}}", r"\hline", row(table.header), r"\hline")
+    # Columns of set widths wrap their text, so that a table of any size keeps to the page.
+    widths = (rf"p{{\dimexpr {share:.3f}\linewidth-2\tabcolsep}}" for share in table.shares)
+    yield r"{\footnotesize\setlength{\tabcolsep}{3pt}"
+    yield rf"\begin{{longtable}}{{{''.join(widths)}}}"
+    yield rf"\caption{{{literal(table.title.partition('. ')[2])}}} \\"
+    yield from (r"\hline", row(table.header), r"\hline\endfirsthead")
+    yield from (r"\hline", row(table.header), r"\hline\endhead")
     yield from map(row, table.rows)
-    yield from (r"\hline", r"\end{tabular}")
-    yield rf"\par\smallskip\raggedright\footnotesize {literal(' '.join(table.notes))}"
-    yield from (r"\end{table}", "")
+    notes = rf"{{p{{\dimexpr\linewidth-2\tabcolsep}}}}{{{literal(' '.join(table.notes))}}}"
+    yield from (r"\hline", rf"\multicolumn{{{len(table.header)}}}{notes}", r"\end{longtable}}", "")
 
 
 def _markdown(table: TextTable) -> Iterator[str]:

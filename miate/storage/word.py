@@ -24,9 +24,9 @@ _PARTS = {
     ),
 }
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_FONT = '<w:rFonts w:ascii="Times New Roman" w:hAnsi="Times New Roman"/>'
 # Between the usual margins of a page, in twentieths of a point.
 _TEXT_WIDTH = 9000
-_NARROWEST, _WIDEST = 9, 28
 
 
 def write_document(path: Path, tables: Sequence[TextTable]) -> None:
@@ -41,11 +41,7 @@ def write_document(path: Path, tables: Sequence[TextTable]) -> None:
 
 
 def _table(table: TextTable) -> str:
-    lengths = [
-        min(max(_NARROWEST, *map(len, column)), _WIDEST) + 2
-        for column in zip(*table.rows, strict=True)
-    ]
-    widths = [_TEXT_WIDTH * length // sum(lengths) for length in lengths]
+    widths = [int(_TEXT_WIDTH * share) for share in table.shares]
 
     def row(cells: Sequence[str], is_header: bool) -> str:
         rule = f"<w:tcBorders>{_rule('bottom')}</w:tcBorders>" * is_header
@@ -64,7 +60,9 @@ def _table(table: TextTable) -> str:
         [
             _paragraph(table.title, '<w:keepNext/><w:spacing w:before="360" w:after="120"/>', True),
             f'<w:tbl><w:tblPr><w:tblW w:w="{sum(widths)}" w:type="dxa"/>',
-            f"<w:tblBorders>{_rule('top')}{_rule('bottom')}</w:tblBorders></w:tblPr>",
+            f"<w:tblBorders>{_rule('top')}{_rule('bottom')}</w:tblBorders>",
+            '<w:tblCellMar><w:left w:w="50" w:type="dxa"/><w:right w:w="50" w:type="dxa"/>',
+            "</w:tblCellMar></w:tblPr>",
             f"<w:tblGrid>{grid}</w:tblGrid>{row(table.header, True)}",
             *(row(cells, False) for cells in table.rows),
             "</w:tbl>",
@@ -80,6 +78,6 @@ def _rule(side: str) -> str:
 def _paragraph(text: str, layout: str, bold: bool) -> str:
     text = escape(_NOT_IN_XML.sub("\N{REPLACEMENT CHARACTER}", text))
     return (
-        f'<w:p><w:pPr>{layout}</w:pPr><w:r><w:rPr>{"<w:b/>" * bold}<w:sz w:val="18"/></w:rPr>'
-        f'<w:t xml:space="preserve">{text}</w:t></w:r></w:p>'
+        f"<w:p><w:pPr>{layout}</w:pPr><w:r><w:rPr>{_FONT}{'<w:b/>' * bold}"
+        f'<w:sz w:val="18"/></w:rPr><w:t xml:space="preserve">{text}</w:t></w:r></w:p>'
     )

@@ -90,7 +90,7 @@ def test_csv_has_no_formula_unless_it_is_verbatim(tables, tmp_path):
 def test_latex_and_markdown_have_no_markup_of_the_users(result, tmp_path):
     result.write_tables(tmp_path / "t.tex")
     text = (tmp_path / "t.tex").read_text("utf-8")
-    assert r"\&amp; \textbar{} 50\% \textbackslash{}input\{x\} {[}a](b) & mean (SD)" in text
+    assert r"\&amp; \textbar{} 50\% \textbackslash{}input\{x\} [a](b) & \raggedright mean" in text
     assert r"+cmd \$x\_1\$ \textless{}script" in text
     result.write_tables(tmp_path / "t.md")
     text = (tmp_path / "t.md").read_text("utf-8")
