@@ -57,7 +57,7 @@ def _as_finding(warning: str) -> Finding:
 def _for_unsteady(answer: Answer, unsteady: set[str]) -> str:
     """Advice on estimators that vary between imputations in a way that the formula misses."""
     if answer.m < TABLES:
-        return f"Run it again with m={2 * TABLES}. With so few imputations, this can be chance."
+        return f"Run the analysis again with m={2 * TABLES}. With so few, this can be chance."
     if steady := [name for name in answer.estimators if name not in unsteady]:
         return f"Keep only {', '.join(steady)} in estimators=: their intervals pass this check."
     other = 'imputation="flexible"' if can_be_flexible(answer.fit.model) else "auxiliary= columns"
@@ -101,7 +101,7 @@ def variance(result: Result) -> Check:
     if (most := drawn.max()) > _MOST_MONTE_CARLO:
         enough = int(np.ceil(answer.m * min(most / max(1 - most, 1e-3), 20) * 49 / 10) * 10)
         problem = f"Using only m={answer.m} imputations makes up {most:.0%} of the variance"
-        advice = f"Run it again with m={enough}. That brings it down to 2%."
+        advice = f"Run the analysis again with m={enough}. That brings it down to 2%."
         findings.append(Finding(f"{problem} ({labels[drawn.argmax()]}).", advice))
     if missing.max() > _MOST_MISSING:
         column = weightiest(answer)
@@ -161,7 +161,7 @@ def congeniality(result: Result) -> Check:
             f"Rubin's standard error falls {1 - ratio.min():.0%} short of the martingale's "
             f"({labels[ratio.argmin()]}): the data vary in a way that the imputation model lacks."
         )
-        model, other = answer.fit.model, 'Run it again with imputation="flexible".'
+        model, other = answer.fit.model, 'Run the analysis again with imputation="flexible".'
         stress = to_stress(problem, model, weightiest(answer))
         findings.append(Finding(problem, other) if can_be_flexible(model) else stress)
     fine = "Rubin's rule and the martingale agree to within 5% in the standard error."

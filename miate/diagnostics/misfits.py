@@ -44,7 +44,7 @@ def finding(
     formula = _working_formula(model, answer, factor, terms)
     if answer and formula and (moved := move_with(answer, formula)) > _HARMLESS:
         text = f"{problem(forms.iloc[0])}; that moves an estimate by {moved:.1f} standard errors."
-        return Finding(text, f"Run it again with {_argument(formula)}.")
+        return Finding(text, f"Run the analysis again with {_argument(formula)}.")
     used = (factor.column.name, *factor.conditional.parents)
     imputed = [name for name in used if name in model.table.incomplete]
     if not imputed or (answer and abs(worst["misfit"]) * reach(answer, imputed) <= _HARMLESS):
@@ -52,20 +52,22 @@ def finding(
 
     text, name = f"{problem(worst)}.", factor.column.name
     if can_be_flexible(model):
-        return Finding(text, 'Run it again with imputation="flexible".')
-    if not model.is_flexible and worst["aspect"] == "form":
-        if model.choice is None:
-            return Finding(text, f"Add {' + '.join(terms)} to the formula of {factor.name!r}.")
-        assert model.roles is not None
-        formula = formula or {"confounders": algebra.join(model.roles.confounders, *terms)}
-        return Finding(text, f"Run it again with {_argument(formula)}.")
-    if not model.is_flexible and (family := _other_family(factor)):
-        if model.choice is None:
-            return Finding(text, f"Give {name!r} the family {family}.")
-        return Finding(text, f"Run it again with families={{{name!r}: {family}}}.")
-    return to_stress(
-        text, model, max(imputed, key=lambda n: (n == name, model.table[n].missing.sum()))
-    )
+        return Finding(text, 'Run the analysis again with imputation="flexible".')
+    is_misshapen = not model.is_flexible and len(forms) < len(failed)
+    family = _other_family(factor) if is_misshapen else ""
+    terms = [] if model.is_flexible else terms
+    if not (terms or family):
+        most = max(imputed, key=lambda other: (other == name, model.table[other].missing.sum()))
+        return to_stress(text, model, most)
+    # Both at once: another distribution alone can hide a missing term from this check.
+    if model.choice is None or model.roles is None:
+        steps = [f"add {' + '.join(terms)} to its formula"] * bool(terms)
+        steps += [f"give it the family {family}"] * bool(family)
+        return Finding(text, f"In the model of {factor.name!r}, {' and '.join(steps)}.")
+    formula = formula or {"confounders": algebra.join(model.roles.confounders, *terms)}
+    arguments = [_argument(formula)] * bool(terms)
+    arguments += [f"families={{{name!r}: {family}}}"] * bool(family)
+    return Finding(text, f"Run the analysis again with {', '.join(arguments)}.")
 
 
 def can_be_flexible(model: ImputationModel) -> bool:

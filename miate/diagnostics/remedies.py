@@ -163,7 +163,9 @@ class _Search:
                 f"[{', '.join(map(_code, [*change.specs.values(), *others]))}]"
             )
         text = ", ".join(f"{name}={value}" for name, value in arguments.items())
-        advice = f"Run it again with {text}. That was tried, and passes overlap and balance."
+        advice = (
+            f"Run the analysis again with {text}. That was tried, and passes overlap and balance."
+        )
         if change.population:
             advice += " The estimate then applies only to people who could have been in any arm."
         return advice

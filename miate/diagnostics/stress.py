@@ -93,8 +93,8 @@ def to_stress(problem: str, model: ImputationModel, name: str) -> Finding:
 def fixed_slopes(name: str) -> str:
     """Advice for a model of values missing not at random that the data do not support."""
     return (
-        f"Do not rely on the fitted slope. Run it again without missingness= for {name!r}, and "
-        f"try slopes that you can defend with miate.sensitivity(result, {name!r}, slope=[...])."
+        f"Do not rely on the fitted slope. Leave {name!r} out of missingness=, and try slopes "
+        f"that you can defend with miate.sensitivity(result, {name!r}, slope=[...])."
     )
 
 

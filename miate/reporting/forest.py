@@ -54,8 +54,8 @@ def forest(
         if logs == {True}:
             axes.log_scale(ax, "x")
         low, high = ax.get_xlim()
-        # A distant null would squeeze the intervals into a corner.
-        null, near = 1.0 * any(logs), 1.5 * (high - low)
+        # An effect is read against the null, unless that would squeeze the intervals to points.
+        null, near = 1.0 * any(logs), (10 if answer.measure else 0.5) * (high - low)
         if len(logs) == 1 and low - near < null < high + near:
             axes.guide(ax, null)
         numbers = ax.secondary_yaxis("right")

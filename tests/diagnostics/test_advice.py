@@ -28,7 +28,7 @@ def estimated(data, **options):
 
 def advised(check):
     assert not check.ok
-    arguments = re.search(r"Run it again with (.*?)\.( [A-Z]|$)", check.advice)[1]
+    arguments = re.search(r"Run the analysis again with (.*?)\.( [A-Z]|$)", check.advice)[1]
     return eval(f"dict({arguments})", {"miate": miate})
 
 
@@ -92,3 +92,18 @@ def test_a_sensitivity_analysis_settles_what_no_argument_can():
     check = result.diagnose(sensitivity=[holds, tips])["missingness"]
     assert not check.ok
     assert "first includes no effect" in check.verdict
+
+
+def test_a_hand_built_model_is_told_its_term_and_its_family():
+    rng, n = np.random.default_rng(1), 600
+    x = rng.normal(size=n)
+    y = np.exp(0.3 * x**2 + rng.normal(0, 0.5, n))
+    data = with_holes(pd.DataFrame({"x": x, "y": y}), rng, 0.2, ["y"])
+
+    def checked(*conditional):
+        model = miate.JointModel(data, [miate.Conditional(*conditional)])
+        return diagnostics.predictive(model.fit(**QUIET), m=3)
+
+    advice = checked("y ~ x", miate.Normal()).advice
+    assert "add I(x**2) to its formula and give it the family miate.LogNormal()" in advice
+    assert checked("y ~ x + I(x**2)", miate.LogNormal()).ok

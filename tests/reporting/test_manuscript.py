@@ -1,6 +1,7 @@
 """The report and the exported tables: what they hold, and that the user's text stays text."""
 
 import csv
+import json
 import warnings
 import zipfile
 from html import unescape
@@ -12,6 +13,7 @@ import pytest
 from tables import QUIET
 
 import miate
+from miate.cli import output
 from miate.diagnostics.stress import read_stresses
 from miate.reporting.manuscript import sections
 from miate.result import plain_result
@@ -137,3 +139,11 @@ def test_the_forest_names_the_measure_and_can_be_thinned(result):
     assert (len(ax.containers), ax.get_legend()) == (1, None)
     with pytest.raises(miate.MiateError, match="estimators='aipw' is not known"):
         result.plot(estimators=["aipw"])
+
+
+def test_the_command_writes_the_tables_and_prints_the_joint_test(result, tmp_path, capsys):
+    output.write_files(result, {"tables": tmp_path / "t.md", "verbatim": False}, lambda _: None)
+    assert "**Table 6. E-values" in (tmp_path / "t.md").read_text("utf-8")
+    output.show(result, "json", False)
+    tests = json.loads(capsys.readouterr().out)["joint_test"]
+    assert [test["p_value"] for test in tests] == pytest.approx(list(result.summary()["p_value"]))
