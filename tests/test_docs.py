@@ -4,16 +4,26 @@ import re
 import shutil
 import subprocess
 import sys
+import zipfile
+from functools import partial
 from pathlib import Path
 
-import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import miate
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def run_examples(page):
+    scope = {"miate": miate}
+    for example in EXAMPLE.findall(page.read_text("utf-8")):
+        exec(compile(example, page.name, "exec"), scope)
+    return scope
 
 
 @pytest.mark.filterwarnings("ignore::miate.MiateWarning")
@@ -21,16 +31,37 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 @pytest.mark.filterwarnings("ignore::matplotlib.MatplotlibDeprecationWarning")
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))],
+    [page for page in PAGES if page != TUTORIAL and EXAMPLE.search(page.read_text("utf-8"))],
     ids=lambda p: p.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
-    scope = {"miate": miate}
-    for example in EXAMPLE.findall(page.read_text("utf-8")):
-        exec(compile(example, page.name, "exec"), scope)
-    plt.close("all")
+    run_examples(page)
+
+
+def test_the_tutorial_mends_its_failed_check_and_yields_a_paper(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("estimate", "analyze"):  # a fifth of the imputations, to save time
+        monkeypatch.setattr(miate, name, partial(getattr(miate, name), m=20))
+    scope, text = run_examples(TUTORIAL), TUTORIAL.read_text("utf-8")
+
+    failed = miate.diagnostics.balance(scope["first"])
+    assert not failed.ok
+    assert re.search(r"miate\.Matching\(.*?\)", failed.advice)[0] in "".join(EXAMPLE.findall(text))
+    assert scope["diagnosis"].ok
+    assert not scope["shifted"].tipping_point()["tips"].any()
+
+    written = re.findall(r"(\d\.\d\d) \((?:95% CI )?(\d\.\d\d) to (\d\.\d\d)\)", text)
+    table = scope["result"].comparison().set_index(["analysis", "estimator"])
+    rows = [("imputed", "matching"), ("imputed", "aipw"), ("complete cases", "matching")]
+    found = table.loc[rows, ["estimate", "ci_low", "ci_high"]]
+    # The Monte Carlo error of matching's risk ratio is 0.015 here.
+    np.testing.assert_allclose(np.array(written, dtype=float), found, atol=0.06)
+
+    for name in re.findall(r"`(\w+\.(?:docx|pdf|html|nc))`", text):
+        assert (tmp_path / name).stat().st_size > 1000
+    with zipfile.ZipFile(tmp_path / "tables.docx") as document:
+        assert document.read("word/document.xml").count(b"<w:tbl>") == 7
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
@@ -54,7 +85,18 @@ def test_the_evidence_tables_are_those_of_the_summaries(tmp_path):
     assert page.read_text("utf-8") == expected
 
 
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_a_notebook_mutes_no_warning_and_shows_no_local_path(path):
+    found = re.findall(
+        r"filterwarnings|simplefilter|/tmp/|/home/|site-packages|ipykernel_\d",
+        path.read_text("utf-8"),
+    )
+    assert found == []
+
+
 def test_the_reference_and_the_readme_are_complete():
     reference, readme = (ROOT / "docs" / "api.md").read_text("utf-8"), PAGES[0].read_text("utf-8")
     assert [name for name in miate.__all__ if f"`{name}" not in reference] == []
+    for kind in (miate.Result, miate.JointModel, miate.Fit):
+        assert [name for name in dir(kind) if name[0] != "_" and f"`{name}" not in reference] == []
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
