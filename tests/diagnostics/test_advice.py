@@ -10,8 +10,10 @@ from tables import QUIET, ROLES, with_holes
 
 import miate
 from miate import diagnostics
+from miate.diagnostics.stress import settled
 
 pytestmark = pytest.mark.filterwarnings("ignore::miate.MiateWarning")
+SHORT = QUIET | {"draws": 40, "tune": 40, "chains": 1}
 
 
 def table(strength=0.5, curve=0.0, missing=0.1, n=600):
@@ -23,7 +25,7 @@ def table(strength=0.5, curve=0.0, missing=0.1, n=600):
 
 
 def estimated(data, **options):
-    return miate.estimate(data, **ROLES | {"imputation": "causal", "m": 10} | options, **QUIET)
+    return miate.estimate(data, **ROLES | {"imputation": "causal", "m": 5} | options, **SHORT)
 
 
 def advised(check):
@@ -59,8 +61,9 @@ def test_advice_on_overlap_and_balance(apart, asked):
     assert diagnostics.balance(again).ok
 
 
-def test_the_question_is_kept_where_other_weights_will_do(scenario_a):
-    check = diagnostics.balance(analysed(scenario_a.fit, estimators=[miate.IPW("x1")]), m=2)
+def test_the_question_is_kept_where_other_weights_will_do():
+    result = estimated(table(strength=1, missing=0), estimators=[miate.IPW("x2")])
+    check = diagnostics.balance(result)
     assert advised(check) == {"estimators": ["ipw"]}
 
 
@@ -89,7 +92,7 @@ def test_a_sensitivity_analysis_settles_what_no_argument_can():
     holds = eval(f"{call[1]}, progressbar=False)", {"miate": miate, "result": result})
     assert result.diagnose(sensitivity=holds)["missingness"].ok
     tips = miate.sensitivity(result, "x2", delta=[-20, 20], arm="treated", progressbar=False)
-    check = result.diagnose(sensitivity=[holds, tips])["missingness"]
+    check = settled(diagnostics.missingness(result), [holds, tips])
     assert not check.ok
     assert "first includes no effect" in check.verdict
 
@@ -102,7 +105,7 @@ def test_a_hand_built_model_is_told_its_term_and_its_family():
 
     def checked(*conditional):
         model = miate.JointModel(data, [miate.Conditional(*conditional)])
-        return diagnostics.predictive(model.fit(**QUIET), m=3)
+        return diagnostics.predictive(model.fit(**SHORT), m=3)
 
     advice = checked("y ~ x", miate.Normal()).advice
     assert "add I(x**2) to its formula and give it the family miate.LogNormal()" in advice

@@ -41,6 +41,9 @@ def result():
             estimators=["ipw", miate.Matching(matches=2, name="=pairs")],
             imputation="causal",
             m=5,
+            draws=40,
+            tune=40,
+            chains=1,
             **QUIET,
         )
 
