@@ -47,10 +47,13 @@ def finding(
         return Finding(text, f"Run the analysis again with {_argument(formula)}.")
     used = (factor.column.name, *factor.conditional.parents)
     imputed = [name for name in used if name in model.table.incomplete]
-    if not imputed or (answer and abs(worst["misfit"]) * reach(answer, imputed) <= _HARMLESS):
+    if answer and abs(worst["misfit"]) * reach(answer, imputed) <= _HARMLESS:
         return None
 
     text, name = f"{problem(worst)}.", factor.column.name
+    if not imputed:
+        advice = "No imputation depends on it. Check the result, to see whether an estimate does."
+        return Finding(text, advice)
     if can_be_flexible(model):
         return Finding(text, 'Run the analysis again with imputation="flexible".')
     is_misshapen = not model.is_flexible and len(forms) < len(failed)
