@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from miate.diagnostics import axes
+from miate.diagnostics.labels import estimator_names
 from miate.errors import MiateError, require_choice
 
 _METHODS = {
@@ -72,17 +73,18 @@ def plot_sensitivity(
     tipping: pd.DataFrame,
     curves: Sequence[tuple[pd.DataFrame, bool]],
     description: str,
-    level: float,
+    ylabel: str,
     estimator: str | None,
     ax: Axes | None,
 ) -> Axes:
     """Each row of `tipping` has a curve, whose first column is the grid, and may be a ratio."""
     if estimator is not None:
         require_choice("estimator", estimator, tipping["estimator"].unique())
+    named = tipping.assign(estimator=tipping["estimator"].map(estimator_names))
     shown = [
         (label, tips, curve, is_ratio)
         for label, tips, (curve, is_ratio) in zip(
-            _labels(tipping), tipping.itertuples(), curves, strict=True
+            _labels(named), tipping.itertuples(), curves, strict=True
         )
         if estimator in (None, tips.estimator)
     ]
@@ -106,7 +108,7 @@ def plot_sensitivity(
         ax.axhline(null, color="0.3", linewidth=1, zorder=1)
     if all(is_ratio for *_, is_ratio in shown):
         axes.log_scale(ax, "y")
-    axes.finish(ax, description, f"Estimate and {100 * level:g}% confidence interval", lines=6)
+    axes.finish(ax, description, axes.label(ylabel, 48), lines=6)
     return ax
 
 

@@ -24,7 +24,7 @@ class Sensitivity(Displayed):
     """Estimates and martingale intervals over a grid of departures.
 
     Attributes:
-        column: The column whose missing cells are in question.
+        column: The column whose missing values are in question.
         parameter: "slope" or "delta".
         description: What the parameter means, in words.
         level: The confidence level.
@@ -38,6 +38,7 @@ class Sensitivity(Displayed):
     warnings: tuple[str, ...]
     _table: pd.DataFrame
     _ratios: frozenset[tuple[str, str]]
+    _measure: str = "estimate"
 
     @classmethod
     def _of(
@@ -71,7 +72,8 @@ class Sensitivity(Displayed):
         raised |= {doubt.text for doubt in answer.question.doubts} if answer.question else set()
         old = [text for text in answer.warnings if parameter == "delta" or text in raised]
         ratios = frozenset((term.estimator, term.term) for term in answer.terms if term.log)
-        return cls(column, parameter, description, answer.level, (*old, *new), table, ratios)
+        doubts, measure = (*old, *new), answer.measure or "estimate"
+        return cls(column, parameter, description, answer.level, doubts, table, ratios, measure)
 
     def summary(self) -> pd.DataFrame:
         """A row for each grid point, estimator and term, with the columns of `Result.summary`."""
@@ -118,8 +120,9 @@ class Sensitivity(Displayed):
         from miate.studies.plots import plot_sensitivity
 
         curves = [(curve, is_ratio) for _, curve, is_ratio in self._curves()]
+        label = f"{self._measure} ({100 * self.level:g}% confidence interval)"
         return plot_sensitivity(
-            self.tipping_point(), curves, self.description, self.level, estimator, ax
+            self.tipping_point(), curves, self.description, label, estimator, ax
         )
 
     def _curves(self) -> Iterator[tuple[dict[str, Any], pd.DataFrame, bool]]:
@@ -127,7 +130,7 @@ class Sensitivity(Displayed):
             yield dict(zip(_TERM, key, strict=True)), curve, key in self._ratios
 
     def _preamble(self) -> list[str]:
-        return [f"Sensitivity to the missing cells of {self.column}. {self.description}"]
+        return [f"Sensitivity to the missing values of {self.column}. {self.description}"]
 
     def _display(self) -> pd.DataFrame:
         shown = self._table[[*_TERM, self.parameter]].astype(object)
