@@ -15,7 +15,7 @@ from scipy.special import expit, gamma, gammainc
 import miate
 
 HERE = Path(__file__).parent
-ROWS, AT, CONFOUNDERS = 800, [1, 3, 5], ["x1", "x2", "x3"]
+ROWS, AT, CONFOUNDERS = 600, [1, 3, 5], ["x1", "x2", "x3"]
 # The treated start with the higher hazard and end with the lower, so the curves cross.
 SHAPES, SCALES = np.array([1.4, 0.8]), np.array([4.0, 5.5])
 
@@ -37,7 +37,7 @@ def cohort(rng, n=ROWS):
     x = confounders(rng, n)
     a = 1 * (rng.logistic(0.3 * x.x1 + 0.4 * x.x2 + 0.5 * x.x3 - 0.3) > 0)
     event = scales(x, a) * rng.weibull(SHAPES[a])
-    leaving = np.minimum(rng.exponential(12 * np.exp(-0.3 * x.x1 + 0.2 * x.x2)), 9)
+    leaving = np.minimum(rng.exponential(8.6 * np.exp(-0.3 * x.x1 + 0.2 * x.x2)), 9)
     full = x.assign(a=a, time=np.minimum(event, leaving), status=1 * (event <= leaving))
     gaps = {
         "x2": expit(-1.3 + 0.4 * x.x1 + 0.6 * full.status),
@@ -65,9 +65,6 @@ def _population():
 
 
 def one_repeat(repeat, imputation):
-    from miate.reporting.curves import curves_of
-    from miate.result import plain_result
-
     rng = np.random.default_rng([1, repeat])
     data = cohort(rng)
     risk, rmst = (
@@ -88,7 +85,7 @@ def one_repeat(repeat, imputation):
     band = result.confint("simultaneous")
     covered = table.truth.between(band.ci_low, band.ci_high).all()
     yield pd.DataFrame([{"estimator": "all", "term": "band of nine rows", "covered": covered}])
-    curve = curves_of(plain_result(result)).summary().query("curve == 'treated - control'").dropna()
+    curve = result.curves().summary().query("curve == 'treated - control'").dropna()
     true = curve.time.map(lambda time: truth("risk", time))
     covered = true.between(curve.band_low, curve.band_high).all()
     yield pd.DataFrame([{"estimator": "aipw", "term": "band of the curve", "covered": covered}])

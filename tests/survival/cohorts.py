@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from tables import encode
+from tables import encode, with_holes
 
 from miate import Survival
-from miate.data.design_columns import design_columns
 from miate.data.follow_up import with_follow_up
 from miate.data.roles import Roles
+from miate.data.survey import DesignColumns
 from miate.estimators.analysis import Analysis
 
 #: From reference.R. `cause` has a competing event, `ended` has none, and `year` has heavy ties.
@@ -28,9 +28,7 @@ def analysis(
     **options,
 ):
     """An analysis with no imputation model; incomplete columns count as imputed."""
-    columns = design_columns(
-        **dict.fromkeys(["weights", "strata", "cluster", "subset"]) | dict(design)
-    )
+    columns = DesignColumns(**dict(design))
     reference = 0 if frame.a.nunique() > 2 else None
     incomplete = frame.columns[frame.isna().any()].difference([outcome.time])
     table = encode(frame, incomplete, treatment="a", reference=reference, design=columns)
@@ -41,6 +39,10 @@ def analysis(
 
 def estimate(*arguments, **options):
     return analysis(*arguments, **options)({})
+
+
+def with_gaps(frame=COHORT, share=0.25):
+    return with_holes(frame, np.random.default_rng(1), share, ["x1"])
 
 
 def errors(found):

@@ -36,8 +36,10 @@ for (time in c("time", "year")) for (weight in c("one", "w", "ipw")) {
   fit <- survfit(Surv(t, ended) ~ a, d, weights = k, id = id, robust = TRUE)
   s <- summary(fit, times = at)
   keep(case("km"), 1 - s$surv, s$std.err)
-  means <- sapply(at, function(end) summary(fit, rmean = end)$table[, c("rmean", "se(rmean)")])
-  keep(case("rmst"), t(means[1:2, ]), t(means[3:4, ]))
+  # summary()'s error for the mean reads weights as counts, so it comes from the residuals here.
+  means <- sapply(at, function(end) summary(fit, rmean = end)$table[, "rmean"])
+  squares <- rowsum((d$k * residuals(fit, times = at, type = "rmst"))^2, d$a)
+  keep(case("rmst"), t(means), t(sqrt(squares)))
   # survfit's start must come before the events at time zero.
   s <- summary(survfit(Surv(t + 1, factor(cause)) ~ a, d, weights = k, id = id), times = at + 1)
   keep(case("aj"), s$pstate[, 2], s$std.err[, 2])
@@ -62,9 +64,10 @@ keep("cox survey", coef(fit), SE(fit))
 
 # For each estimator: the difference at both times, and then each arm's risk.
 d$a <- factor(d$a)
-effects <- function(case, event, censor, estimator = c("GFORMULA", "IPTW", "AIPTW")) {
+effects <- function(case, event, censor) {
+  estimator <- c("GFORMULA", "IPTW", "AIPTW")
   fit <- ate(event, treatment = glm(a ~ x1 + x2, binomial, d), censor = censor, data = d,
-             times = at, cause = 1, estimator = estimator, product.limit = FALSE, verbose = FALSE)
+             times = at, cause = 1, estimator = estimator, verbose = FALSE)
   for (name in estimator) {
     rows <- rbind(as.data.frame(fit$diffRisk)[c("estimator", "estimate", "se")],
                   as.data.frame(fit$meanRisk)[c("estimator", "estimate", "se")])
@@ -79,6 +82,13 @@ censor <- coxph(Surv(time, ended == 0) ~ strata(a) + x1 + x2 + a:x1 + a:x2, d, x
 by_arm <- ~ strata(a) + x1 + x2 + a:x1 + a:x2
 effects("by_arm ended", coxph(update(by_arm, Surv(time, ended) ~ .), d, x = TRUE), censor)
 effects("by_arm cause", CSC(update(by_arm, Hist(time, cause) ~ .), d), censor)
+
+# With competing causes ate() multiplies 1 - hazard, where survfit and miate use exp(-hazard).
+risks <- sapply(0:1, function(arm) {
+  fit <- coxph(Surv(time, factor(cause)) ~ x1 + x2, d[d$a == arm, ], id = id)
+  rowMeans(summary(survfit(fit, newdata = d[c("x1", "x2")]), times = at)$pstate[, , 2])
+})
+keep("standardised", risks, NA)
 
 write.csv(format(do.call(rbind, found), digits = 10, trim = TRUE, justify = "none"),
           "tests/survival/reference.csv", row.names = FALSE, quote = FALSE)

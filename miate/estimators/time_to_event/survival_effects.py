@@ -95,7 +95,7 @@ class SurvivalEffects(Effects):
         if survival.measure == "hazard":
             kind = "cause-specific hazard" if len(self.follow_up.causes) > 1 else "hazard"
             return f"the {kind} of {event}" + f" up to {when}" * (survival.at is not None)
-        when += " (chosen by default; at= sets other times)" * (survival.at is None)
+        when += " (times chosen by default)" * (survival.at is None)
         if survival.measure == "risk":
             return f"the risk of {event} by {when}"
         counted = ", counting the time after a competing event," * (len(self.follow_up.causes) > 1)
