@@ -55,7 +55,7 @@ class FollowUp:
         parts = []
         if competing:
             parts.append(f"{' and '.join(str(level) for (level,) in competing)} competing")
-        if censored and (len(censored) > 1 or identity(censored[0]) not in _SAME[0]):
+        if not {identity(level) for level in censored} <= {*_SAME[0], "censor", "censored"}:
             parts.append(f"{' and '.join(map(str, censored))} censored")
         return self.name_of(EVENT) + f" (with {', '.join(parts)})" * bool(parts)
 

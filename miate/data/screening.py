@@ -53,7 +53,8 @@ def check_duration(column: Column, labelled: list[float]) -> None:
     """Follow-up times may all differ, and need not be an identifier for that."""
     if column.kind == "numeric" and column.distinct[0] >= 0:
         _refuse_numeric_dates(column)
-        warn_of_odd_numbers(column, labelled)
+        # Many rows at nine years are the end of a study, and no code for missing.
+        warn_of_odd_numbers(column, [*labelled, 9.0])
 
 
 def _refuse_identifier(column: Column, sign: str) -> None:

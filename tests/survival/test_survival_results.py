@@ -139,3 +139,32 @@ def test_flags_give_what_the_function_gives(tmp_path):
         found.estimate, expected.estimate[[t.primary for t in expected.terms]]
     )
     assert "--at needs a time to an event" in CliRunner().invoke(main, line).stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"missingness": {"x1": "MNAR"}, "auxiliary": "w", "weights": "psu", "subset": "early"},
+        {"imputation": "flexible", "auxiliary": "w", "by": "x2"},
+    ],
+)
+def test_other_models_impute_an_arm_too_and_take_a_slope(options, tmp_path):
+    frame = with_gaps().assign(early=COHORT.index < 380, time=pd.to_timedelta(COHORT.time, "D"))
+    frame["a"] = frame.a.mask(frame.index % 20 == 0)
+    outcome = Survival("time", "cause", pd.Timedelta(days=3))
+    found = miate.estimate(frame, outcome=outcome, **ROLES, **options, **SHORT)
+    found.save(tmp_path / "saved.nc")
+    loaded = miate.load(tmp_path / "saved.nc")
+    assert loaded.fit.completed(1)[0].time.equals(frame.time)
+    table = miate.sensitivity(loaded, "x1", slope=0.1, progressbar=False).summary()
+    summary = found.summary()
+    assert (np.abs(table.estimate - summary.estimate) < summary.se).all()
+
+
+@pytest.mark.slow
+def test_a_study_takes_a_survival_outcome(tmp_path):
+    asked = ROLES | {"outcome": Survival("time", "cause", 3), "estimators": "aipw"}
+    settings = {"analysis": asked, "truth": 0, "m": 2, "folder": tmp_path, "workers": 1, **QUIET}
+    first, resumed = (miate.study(lambda _: with_gaps(), repeats=n, **settings) for n in (2, 3))
+    assert set(first.summary().term) == set(resumed.summary().term) == {"ATE[t=3]"}
