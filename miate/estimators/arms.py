@@ -22,7 +22,7 @@ class Arms:
         codes = np.arange(max(len(treatment.distinct), 2))
         if not np.array_equal(treatment.distinct, codes):
             raise MiateError(f"The treatment {treatment.name!r} must be encoded as 0 and 1.")
-        return cls(tuple(map(treatment.show, codes)))
+        return cls(tuple(map(treatment.show, codes.tolist())))
 
     def __len__(self) -> int:
         return len(self.levels)
