@@ -86,12 +86,11 @@ def test_the_evidence_tables_are_those_of_the_summaries(tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
-def test_a_notebook_mutes_no_warning_and_shows_no_local_path(path):
-    found = re.findall(
-        r"filterwarnings|simplefilter|/tmp/|/home/|site-packages|ipykernel_\d",
-        path.read_text("utf-8"),
-    )
+def test_a_notebook_shows_its_warnings_and_plots_but_no_local_path(path):
+    text = path.read_text("utf-8")
+    found = re.findall(r"filterwarnings|simplefilter|/tmp/|/home/|site-packages|ipykernel_\d", text)
     assert found == []
+    assert ("image/png" in text) == (".plot(" in text), "Run it without MPLBACKEND."
 
 
 def test_the_reference_and_the_readme_are_complete():
