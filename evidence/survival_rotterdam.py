@@ -43,7 +43,7 @@ def with_gaps(full, rng, selective):
 
 
 @click.command(help=__doc__)
-@click.option("--repeats", default=20)
+@click.option("--repeats", default=16)
 @click.option("--selective", is_flag=True, help="Hide more among the treated and the dead.")
 @click.option("--kept", type=Path, default=HERE / "repeats", help="For finished repeats.")
 def main(repeats, selective, kept):
