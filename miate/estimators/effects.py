@@ -208,12 +208,7 @@ class Effects:
             matching.require_two_arms(label, setting.arms)
             matching.require_simple_sample(label, self._sampling)
             arm_mean = partial(matching.matching, spec=spec)
-        term = partial(
-            Term,
-            label,
-            coefficients=self._coefficients(spec, designs),
-            cluster_coefficients=self._cluster_coefficients(spec, designs),
-        )
+        term = self._term_of(label, spec, designs)
 
         def run(view: View) -> Estimates:
             sample = view.sample
@@ -248,6 +243,15 @@ class Effects:
         used = (designs.outcome, designs.propensity, designs.covariates)
         columns = (setting.outcome, setting.treatment, *(n for d in used for n in d.variables))
         return Plan(run, columns, self.description, design_notes(used))
+
+    def _term_of(self, label: str, spec: Causal, designs: Designs) -> Callable[..., Term]:
+        """`Term`, with what all of one estimator's terms share."""
+        return partial(
+            Term,
+            label,
+            coefficients=self._coefficients(spec, designs),
+            cluster_coefficients=self._cluster_coefficients(spec, designs),
+        )
 
     def _terms(
         self, term: Callable[..., Term], view: View, population: Population

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -113,12 +112,7 @@ class SurvivalEffects(Effects):
         self._require_suited(label, spec)
         designs, setting, terms = self.designs(spec), self.setting, self.censoring_terms(spec)
         censoring = None if terms is None else self._design(terms)
-        term = partial(
-            Term,
-            label,
-            coefficients=self._coefficients(spec, designs),
-            cluster_coefficients=self._cluster_coefficients(spec, designs),
-        )
+        term = self._term_of(label, spec, designs)
 
         def run(view: View) -> Estimates:
             sample = view.sample
