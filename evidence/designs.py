@@ -203,7 +203,7 @@ DESIGNS = {
     "poor_overlap": lambda: {"generate": poor_overlap, "analysis": ROLES, "truth": -1},
     "poor_overlap_steady": lambda: {
         "generate": poor_overlap,
-        "analysis": ROLES | {"estimators": ["tmle", "balancing"]},
+        "analysis": ROLES | {"imputation": "auto", "estimators": ["tmle", "balancing"]},
         "truth": -1,
     },
 }

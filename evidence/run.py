@@ -31,8 +31,11 @@ REPEATS = {
 )
 def main(names, repeats, workers, kept):
     for name in names or DESIGNS:
+        design = DESIGNS[name]()
+        if not callable(analysis := design.get("analysis", {})):
+            design["analysis"] = {"imputation": "causal"} | analysis
         study = miate.study(
-            **{"m": 10} | DESIGNS[name](),
+            **{"m": 10} | design,
             repeats=repeats or REPEATS.get(name, 500),
             random_seed=zlib.crc32(name.encode()),
             workers=workers,

@@ -107,6 +107,18 @@ def real_tables():
         }
 
 
+def three_arms():
+    for name, rows in summary("three_arms").groupby("estimator", sort=False):
+        yield {
+            "Estimator": name,
+            "Bias: high / low dose": " / ".join(f"{bias:.3f}" for bias in rows.bias),
+            "Standard error over spread": " / ".join(f"{x:.2f}" for x in rows.se / rows.spread),
+            "Coverage": " / ".join(f"{100 * share:.2f}" for share in rows.coverage),
+            "Both at once": f"{100 * rows.simultaneous.iloc[0]:.2f}",
+            "Joint test rejects": f"{100 * rows.joint_test_rejects.iloc[0]:.2f}",
+        }
+
+
 def markdown(rows):
     rows = list(rows)
     lines = [f"| {' | '.join(map(str, line))} |" for line in (rows[0], *(r.values() for r in rows))]
@@ -116,6 +128,7 @@ def markdown(rows):
 def main():
     tables = {f"paper_{letter}": scenario(letter) for letter in "abcd"}
     tables |= {"congeniality": congeniality(), "beyond": beyond(), "real": real_tables()}
+    tables["three_arms"] = three_arms()
     text = re.sub(
         r"<!-- (\w+) -->\n(?:\n(?:\|.*\n)+)?",
         lambda found: f"<!-- {found[1]} -->\n\n{markdown(tables[found[1]])}",

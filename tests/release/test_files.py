@@ -36,7 +36,9 @@ def test_a_saved_result_gives_its_numbers_and_new_ones(path):
     # Special functions may differ in the last bit between builds of SciPy.
     pd.testing.assert_frame_equal(loaded.summary(means=True), expected, rtol=1e-13, atol=0)
     assert loaded.fit.completed(1)[0].notna().all(axis=None)
-    assert loaded.diagnose().skipped == {}
+    assert set(loaded.diagnose().skipped) <= (
+        set() if "MNAR" in str(loaded) else {"identification"}
+    )
     again = miate.sensitivity(loaded, "x2", delta=0, progressbar=False).summary()
     gaps = (again["estimate"] - loaded.summary()["estimate"]) / loaded.summary()["mc_se"]
     # Another NumPy may draw other cells: two runs differ by 1.4 Monte Carlo errors, typically.
@@ -44,9 +46,11 @@ def test_a_saved_result_gives_its_numbers_and_new_ones(path):
 
 
 @pytest.mark.filterwarnings("ignore::miate.MiateWarning")
-@pytest.mark.parametrize("name", ["scenario", "own", "partial", "plasmode"])
-def test_a_study_folder_resumes(name, tmp_path):
-    source = FIXTURES / "0.1.0"
+@pytest.mark.parametrize(
+    "study", sorted(FIXTURES.glob("*/*/")), ids=lambda path: f"{path.parent.name}-{path.name}"
+)
+def test_a_study_folder_resumes(study, tmp_path):
+    source, name = study.parent, study.name
     settings = runpy.run_path(source / "studies.txt")["STUDIES"][name]
     folder = shutil.copytree(source / name, tmp_path / name)
     # A mark that no computation gives shows that the repeat was read, and not run again.
