@@ -104,6 +104,7 @@ def real_tables():
             "Bias: miate / mice": f"{ours.bias:.2f} ± {ours.bias_mcse:.2f} / {mice.bias:.2f}",
             "Error": f"{ours.error:.2f} / {mice.error:.2f}",
             "Coverage": f"{ours.coverage:.0%} / {mice.coverage:.0%}",
+            "With nothing hidden": f"{ours.whole_coverage:.0%}",
         }
 
 

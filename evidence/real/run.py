@@ -76,6 +76,7 @@ def summary(name, found):
         runs = runs.assign(
             error=(runs.estimate - full.full) / unit,
             covers=(runs.ci_low < truth) & (truth < runs.ci_high),
+            whole_covers=(full.full - truth).abs() < 1.96 * full.full_se,
         )
         for estimator, rows in runs.groupby("estimator", sort=False):
             yield {
@@ -84,6 +85,7 @@ def summary(name, found):
                 "bias_mcse": rows.error.sem(),
                 "error": np.sqrt((rows.error**2).mean()),
                 "coverage": rows.covers.mean(),
+                "whole_coverage": rows.whole_covers.mean(),
             }
 
 

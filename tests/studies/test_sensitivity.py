@@ -161,7 +161,7 @@ def test_slopes_of_levels(levels):
     def pinned(column, arm=None, category=None):
         return list(Selection.of(model, column, arm, category, "logit").missingness.priors.values())
 
-    control = Arm("control", "a", (levels[0]["a"] == "placebo").to_numpy())
+    control = Arm("control", model.table["a"], 0)
     assert pinned("grade") == [1, 2]
     assert pinned("grade", control) == [1, 2, -1, -2]
     assert pinned("site", category="north") == [1, 0]
@@ -192,7 +192,7 @@ def test_a_failed_point_is_shown(trial):
         ("y", {}, "either slope= or delta="),
         ("y", {"delta": [0, np.nan]}, "must be a finite number"),
         ("y", {"delta": 1, "link": "logit"}, "go with slope="),
-        ("y", {"delta": 1, "arm": "drug"}, "'treated', 'control'"),
+        ("y", {"delta": 1, "arm": "drug"}, "'control', 'treated'"),
         ("a", {"delta": 1}, "has no missing cell"),
         ("grades", {"delta": 1}, "Did you mean 'grade'"),
         ("site", {"delta": 1}, "have no order"),
