@@ -93,8 +93,9 @@ class Declaration:
                 self._flexible,
                 "the missing values are too many for the causal chain to sum over",
             )
-        leads = compare(causal.joint, causal.prior, self._flexible.joint, self._learnt)
-        if sum(leads.values()) <= 0:
+        leads, error = compare(causal.joint, causal.prior, self._flexible.joint, self._learnt)
+        # The flexible model only approximates a declared curve, so then it must lead beyond chance.
+        if sum(leads.values()) <= 2 * error * self._has_curve_in_a_gap:
             return causal, "it predicts the observed values as well as the flexible model does"
         better = sorted((name for name in leads if leads[name] > 0), key=lambda name: -leads[name])
         return self._flexible, (

@@ -26,14 +26,18 @@ _REDRAWS, _MOST_STEPS, _LONGEST_STEP = 3, 15, 1.5
 _WORST = np.log(1e-5)
 
 
-def compare(causal: Joint, prior: Prior, flexible: Joint, learnt: Learnt) -> dict[str, float]:
-    """By column, the flexible model's lead in log-probability, net of what fitting flatters."""
+def compare(
+    causal: Joint, prior: Prior, flexible: Joint, learnt: Learnt
+) -> tuple[dict[str, float], float]:
+    """By column, the flexible model's lead in log-probability, net of what fitting flatters; and
+    the standard error of their sum."""
     table, everyone = causal.table, np.ones(len(causal.table), dtype=bool)
     fitted = training_rows(everyone, everyone, _MOST_ROWS)
     raw = _fit_by_redrawing(causal, prior, fitted, learnt.filled)
     start = np.concatenate([factor.start for factor in flexible.factors])
     whole, leads = ~np.any([h.needed for h in flexible.hidden.values()], axis=0), {}
     whole &= ~np.any([h.needed for h in causal.hidden.values()], axis=0)
+    variance = 0.0
     for name in table.incomplete:
         seen = ~table[name].missing
         rows = training_rows(seen, seen & whole, _MOST_SCORED // len(table.incomplete))
@@ -43,7 +47,8 @@ def compare(causal: Joint, prior: Prior, flexible: Joint, learnt: Learnt) -> dic
         optimism = learnt.optimism[name] - own / seen[fitted].sum().clip(own)
         weights = causal.weights(rows)
         leads[name] = float(weights @ lead - weights @ weights * optimism)
-    return leads
+        variance += weights @ weights * lead.var()
+    return leads, float(np.sqrt(variance))
 
 
 def _parameters_for(name: str, factor: Factor) -> int:
