@@ -109,7 +109,8 @@ class _Pacer:
             except BaseException as error:
                 self.stop(error)
             # A divergence ends the trajectory, which might have had a thousand steps to go.
-            return -np.inf, np.zeros(len(position))
+            # The drop is finite, since nutpie panics at -inf while it is choosing a step size.
+            return -1e10 - 0.5 * position @ position, -position
 
         def released() -> None:
             if own:

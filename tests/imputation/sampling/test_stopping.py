@@ -86,6 +86,13 @@ def test_an_error_in_one_chain_comes_back_as_itself(place, after, cores, capfd):
     assert capfd.readouterr().err == ""
 
 
+def test_no_step_of_tuning_is_a_bad_time_for_an_error(capfd):
+    for after in range(1, 70):
+        with pytest.raises(ZeroDivisionError):
+            run(Bell("density", after, lambda: 1 / 0), 2)
+    assert capfd.readouterr().err == ""
+
+
 @pytest.mark.parametrize("cores", [1, 2])
 def test_a_chain_that_fails_inside_nutpie_ends_the_others(cores):
     with pytest.raises(miate.MiateError, match="NUTS failed"):
