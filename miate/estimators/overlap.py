@@ -71,8 +71,9 @@ def unseen_notes(
     share = target @ rows / target.sum()
     if share < 1e-6:
         return []
+    shown = ", ".join(map(repr, names[:5])) + f" and {len(names) - 5} more" * (len(names) > 5)
     message = (
-        f"No overlap: {', '.join(map(repr, names))} cannot be told from the other terms among the "
+        f"No overlap: {shown} cannot be told from the other terms among the "
         f"{arm} rows{where}, so the outcome model has no data for {_rows(rows)} "
         f"({share:.1%} of the population). {remedy(estimand)}"
     )
