@@ -176,7 +176,10 @@ class _Pacer:
             sampler.wait(timeout=0.001)
         except TimeoutError:
             pass
-        except RuntimeError as error:
+        except BaseException as error:
+            # A chain's panic may surface here first, as a class that cannot be imported.
+            if not isinstance(error, RuntimeError) and type(error).__name__ != "PanicException":
+                raise
             self.stop(_failure(str(error).partition("\n")[0]))
 
     def stop(self, error: BaseException | None = None) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import miate
-from miate.imputation.sampling.nuts import Settings, run_nutpie
+from miate.imputation.sampling.nuts import Settings, _Pacer, run_nutpie
 from miate.imputation.sampling.sampler import Request
 from miate.progress import Progress
 
@@ -97,6 +97,16 @@ def test_no_step_of_tuning_is_a_bad_time_for_an_error(capfd):
 def test_a_chain_that_fails_inside_nutpie_ends_the_others(cores):
     with pytest.raises(miate.MiateError, match="NUTS failed"):
         run(Bell("density", 100, lambda: "no density"), cores)
+
+
+def test_a_panic_that_polling_meets_first_is_an_ordinary_error():
+    class Sampler:
+        def wait(self, timeout):
+            raise type("PanicException", (BaseException,), {})("a bad density")
+
+    pacer = _Pacer(Bell(), Settings(30, (50,), 2, 2, 0.8, 10), Progress(False))
+    with pytest.raises(miate.MiateError, match="a bad density"):
+        pacer.run_to(50, Sampler())
 
 
 @pytest.mark.parametrize("cores", [1, 2])
