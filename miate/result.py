@@ -166,7 +166,7 @@ class Result(Front[Answer], Displayed):
         """Run every check of `miate.diagnostics` that applies, and gather the verdicts.
 
         `sensitivity` is what `miate.sensitivity` returned for this result, or a list of such. A
-        check that asked for one passes if the conclusion holds throughout it.
+        check that asked for one passes if it covers what was advised, and the conclusion holds.
         """
         from miate.diagnostics.diagnosis import diagnose
         from miate.diagnostics.stress import read_stresses

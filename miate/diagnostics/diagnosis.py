@@ -15,7 +15,7 @@ from miate.diagnostics.posterior import convergence, identification
 from miate.diagnostics.ranks import predictive
 from miate.diagnostics.stress import Stress, settled
 from miate.errors import suggest
-from miate.result import Result
+from miate.result import Result, plain_result
 
 _CHECKS = (
     *(missingness, convergence, predictive, imputations, identification),
@@ -89,10 +89,10 @@ def headline_of(diagnosis: Diagnosis) -> str:
 
 
 def diagnose(result: Result, stresses: Sequence[Stress]) -> Diagnosis:
-    checks, skipped = {}, {}
+    checks, skipped, model = {}, {}, plain_result(result).fit.model
     for check in _CHECKS:
         try:
-            checks[check.__name__] = settled(check(result), stresses)
+            checks[check.__name__] = settled(check(result), model, stresses)
         except NotApplicable as reason:
             skipped[check.__name__] = str(reason)
     return Diagnosis(checks, skipped)

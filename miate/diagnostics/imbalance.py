@@ -55,7 +55,7 @@ def balance(result: Result, *, m: int = TABLES) -> Check:
     if abs(worst["after"]) > MOST_DIFFERENCE:
         fine += (
             f" That is in {plain(worst['term'])!r} under {worst['weights']}, and the outcome model "
-            "corrects it."
+            "corrects it if its form is right."
         )
     drawing = _drawing(table, plain, answer.has_several_arms)
     return judged("balance", without_empty_subgroup(table), drawing, fine, findings, plain)

@@ -1,12 +1,13 @@
 """Which misfits of the imputation model matter, and the argument that mends each."""
 
 import json
+import math
 
 import pandas as pd
 
 from miate.diagnostics.check import Finding
 from miate.diagnostics.labels import plain_names
-from miate.diagnostics.reach import move_with, reach
+from miate.diagnostics.reach import move_with, own_formula, reach
 from miate.diagnostics.stress import to_stress
 from miate.estimators.effects import formulas
 from miate.formulas import algebra
@@ -42,9 +43,14 @@ def finding(
         return f"{factor.name!r} {_PROBLEMS[row['aspect']].format(term=plain(row['term']))}"
 
     formula = _working_formula(model, answer, factor, terms)
-    if answer and formula and (moved := move_with(answer, formula)) > _HARMLESS:
-        text = f"{problem(forms.iloc[0])}; that moves an estimate by {moved:.1f} standard errors."
-        return Finding(text, f"Run the analysis again with {_argument(formula)}.")
+    if answer and formula:
+        (argument,) = formula
+        moved = move_with(answer, argument, algebra.join(*terms))
+        if not moved <= _HARMLESS:
+            harm = f"moves an estimate by {moved:.1f} standard errors"
+            harm = "may move an estimate" if math.isnan(moved) else harm
+            advice = _adding(answer, factor, formula, terms)
+            return Finding(f"{problem(forms.iloc[0])}; that {harm}.", advice)
     used = (factor.column.name, *factor.conditional.parents)
     imputed = [name for name in used if name in model.table.incomplete]
     if answer and abs(worst["misfit"]) * reach(answer, imputed) <= _HARMLESS:
@@ -65,7 +71,7 @@ def finding(
     # Both at once: another distribution alone can hide a missing term from this check.
     if model.choice is None or model.roles is None:
         steps = [f"add {' + '.join(terms)} to its formula"] * bool(terms)
-        steps += [f"give it the family {family}"] * bool(family)
+        steps += [f"give it the distribution {family}"] * bool(family)
         return Finding(text, f"In the model of {factor.name!r}, {' and '.join(steps)}.")
     formula = formula or {"confounders": algebra.join(model.roles.confounders, *terms)}
     arguments = [_argument(formula)] * bool(terms)
@@ -78,6 +84,17 @@ def can_be_flexible(model: ImputationModel) -> bool:
     is_latent = any(hidden.latent for hidden in model.joint.hidden.values())
     is_chain = model.choice is not None and not model.is_flexible
     return is_chain and model.integrate and not (model.not_at_random or is_latent)
+
+
+def _adding(answer: Answer, factor: Factor, formula: dict, terms: list[str]) -> str:
+    """Advice to give `terms` to the imputation model and to the estimators."""
+    (argument,), listed = formula, " + ".join(terms)
+    if answer.fit.model.choice is None:
+        return f"Add {listed} to the model of {factor.name!r}, and to each estimator's formula."
+    specs = answer.question.analysis.specs if answer.question else {}
+    own = [label for label, spec in specs.items() if own_formula(spec, argument)]
+    also = f" Add {listed} to the formula of {', '.join(own)} too." * bool(own)
+    return f"Run the analysis again with {_argument(formula)}.{also}"
 
 
 def _argument(formula: dict) -> str:
@@ -101,9 +118,9 @@ def _term(factor: Factor, columns: tuple[int, int]) -> str:
 def _working_formula(
     model: ImputationModel, answer: Answer | None, factor: Factor, terms: list[str]
 ) -> dict:
-    """The estimators share the terms of the causal chain's outcome and treatment."""
+    """The estimators may lack what a chain's model of the outcome or the treatment lacks."""
     roles = answer.question.roles if answer and answer.question else model.roles
-    if not terms or roles is None or model.choice is None or model.is_flexible:
+    if not terms or roles is None or model.is_flexible:
         return {}
     outcome, propensity, _ = formulas(None, roles)
     if factor.name == roles.outcome:

@@ -34,8 +34,9 @@ def overlap(result: Result, *, m: int = TABLES) -> Check:
     """Propensity scores by arm, and each arm's effective size when weighted, over `m` imputations.
 
     Fails when over 5% of the population would almost never be in some arm (a probability under
-    2.5%), or when weights leave an arm less than a fifth of its size. Under sampling weights, an
-    arm's size is the effective one that they leave it.
+    2.5%), or when weights leave an arm less than a fifth of its size. For the effect in one arm it
+    needs no more than a fifth of that arm's, and for the ATO a fifth of the smallest arm's. Under
+    sampling weights, an arm's size is the effective one that they leave it.
     """
     answer = answer_of(result)
     (likeness, advice), question = examined(answer, m), causal_question(answer)

@@ -1,18 +1,23 @@
 """How far the imputed values, or a term that a model lacks, can move the estimates."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from miate.data.roles import Terms
 from miate.diagnostics.compared_arms import imputed_sets
 from miate.errors import MiateError
+from miate.estimators.causal import Causal, Regression, Weighting
+from miate.estimators.effects import formulas
+from miate.formulas.algebra import join
 from miate.questions.answer import Answer
 from miate.questions.variants import variant
 from miate.threads import single_threaded_blas
 
 _SETS = 3
+_ARGUMENTS = ("outcome_formula", "propensity_formula")
 
 
 def _in_errors(answer: Answer, moves: np.ndarray) -> float:
@@ -38,17 +43,37 @@ def weightiest(answer: Answer) -> str:
     return max(answer.fit.model.table.incomplete, key=lambda name: reach(answer, [name]))
 
 
-def move_with(answer: Answer, formulas: Mapping[str, Terms]) -> float:
-    """In standard errors, if the estimators had this outcome_formula or propensity_formula."""
+def move_with(answer: Answer, argument: str, terms: Terms) -> float:
+    """In standard errors, if every estimator had `terms` in its model of the outcome or of the
+    treatment: `argument` is "outcome_formula" or "propensity_formula". NaN if that is not known."""
     question = answer.question
-    if question is None or question.roles is None or question.terms != answer.terms:
+    if question is None or (effects := question.analysis.effects) is None:
         return 0.0
+    if question.terms != answer.terms:
+        return np.nan
+    roles, k = effects.roles, _ARGUMENTS.index(argument)
+
+    def extended(holder: Any, field: str, spec: Causal | None) -> Any:
+        return replace(holder, **{field: join(formulas(spec, roles)[k], terms)})
+
+    specs = [
+        extended(spec, field, spec) if (field := own_formula(spec, argument)) else spec
+        for spec in question.analysis.specs.values()
+    ]
     try:
-        roles = replace(question.roles, **formulas)  # type: ignore[arg-type]
-        other = variant(answer.fit.model, question, roles=roles)
+        other = variant(
+            answer.fit.model, question, roles=extended(roles, argument, None), estimators=specs
+        )
         with single_threaded_blas():
             sets = imputed_sets(answer.fit, _SETS)
             moves = [other(values).estimate - question(values).estimate for values in sets]
     except MiateError:
-        return 0.0
+        return np.nan
     return _in_errors(answer, np.mean(moves, axis=0)[answer.shown(False)])
+
+
+def own_formula(spec: object, argument: str) -> str | None:
+    """The field, if any, with which an estimator overrides that argument of `estimate`."""
+    single = Regression if argument == "outcome_formula" else Weighting
+    field = "formula" if isinstance(spec, single) else argument
+    return field if isinstance(spec, Causal) and getattr(spec, field, None) is not None else None

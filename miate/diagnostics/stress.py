@@ -9,12 +9,16 @@ import pandas as pd
 
 from miate.diagnostics.check import Check, Finding, unsettled_in
 from miate.errors import MiateError
+from miate.estimators.arms import TWO_ARMS
 from miate.imputation.families.flexible import Flexible
 from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# In standard deviations, or in log odds: the least departure that puts a conclusion to the test.
+_STEP = 0.5
 
 
 @runtime_checkable
@@ -23,6 +27,7 @@ class Stress(Protocol):
 
     column: str
     parameter: str
+    arm: str | None
     description: str
     warnings: tuple[str, ...]
 
@@ -73,16 +78,43 @@ def tipping_sentences(stress: Stress) -> Iterator[str]:
         yield f"No conclusion changes for {stress.parameter} from {grid.min():g} to {grid.max():g}."
 
 
+def _least(model: ImputationModel, name: str, parameter: str) -> float:
+    """`_STEP` as a delta or a slope, to one digit."""
+    column, hidden = model.table[name], model.joint.hidden[name]
+    if parameter == "slope":
+        is_by_unit = column.kind == "numeric" and len(column.distinct) > 2
+        step = _STEP / max(column.observed.std(), 1e-300) if is_by_unit else _STEP
+    else:
+        scale = hidden.family.delta_scale if isinstance(hidden.family, Flexible) else "value"
+        is_own_scale = scale == "value" and not hidden.shifts_predictor
+        step = _STEP * column.observed.std() if is_own_scale else _STEP
+    return float(f"{step:.1g}")
+
+
+def _emptiest_arm(model: ImputationModel, name: str) -> str | None:
+    """The `arm=` that lacks the largest share of a column, if every row's arm is known."""
+    treatment = model.table[model.roles.treatment] if model.roles else None
+    if treatment is None or treatment.missing.any():
+        return None
+    missing, codes = model.table[name].missing, treatment.distinct
+    k = int(np.argmax([missing[treatment.values == code].mean() for code in codes]))
+    return TWO_ARMS[k] if len(codes) == 2 else treatment.show(codes[k])
+
+
+def _arms_to_vary(model: ImputationModel, name: str) -> tuple[str | None, ...]:
+    """Each `arm=` that would do, the best first. A shift of all arms' outcomes cancels out."""
+    arm = _emptiest_arm(model, name)
+    return (arm,) if model.roles and name == model.roles.outcome else (None, arm)
+
+
 def to_stress(problem: str, model: ImputationModel, name: str) -> Finding:
     """The finding of a `problem` that only a sensitivity analysis of the column can settle."""
-    column, hidden = model.table[name], model.joint.hidden[name]
-    scale = hidden.family.delta_scale if isinstance(hidden.family, Flexible) else "value"
+    column, step = model.table[name], _least(model, name, "delta")
+    grid = f"delta=[{-step:g}, {step:g}]"
     if column.kind == "nominal" and len(column.distinct) > 2:
         grid = f"slope=[-1, 1], category={column.spelled[-1]!r}"
-    else:
-        is_own_scale = scale == "value" and not hidden.shifts_predictor
-        step = float(f"{column.observed.std() / 2:.1g}") if is_own_scale else 0.5
-        grid = f"delta=[{-step:g}, {step:g}]"
+    if (arm := _arms_to_vary(model, name)[0]) is not None:
+        grid += f", arm={arm!r}"
     advice = (
         f"See whether the conclusion rests on it: run miate.sensitivity(result, {name!r}, {grid}), "
         "and give that as sensitivity= to diagnose() or report()."
@@ -98,19 +130,29 @@ def fixed_slopes(name: str) -> str:
     )
 
 
-def settled(check: Check, stresses: Sequence[Stress]) -> Check:
-    """`check`, passed if the conclusion holds when each column in doubt is moved either way."""
+def settled(check: Check, model: ImputationModel, stresses: Sequence[Stress]) -> Check:
+    """`check`, passed if the conclusion holds when each column in doubt is moved as advised."""
     columns = unsettled_in(check)
-    relevant = [s for s in stresses if s.column in columns and _goes_both_ways(s)]
-    if not columns or {stress.column for stress in relevant} != set(columns):
+    relevant = [stress for stress in stresses if stress.column in columns]
+    if not relevant:
         return check
-    found = [f"With {s.column!r} varied: {' '.join(tipping_sentences(s))}" for s in relevant]
     tips = any(stress.tipping_point()["tips"].any() for stress in relevant)
+    if not tips and {s.column for s in relevant if _is_searching(s, model)} != set(columns):
+        note = "The sensitivity analyses given do not cover the column, range and arm advised."
+        return replace(check, verdict=f"{check.verdict} {note}")
+    found = [
+        f"With {s.column!r} varied{f' in the {s.arm} arm' * (s.arm is not None)}: {sentences}"
+        for s in relevant
+        if (sentences := " ".join(tipping_sentences(s)))
+    ]
     advice = "The conclusion rests on values that were not seen. Report these tipping points."
     verdict = " ".join([check.verdict, *found])
     return replace(check, ok=not tips, verdict=verdict, advice=advice * tips)
 
 
-def _goes_both_ways(stress: Stress) -> bool:
+def _is_searching(stress: Stress, model: ImputationModel) -> bool:
+    """Whether it goes far enough both ways, in an arm where that can tell."""
     grid = stress.summary().dropna(subset="estimate")[stress.parameter]
-    return bool(grid.min() < 0 < grid.max())
+    is_wide = min(-grid.min(), grid.max()) >= _least(model, stress.column, stress.parameter)
+    is_placed = model.roles is None or stress.arm in _arms_to_vary(model, stress.column)
+    return bool(is_wide) and is_placed

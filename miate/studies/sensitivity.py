@@ -95,7 +95,8 @@ def sensitivity(
         raise MiateError(f"Every {parameter} failed. At {grid[0]:g}: {outcomes[0].error}")
 
     meaning = departure.meaning + _still_assumed(model, column, parameter)
-    found = Sensitivity._of(answer, column, parameter, meaning, grid, outcomes)
+    varied = None if chosen is None else chosen.name
+    found = Sensitivity._of(answer, column, parameter, meaning, varied, grid, outcomes)
     for doubt in found.warnings:
         if doubt not in result.warnings:
             warn(doubt)

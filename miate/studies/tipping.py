@@ -26,6 +26,7 @@ class Sensitivity(Displayed):
     Attributes:
         column: The column whose missing values are in question.
         parameter: "slope" or "delta".
+        arm: The arm that was varied alone, or None.
         description: What the parameter means, in words.
         level: The confidence level.
         warnings: Every reason found to doubt a point of the grid.
@@ -39,6 +40,7 @@ class Sensitivity(Displayed):
     _table: pd.DataFrame
     _ratios: frozenset[tuple[str, str]]
     _measure: str = "estimate"
+    arm: str | None = None
 
     @classmethod
     def _of(
@@ -47,6 +49,7 @@ class Sensitivity(Displayed):
         column: str,
         parameter: str,
         description: str,
+        arm: str | None,
         grid: Sequence[float],
         outcomes: Sequence[Outcome],
     ) -> Self:
@@ -72,8 +75,8 @@ class Sensitivity(Displayed):
         raised |= {doubt.text for doubt in answer.question.doubts} if answer.question else set()
         old = [text for text in answer.warnings if parameter == "delta" or text in raised]
         ratios = frozenset((term.estimator, term.term) for term in answer.terms if term.log)
-        doubts, measure = (*old, *new), answer.measure or "estimate"
-        return cls(column, parameter, description, answer.level, doubts, table, ratios, measure)
+        doubts, measure, level = (*old, *new), answer.measure or "estimate", answer.level
+        return cls(column, parameter, description, level, doubts, table, ratios, measure, arm)
 
     def summary(self) -> pd.DataFrame:
         """A row for each grid point, estimator and term, with the columns of `Result.summary`."""

@@ -10,7 +10,6 @@ from tables import QUIET, ROLES, with_holes
 
 import miate
 from miate import diagnostics
-from miate.diagnostics.stress import settled
 
 pytestmark = pytest.mark.filterwarnings("ignore::miate.MiateWarning")
 SHORT = QUIET | {"draws": 40, "tune": 40, "chains": 1}
@@ -75,6 +74,24 @@ def test_a_term_that_moves_the_estimate_is_advised(apart):
     assert diagnostics.predictive(again).ok
 
 
+def test_a_lacking_term_is_found_in_own_formulas_contrasts_and_hand_built_models(apart):
+    def moved(result):
+        check = diagnostics.predictive(result, m=2)
+        assert not check.ok
+        return re.search(r"'y' depends on x1 squared.*?; that (.*?)\.( |$)", check.verdict)[1]
+
+    own = analysed(apart.fit, estimators=miate.Regression("x1 + x2"), estimand="ATT")
+    assert moved(own) == moved(apart)
+    assert "I(x1**2) to the formula of regression too" in diagnostics.predictive(own, m=2).advice
+    assert moved(apart.contrast(lambda t: 2 * t["regression"])) == "may move an estimate"
+
+    data = table(strength=2.5, curve=1, missing=0)
+    fit = miate.JointModel(data, [miate.Conditional("y ~ x1 + x2", by="a")]).fit(**SHORT)
+    assert moved(analysed(fit, estimators="regression", estimand="ATT", **ROLES)) == moved(apart)
+    right = analysed(fit, estimators=miate.Regression("x1 + x2 + I(x1**2)"), **ROLES)
+    assert diagnostics.predictive(right, m=2).ok
+
+
 def test_a_misfit_is_an_alarm_only_where_it_can_move_the_estimate():
     little = estimated(table(missing=0.01), estimators="regression")
     assert "'x2' is skewed" in diagnostics.predictive(little.fit, m=3).verdict
@@ -92,12 +109,31 @@ def test_a_sensitivity_analysis_settles_what_no_argument_can():
     holds = eval(f"{call[1]}, progressbar=False)", {"miate": miate, "result": result})
     assert result.diagnose(sensitivity=holds)["missingness"].ok
     tips = miate.sensitivity(result, "x2", delta=[-20, 20], arm="treated", progressbar=False)
-    check = settled(diagnostics.missingness(result), [holds, tips])
+    check = result.diagnose(sensitivity=[holds, tips])["missingness"]
     assert not check.ok
     assert "first includes no effect" in check.verdict
 
 
-def test_a_hand_built_model_is_told_its_term_and_its_family():
+def test_a_sensitivity_analysis_that_could_not_tip_settles_nothing():
+    rng = np.random.default_rng(2)
+    data = table(missing=0, n=400)
+    data["y"] = data["y"].mask(rng.random(400) < np.where(data["a"], 0.8, 0.5))
+    result = estimated(data, estimators="regression")
+    assert "delta=[-1, 1], arm='treated')" in diagnostics.missingness(result).advice
+
+    def checked(delta, arm):
+        varied = miate.sensitivity(result, "y", delta=[-delta, delta], arm=arm, progressbar=False)
+        assert not varied.tipping_point()["tips"].any()
+        return result.diagnose(sensitivity=varied)["missingness"]
+
+    assert not checked(0.01, "treated").ok
+    assert not checked(1, None).ok  # It moves both arms, which mostly cancels out.
+    assert not checked(1, "control").ok
+    assert (passed := checked(1, "treated")).ok
+    assert "With 'y' varied in the treated arm: No conclusion changes" in passed.verdict
+
+
+def test_a_hand_built_model_is_told_its_term_and_its_distribution():
     rng, n = np.random.default_rng(1), 600
     x = rng.normal(size=n)
     y = np.exp(0.3 * x**2 + rng.normal(0, 0.5, n))
@@ -108,5 +144,5 @@ def test_a_hand_built_model_is_told_its_term_and_its_family():
         return diagnostics.predictive(model.fit(**SHORT), m=3)
 
     advice = checked("y ~ x", miate.Normal()).advice
-    assert "add I(x**2) to its formula and give it the family miate.LogNormal()" in advice
+    assert "add I(x**2) to its formula and give it the distribution miate.LogNormal()" in advice
     assert checked("y ~ x + I(x**2)", miate.LogNormal()).ok
