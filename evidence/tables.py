@@ -99,7 +99,7 @@ def real_tables():
     for (table, estimator), rows in found.groupby(level=[0, 1], sort=False):
         ours, mice = (rows.xs(method, level="method").iloc[0] for method in ("miate", "mice"))
         yield {
-            "Table": f"`{table}`" * (estimator == "regression"),
+            "Data set": f"`{table}`" * (estimator == "regression"),
             "Estimator": estimator,
             "Bias: miate / mice": f"{ours.bias:.2f} ± {ours.bias_mcse:.2f} / {mice.bias:.2f}",
             "Error": f"{ours.error:.2f} / {mice.error:.2f}",

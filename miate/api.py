@@ -60,7 +60,7 @@ def estimate(
     random_seed: RandomSeed = None,
     progressbar: bool = True,
 ) -> Result:
-    """Estimate a causal effect from a table with missing cells.
+    """Estimate a causal effect from data with missing values.
 
     Args:
         data: A pandas or polars DataFrame, or the path of a file.
@@ -72,8 +72,8 @@ def estimate(
         reference: The arm with which the others are compared.
         event: The level of a two-level outcome whose risk is wanted; by default 1, true or yes.
         estimators: Any of "regression", "ipw", "ipw_ht", "aipw", "matching", "tmle" and
-            "balancing", estimator objects, or functions of a completed table. Under weights, strata
-            or clusters, or with three or more arms, the default has no matching.
+            "balancing", estimator objects, or functions of an imputed data set. Under weights,
+            strata or clusters, or with three or more arms, the default has no matching.
         estimand: "ATE", "ATT", "ATC" or "ATO".
         scale: "difference", "ratio" or "odds_ratio".
         by: A column; each of its levels gets an effect.
@@ -86,16 +86,16 @@ def estimate(
         imputation: "causal" is Guan and Yang's chain of parametric models. "flexible" learns each
             column's shape and its ties to the others. "auto" takes whichever predicts better.
         missingness: "MAR" or "MNAR", or a mapping of these by column.
-        families: Imputation families by column. The others are inferred.
+        families: Distributions to impute from, by column. The others are inferred.
         auxiliary: Columns that help to impute and are not adjusted for.
         link: "logit" or "probit", for the treatment and missingness models.
         outcome_formula: The outcome model's terms, if they are not the confounders.
         propensity_formula: The same for the propensity model.
         outcome_model: "linear", "logistic" or "poisson": the estimators' model of the outcome. By
-            default it follows the outcome's family.
-        na_values: Further marks of a missing cell, for all columns or by column.
+            default it follows the outcome's distribution.
+        na_values: More codes for a missing value, for all columns or by column.
         keep_default_na: With False, text such as "NA" is missing only if `na_values` lists it.
-        m: The number of completed tables.
+        m: The number of imputed data sets.
         level: The confidence level.
         draws: NUTS draws in each chain. By default the chains go on until they converge.
         tune: Tuning steps in each chain; by default chosen from the model.
@@ -163,7 +163,7 @@ def analyze(
     outcome_model: OutcomeModel | None = None,
     progressbar: bool = True,
 ) -> Influence:
-    """Run estimators on `m` completed tables of `fit`, and find their influence values.
+    """Run estimators on `m` imputed data sets of `fit`, and find their influence values.
 
     A model from `causal_model` knows its `outcome`, `treatment`, `confounders`, `event`, `link`
     and `by`; a hand-built one needs the first three for a causal estimator. `by=False` turns the

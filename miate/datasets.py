@@ -47,7 +47,7 @@ def simulate(
     - "d": `x2` is missing depending on itself, and `y` depending on `a`, `x1` and `x2`.
     - "e": `x2` and most of `y` are missing at random, depending on `x1`.
 
-    With `complete=True`, the same seed gives the same rows with no cell missing.
+    With `complete=True`, the same seed gives the same rows with no value missing.
     """
     require_choice("scenario", scenario, "abcde")
     require_count("n", n)

@@ -13,5 +13,5 @@ _WRITES = {"save": ("NetCDF", ".nc"), "report": ("HTML", ".html")}
 def require_true_ending(action: str, path: str | os.PathLike[str]) -> None:
     (kind, usual), ending = _WRITES[action], Path(path).suffix.lower()
     if ending in (*_TABLES, *_DOCUMENTS):
-        other = " For completed tables, use export." * (ending in _TABLES)
+        other = " For the imputed data sets, use export." * (ending in _TABLES)
         raise MiateError(f"{action} writes {kind}, not {ending}. End the name in {usual}.{other}")

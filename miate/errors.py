@@ -12,7 +12,7 @@ from miate.limits import MAX_REPLICATES, MAX_TABLES
 _PACKAGE = str(Path(__file__).parent)
 # By argument: the most that it may be, and how much is of use.
 _MOST = {
-    "m": (MAX_TABLES, "A few hundred tables leave next to no Monte Carlo error"),
+    "m": (MAX_TABLES, "A few hundred imputations leave next to no Monte Carlo error"),
     "replicates": (MAX_REPLICATES, "A few thousand settle an interval"),
 }
 

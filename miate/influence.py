@@ -12,8 +12,8 @@ class Influence(Front[Measurement]):
 
     `dataset` holds, for each term:
 
-    - `estimate` and its complete-data covariance `within`, for each posterior `table`;
-    - `influence`, for each `row` of each `draw` of a table at the posterior mean;
+    - `estimate` and its complete-data covariance `within`, for each imputed data set (`table`);
+    - `influence`, for each `row` of each `draw` of the data at the posterior mean;
     - `gamma`, the mean covariance within rows of influence and score, for each `parameter`.
     """
 

@@ -226,11 +226,11 @@ class Result(Front[Answer], Displayed):
     def export(
         self, path: str | os.PathLike[str], m: int | None = None, *, verbatim: bool = False
     ) -> None:
-        """Write the original table and `m` completed ones in long form, for R's mice or Stata.
+        """Write the original data and `m` imputed data sets in long form, for mice or Stata.
 
         Args:
             path: A file that ends in .csv, .dta, .parquet or .xlsx.
-            m: The number of completed tables; by default, those that the estimates used.
+            m: The number of imputed data sets; by default, those that the estimates used.
             verbatim: In a CSV file, put no apostrophe before text that starts with =, +, - or @,
                 although a spreadsheet may then run it as a formula.
         """

@@ -26,7 +26,7 @@ def read_data(flags: Mapping[str, Any]) -> tuple[pd.DataFrame, NaValues]:
     raise_all(
         [
             f"--na-values names {column!r}, which is not a column.{suggest(column, data.columns)} "
-            'Put "quotes" round a mark that has an = in it.'
+            'Put "quotes" round a code that has an = in it.'
             for column in marks
             if column not in set(map(str, data.columns))
         ]

@@ -100,7 +100,7 @@ _PARAMETERS = [
         _choice("--link", "logit probit", "For treatment and missingness. [default: logit]"),
         _list("--outcome-formula", "TERMS", "The outcome model's own terms."),
         _list("--propensity-formula", "TERMS", "The propensity model's own terms."),
-        _choice("--outcome-model", "linear logistic poisson", "[default: by the outcome's family]"),
+        _choice("--outcome-model", "linear logistic poisson", "[default: to suit the outcome]"),
         _flag(
             "--level", "SHARE", "The confidence level. [default: 0.95]", type=_SHARE, default=0.95
         ),
@@ -124,7 +124,11 @@ _PARAMETERS = [
         "Imputation",
         _choice("--imputation", "auto causal flexible", "The kind of model. [default: auto]"),
         _list("--missingness", "[COLUMN=]MAR|MNAR", "For all columns or one. [default: MAR]"),
-        _list("--family", "COLUMN=FAMILY", "As in 'income=Censored(0,5)'. [default: inferred]"),
+        _list(
+            "--family",
+            "COLUMN=NAME",
+            "Its distribution, as in 'income=Censored(0,5)'. [default: inferred]",
+        ),
         _list("--auxiliary", "LIST", "Columns that help to impute and are not adjusted for."),
         _flag(
             "--model",
@@ -132,19 +136,19 @@ _PARAMETERS = [
             "Run a Python file that defines model(data), and perhaps a dict named analysis.",
             type=click.Path(exists=True, dir_okay=False, path_type=Path),
         ),
-        _flag("--m -m", "N", "The number of completed tables. [default: 100]", type=_COUNT),
+        _flag("--m -m", "N", "The number of imputations. [default: 100]", type=_COUNT),
         _flag("--seed", "N", "One seed gives one result.", type=click.IntRange(0, 2**63 - 1)),
         _flag("--draws", "N", "Draws in each chain. [default: until convergence]", type=_COUNT),
         _flag("--tune", "N", "Tuning steps in each chain.", type=_COUNT),
         _flag("--chains", "N", "[default: 2]", type=_COUNT),
-        _flag("--cores", "N", "The most chains to run at once.", type=_COUNT),
+        _flag("--cores", "N", "The most threads to use.", type=_COUNT),
         _flag("--target-accept", "SHARE", "Raise it against divergences.", type=_SHARE),
     ),
     *_section(
         "Reading FILE (each overrides a guess)",
-        _list("--na-values", "[COLUMN=]LIST", "Further marks of a missing cell."),
+        _list("--na-values", "[COLUMN=]LIST", "More codes for a missing value."),
         _flag("--no-default-na", None, "Only a blank and --na-values are missing.", is_flag=True),
-        _flag("--sep", "CHAR", "Between cells; also 'tab' or 'space'."),
+        _flag("--sep", "CHAR", "Between values; also 'tab' or 'space'."),
         _flag("--decimal", "CHAR", "The decimal mark."),
         _flag("--thousands", "CHAR", "The thousands mark; '' allows none."),
         _flag("--encoding", "NAME", "Such as cp1250."),
@@ -156,7 +160,7 @@ _PARAMETERS = [
         "Output",
         _choice("--format", "table csv json", "On stdout. [default: table]", default="table"),
         _flag("--save", "FILE.nc", "Keep the whole result, for miate.load.", type=_PATH),
-        _flag("--export", "FILE", "Completed tables: .csv, .dta, .parquet or .xlsx.", type=_PATH),
+        _flag("--export", "FILE", "Imputed data: .csv, .dta, .parquet or .xlsx.", type=_PATH),
         _flag("--report", "FILE.html", "One page with the result and its checks.", type=_PATH),
         _flag("--tables", "FILE", "For a manuscript: .docx, .xlsx, .tex, .md or .csv.", type=_PATH),
         _flag("--verbatim", None, "In CSV, put no apostrophe before = + - @.", is_flag=True),
@@ -167,7 +171,7 @@ _PARAMETERS = [
 
 @click.command(cls=_Sectioned, params=_PARAMETERS, no_args_is_help=True)
 def estimate(**options: Any) -> None:
-    """Estimate a causal effect from a file with missing cells.
+    """Estimate a causal effect from a file with missing values.
 
     FILE is CSV, TSV, Excel, Parquet, R, Stata, SPSS or SAS. Results go to stdout; progress and
     warnings go to stderr.

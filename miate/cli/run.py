@@ -68,7 +68,7 @@ def estimate(
     bars = sys.stderr.isatty() and not flags["quiet"]
     tell(f"Fitting the imputation model to {len(model.table):,} rows, with --seed {seed}...")
     fit = fit_model(model, Request(**_given(flags, _SAMPLER)), seed, bars)
-    tell(f"Estimating on {m:,} completed table{'s' * (m > 1)}...")
+    tell(f"Estimating on {m:,} imputed data set{'s' * (m > 1)}...")
     return api.pool(as_influence(measure(fit, question, m, bars)), level=flags["level"])
 
 
@@ -98,7 +98,7 @@ def _declaration(
         if column is None:
             raise MiateError(f"--family {text!r} names no column. Write COLUMN={text}.")
         if column in families:
-            raise MiateError(f"--family names {column!r} twice. Give it one family.")
+            raise MiateError(f"--family names {column!r} twice. Give it one distribution.")
         families[column] = syntax.call("--family", text, BUILT_IN)
     return declare(
         data,

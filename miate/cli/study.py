@@ -23,7 +23,7 @@ def _counts(context: click.Context, parameter: click.Parameter, text: str) -> li
 
 @click.command()
 @click.argument("design", metavar="SCENARIO|FILE.py")
-@click.option("--repeats", type=click.IntRange(2), required=True, help="Tables to draw.")
+@click.option("--repeats", type=click.IntRange(2), required=True, help="Data sets to draw.")
 @click.option("--n", type=click.IntRange(1), help="A scenario's rows.  [default: 3000]")
 @click.option("--m", default="100", callback=_counts, help="Imputations, such as 5,10,100.")
 @click.option("--level", default=0.95, show_default=True, help="The confidence level.")

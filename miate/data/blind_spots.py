@@ -110,7 +110,7 @@ def _words(table: Table, spot: Spot, names: list[str]) -> str:
     found = f"{subject} {how} {spot.rows:,} rows {spot.where}"
     if not spot.is_group:
         return (
-            f"{found}. Those cells are imputed by extrapolation from rows unlike them, which the "
+            f"{found}. Those values are imputed by extrapolation from rows unlike them, which the "
             "data cannot check. Keep to the rows for which a value could have been observed, or "
             "vary the imputations with miate.sensitivity."
         )

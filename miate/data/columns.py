@@ -145,7 +145,7 @@ def _refuse_stray_words(
     if counts[numbers].sum() > n_words or len(numbers) + len(dressed) > max(len(words), 5):
         commonest = sorted(words, key=lambda i: (words[i] in dressed[:50], -counts[i]))
         raise MiateError(
-            f"Column {name!r} holds numbers, but also text in {n_words:,} of its cells: "
+            f"Column {name!r} holds numbers, but also text in {n_words:,} of its rows: "
             f"{listing(words[i] for i in commonest)}. Correct them, or list in na_values= "
             "(--na-values) those that mean missing. If all its values are levels, make the "
             "column a category."

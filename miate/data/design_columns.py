@@ -30,7 +30,7 @@ def design_columns(**arguments: Hashable | None) -> DesignColumns:
         if not isinstance(name, Hashable) or isinstance(name, bool):
             raise MiateError(
                 f"{argument}= takes a column's name, not a {type(name).__name__}. Add the values "
-                "to the table as a column, and name that."
+                "to the data as a column, and name that."
             )
     return DesignColumns(**{k: str(name) for k, name in arguments.items() if name is not None})
 
@@ -131,11 +131,10 @@ def _flags(series: pd.Series, name: str, marks: Marks) -> np.ndarray:
 
 
 def _require_replication(design: SamplingDesign, names: DesignColumns) -> None:
+    units = "row" if names.cluster is None else f"cluster of {names.cluster!r}"
     if design.occupied < 2:
-        units = "row" if names.cluster is None else f"cluster of {names.cluster!r}"
         raise MiateError(f"Only one {units} is left to analyse, and a variance needs two or more.")
     if design.degrees_of_freedom == 0:
-        units = "row" if names.cluster is None else f"cluster of {names.cluster!r}"
         raise MiateError(
             f"strata={names.strata!r}: Every stratum has only one {units}, which leaves nothing to "
             "estimate a variance from. Strata are the larger groups: if the two columns are "
@@ -195,7 +194,7 @@ def cluster_trait_problems(column: Column, survey: Survey) -> Iterator[str]:
         )
     yield (
         f"Column {name!r} is the same for all rows of a cluster of {names.cluster!r}, and is "
-        f"missing in {len(rows):,} of its cells (data row {listing(rows)}). Rows are imputed one "
+        f"missing in {len(rows):,} of its rows (data row {listing(rows)}). Rows are imputed one "
         "by one, which would give a cluster several values and make the intervals too short. "
         + " ".join(fixes)
     )

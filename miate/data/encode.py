@@ -66,10 +66,10 @@ def try_encode(
     """
     frame = as_frame(data, na_values=na_values, keep_default_na=keep_default_na)
     if len(frame) == 0:
-        raise MiateError("The table has no rows.")
+        raise MiateError("The data set has no rows.")
     if len(frame) > MAX_ROWS:
         raise MiateError(
-            f"The table has {len(frame):,} rows, and the limit is {MAX_ROWS:,}. Analyse a sample."
+            f"The data have {len(frame):,} rows, and the limit is {MAX_ROWS:,}. Analyse a sample."
         )
     recall_warnings(frame)
     encoding = Encoding(
@@ -166,7 +166,7 @@ def _locate(frame: pd.DataFrame, name: str) -> int:
         return positions[0]
     if positions:
         raise MiateError(
-            f"The table has {len(positions)} columns named {name!r}. Rename or drop all but one."
+            f"The data set has {len(positions)} columns named {name!r}. Rename or drop all but one."
         )
     alike = [i for i, label in enumerate(labels) if fold(label) == fold(name)]
     if len(alike) == 1:

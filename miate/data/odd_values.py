@@ -32,7 +32,7 @@ def warn_of_odd_numbers(column: Column, labelled: list[float]) -> None:
     if len(codes := np.setdiff1d(distinct[odd], labelled)) and len(rest):
         warn(
             f"Column {name!r} holds {listing(codes)} in "
-            f"{np.isin(column.values, codes).sum():,} of its cells, while its other values run "
+            f"{np.isin(column.values, codes).sum():,} of its rows, while its other values run "
             f"from {rest[0]:g} to {rest[-1]:g}. If that is a code for missing, pass "
             f"na_values={{{name!r}: [{listing(codes, len(codes))}]}} (--na-values); "
             "as it stands it counts as a number.",
@@ -151,7 +151,7 @@ def warn_of_odd_levels(column: Column) -> None:
     if doubtful:
         warn(
             f"Column {name!r} has {listing(doubtful)} among its levels, in "
-            f"{sum(map(counts.__getitem__, doubtful)):,} of its cells. If that means missing, pass "
+            f"{sum(map(counts.__getitem__, doubtful)):,} of its rows. If that means missing, pass "
             f"na_values={{{name!r}: {doubtful!r}}} (--na-values); as it stands it counts as a "
             "level.",
             Gravity.VALUES,

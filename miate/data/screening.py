@@ -23,16 +23,16 @@ def check_observed(column: Column) -> None:
     """Refuse a column with too few values, or with infinite ones."""
     name, n_observed, n = column.name, len(column.observed), len(column.values)
     if n_observed == 0:
-        raise MiateError(f"Column {name!r} is empty: every cell is missing. Leave it out.")
+        raise MiateError(f"Column {name!r} is empty: every value is missing. Leave it out.")
     if n_observed < min(_FEWEST_OBSERVED, n / 3):
         raise MiateError(
-            f"Column {name!r} is nearly empty: {n_observed} of its {n:,} cells are observed, too "
-            "few to impute from. Leave it out."
+            f"Column {name!r} is nearly empty: {n_observed} of its {n:,} values are observed, "
+            "too few to impute from. Leave it out."
         )
     infinite = column.data_rows(np.isinf(column.values))
     if len(infinite):
         raise MiateError(
-            f"Column {name!r} is infinite in {len(infinite):,} of its cells, first in data row "
+            f"Column {name!r} is infinite in {len(infinite):,} of its rows, first in data row "
             f"{infinite[0]:,}. Correct them, or pass na_values=['inf', '-inf'] to impute them."
         )
 
@@ -95,7 +95,7 @@ def _refuse_stray_fraction(column: Column) -> None:
     # A rare 2 is an ordinary count, and many different fractions are proportions.
     if both_present and len(distinct) <= 3 and np.any(distinct % 1):
         raise MiateError(
-            f"Column {column.name!r} is 0 or 1 in all but {len(strays):,} of its cells, which hold "
+            f"Column {column.name!r} is 0 or 1 in all but {len(strays):,} of its rows, which hold "
             f"{listing(distinct)}. Correct them, or list them in na_values= to impute them."
         )
 
@@ -103,7 +103,7 @@ def _refuse_stray_fraction(column: Column) -> None:
 def _refuse_many_levels(column: Column) -> None:
     n_levels, n = len(column.levels), len(column.observed)
     if n >= _ROWS_TO_TELL_AN_IDENTIFIER and n_levels > 0.8 * n:
-        _refuse_identifier(column, f"it has {n_levels:,} different values in {n:,} cells")
+        _refuse_identifier(column, f"it has {n_levels:,} different values in {n:,} rows")
     if n_levels > MAX_LEVELS:
         raise MiateError(
             f"Column {column.name!r} has {n_levels:,} levels, and the limit is {MAX_LEVELS:,}. "

@@ -128,8 +128,8 @@ class Design:
             name, _, sources = self._products[j]
             where = " and ".join(f"{s!r} is {values[s][row]:g}" for s in sources if s in values)
             raise MiateError(
-                f"The term {name} is not finite where {where}. Choose a family that keeps imputed "
-                "values where the term is defined, or change the term."
+                f"The term {name} is not finite where {where}. Choose a distribution that keeps "
+                "imputed values where the term is defined, or change the term."
             )
         return matrix
 
@@ -150,7 +150,7 @@ def _require_levels(transform: Transform, column: Column, values: np.ndarray) ->
     if len(unknown):
         raise MiateError(
             f"The term {transform.factor.label} has no level for the value {unknown[0]:g} of "
-            f"{column.name!r}. Choose a family that imputes only observed levels."
+            f"{column.name!r}. Choose a distribution that imputes only observed levels."
         )
 
 

@@ -189,7 +189,7 @@ def _all_rows(text: str, sep: str, skipped: int, file: Path) -> list[Row]:
     except csv.Error as error:
         raise MiateError(
             f"Line {error.args[0]:,} of {file} has a quotation mark that does not close at the end "
-            'of its cell. Close it, and write "" for a quotation mark inside a quoted cell.'
+            'of its value. Close it, and write "" for a quotation mark inside a quoted value.'
         ) from None
     finally:
         csv.field_size_limit(limit)
@@ -223,9 +223,9 @@ def _name_the_row_names(rows: list[Row], text: str, sep: str, file: Path) -> Non
             return
         if sep == "," or not are_numbers:
             warn(
-                f"Each line of {file} has one cell more than there are column names, so the first "
+                f"Each line of {file} has one value more than there are column names, so the first "
                 f"({listing(first, 3)}) is taken for a row name, as R writes it. If it is not, add "
-                "the name that is lacking, or quote the cells that hold the separator."
+                "the name that is lacking, or quote the values that hold the separator."
             )
     names.insert(0, "")
 

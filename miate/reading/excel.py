@@ -53,7 +53,7 @@ def _only_table(book: pd.ExcelFile, file: Path) -> str:
         ] or names
     if len(names) > 1:
         warn(
-            f"{file} has tables on the sheets {listing(names, 12)}. Reading {names[0]!r}; "
+            f"{file} has data on the sheets {listing(names, 12)}. Reading {names[0]!r}; "
             "choose with sheet= (--sheet)."
         )
     return names[0]

@@ -60,7 +60,7 @@ def read(
     path
         The file. Text may be compressed with gzip, bzip2, xz or zip.
     sep
-        The character between cells. "tab" and "space" are understood.
+        The character between values. "tab" and "space" are understood.
     decimal, thousands
         The marks inside numbers. `thousands=""` allows none.
     encoding
@@ -70,7 +70,7 @@ def read(
     sheet
         The name of an Excel sheet or of a data frame in an .RData file, or its position from 0.
     na_values
-        Further marks for a missing cell: one, a list, or a mapping from column to either.
+        More codes for a missing value: one, a list, or a mapping from column to either.
     format
         "csv", "excel", "parquet", "r", "stata", "spss" or "sas".
     keep_default_na

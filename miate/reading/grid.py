@@ -147,7 +147,7 @@ def _warn_of_empty_rows(rows: list[Row], body: list[Row], source: str) -> None:
     first, last = body[0][0], body[-1][0]
     empty = [line for line, cells in rows if first < line < last and len(cells) > 1]
     if empty:
-        warn(f"Line {listing(empty)} of {source} has only empty cells, and was skipped.")
+        warn(f"Line {listing(empty)} of {source} has only empty values, and was skipped.")
 
 
 def _rectangle(body: list[Row], width: int, source: str) -> np.ndarray:
@@ -156,15 +156,15 @@ def _rectangle(body: list[Row], width: int, source: str) -> np.ndarray:
         # A separator at the end of every line is a habit. On a few, it is a cell split in two.
         if _count(cells[width:]) or (len(cells) > width and len(uneven) < len(body)):
             raise MiateError(
-                f"Line {line:,} of {source} has {len(cells)} cells, under {width} column names. "
-                "Put quotes around any cell that holds the separator, or set sep= (--sep) or "
+                f"Line {line:,} of {source} has {len(cells)} values, under {width} column names. "
+                "Put quotes around any value that holds the separator, or set sep= (--sep) or "
                 "header= (--header)."
             )
     short = [line for line, cells in uneven if len(cells) < width]
     if short:
         warn(
-            f"Line {listing(short)} of {source} has fewer cells than the {width} column names. "
-            "The last columns count as missing there; check that no cell was lost."
+            f"Line {listing(short)} of {source} has fewer values than the {width} column names. "
+            "The last columns count as missing there; check that no value was lost."
         )
     for _, cells in uneven:
         cells[:] = (cells + [""] * width)[:width]

@@ -165,7 +165,7 @@ class _RawColumn:
         shown = listing(text for texts in misfits.values() for text in texts[:2])
         return (
             f"Column {str(label)!r} holds {shown}, which one decimal mark for the whole file does "
-            f"not explain. Correct the cells, or set decimal= (--decimal) as they are written."
+            f"not explain. Correct them, or set decimal= (--decimal) as they are written."
         )
 
     def typed(self, decimal: str | None) -> Any:

@@ -36,7 +36,7 @@ def read_r(
 
 def _chosen(names: list[str], name: str | int | None, file: Path) -> str:
     if not names:
-        raise MiateError(f"{file} holds no data frame. In R, save as.data.frame() of the table.")
+        raise MiateError(f"{file} holds no data frame. In R, save as.data.frame() of your data.")
     if name is None and len(names) > 1:
         warn(
             f"{file} holds the data frames {listing(names, 12)}. Reading {names[0]!r}; choose with "

@@ -141,7 +141,7 @@ def _missing_mark(columns: list[pd.Series]) -> str:
     """R's own mark, unless some text is spelled like it."""
     if not any(series.dtype.kind == "O" and series.isin(["NA"]).any() for series in columns):
         return "NA"
-    warn('Some text is "NA", so missing cells are left blank. In R, read with na.strings="".')
+    warn('Some text is "NA", so missing values are left blank. In R, read with na.strings="".')
     return ""
 
 

@@ -45,6 +45,6 @@ def _encoded_like(column: Column, series: pd.Series, marks: Marks) -> Column:
     if words:
         warn(
             f"Column {column.name!r} holds numbers, but {listing(words)} in rows that are not "
-            "analysed. Those cells are exported as missing."
+            "analysed. Those values are exported as missing."
         )
     return replace(column, values=encoded[codes], levels=tuple(levels.values()))

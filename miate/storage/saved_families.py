@@ -28,12 +28,12 @@ class AbsentFamily(Family):
         name = self.spec["name"]
         if self.spec["unsaved"]:
             return (
-                f"the family {name} has settings that could not be saved "
+                f"the distribution {name} has settings that could not be saved "
                 f"({', '.join(self.spec['unsaved'])}). Load the file with families=[{name}(...)]"
             )
         return (
-            f"the family {name} is not part of miate. Define or import it, and load the file with "
-            f"families=[{name}]"
+            f"the distribution {name} is not part of miate. Define or import it, and load the file "
+            f"with families=[{name}]"
         )
 
     def __repr__(self) -> str:

@@ -87,7 +87,7 @@ def write_frame(archive: Archive, frame: pd.DataFrame) -> Spec:
         "index": written(frame.index, "The index"),
         "labels": written(frame.columns, "The list of column labels"),
         "columns": [written(series, f"Column {label!r}") for label, series in frame.items()],
-        "attrs": pack(dict(frame.attrs), "The table's attrs"),
+        "attrs": pack(dict(frame.attrs), "The data's attrs"),
     }
 
 

@@ -93,7 +93,7 @@ def _describe_conditional(conditional: Conditional) -> Spec:
     for name, prior in priors.items():
         if isinstance(prior, dict) and "absent" in prior:
             warn(
-                "The saved result will print but give no new tables or estimates, because "
+                "The saved result will print but give no new imputations or estimates, because "
                 f"{_lost_prior(conditional, name)}."
             )
     return pack_fields(conditional, ("formula", "by")) | {

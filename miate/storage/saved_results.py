@@ -62,8 +62,8 @@ def load(path: str | os.PathLike[str], *, families: Iterable[Family | type[Famil
 
     Args:
         path: The file.
-        families: Your own families that the model uses. A class that is already defined under its
-            saved name is found without this.
+        families: Your own distributions that the model uses. A class that is already defined under
+            its saved name is found without this.
     """
     offered: list[Any] = list(families) if isinstance(families, Iterable) else [families]
     for given in offered:

@@ -49,7 +49,7 @@ def write_stata(path: Path, long: pd.DataFrame, labels: Sequence[str]) -> None:
         path,
         version=118,
         write_index=False,
-        data_label="Completed tables, for mi import flong, m(mi_m) id(mi_id)",
+        data_label="Imputed data sets, for mi import flong, m(mi_m) id(mi_id)",
         variable_labels={n: text[:_LONGEST_LABEL] for n, text in zip(long, labels, strict=True)},
         value_labels={name: texts for name, texts in value_labels.items() if texts},
     )

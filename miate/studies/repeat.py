@@ -62,7 +62,7 @@ class Repeat:
         first, second = (as_frame(table).isna().to_numpy().sum() for table in drawn)
         if second > first:
             raise MiateError(
-                "generate's second table has more gaps. Return (incomplete, complete)."
+                "generate's second data set lacks more values. Return (incomplete, complete)."
             )
         return drawn
 
@@ -143,7 +143,7 @@ def _full_sample(measured: Measurement, complete: Any) -> np.ndarray:
         complete = complete.iloc[table.survey.rows]
     for name in table.incomplete:
         if name not in complete or len(complete) != len(table):
-            raise MiateError(f"The complete table must have the same rows, and a column {name!r}.")
+            raise MiateError(f"The complete data need the same rows, and a column {name!r}.")
         values[name] = _encoded_like(complete[name], table[name].values)
     try:
         return measured.question(values).estimate

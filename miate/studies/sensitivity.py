@@ -50,9 +50,9 @@ def sensitivity(
         result: What `estimate` or `pool` returned. Its estimators, m, level and seed are used.
         column: An incomplete column of the imputation model.
         slope: Values for the slope of being *observed* on the column's own value, on the scale of
-            `link`. Positive means that the missing cells are lower. Each is a new fit.
+            `link`. Positive means that the missing values are lower. Each is a new fit.
         delta: Values to add to the imputations, or to a discrete column's linear predictor.
-            Positive means that the missing cells are higher. Nothing is sampled again.
+            Positive means that the missing values are higher. Nothing is sampled again.
         arm: Depart in this arm alone: "treated" or "control", or the level of one of three or more.
         category: With `slope`, the level that it applies to. Unordered levels need one.
         link: With `slope`, "logit" or "probit"; by default that of the model.
@@ -161,7 +161,7 @@ def _require_incomplete(model: ImputationModel, column: str) -> None:
     table = model.table
     if column in table.incomplete:
         return
-    why = "has no missing cell" if column in table.columns else "is not in the imputation model"
+    why = "has no missing value" if column in table.columns else "is not in the imputation model"
     hint = "" if column in table.columns else suggest(column, table.incomplete)
     choices = f"Use one of {listing(table.incomplete)}." if table.incomplete else "None has any."
     raise MiateError(f"Column {column!r} {why}.{hint} {choices}")

@@ -43,14 +43,14 @@ def study(
     folder: str | os.PathLike[str] | None = None,
     progressbar: bool = True,
 ) -> Study:
-    """Draw many tables, analyse each, and measure bias, variance and coverage.
+    """Draw many data sets, analyse each, and measure bias, variance and coverage.
 
     Args:
         generate: A scenario of `miate.datasets.simulate`, or a function `generate(rng)` that
             returns a DataFrame or a pair `(incomplete, complete)`.
         analysis: A dict of `miate.estimate` arguments, or a function `analysis(data, rng, m)` that
             returns `miate.analyze(...)`. For a scenario, a dict amends the paper's analysis.
-        repeats: The number of tables to draw.
+        repeats: The number of data sets to draw.
         truth: The true value, or a mapping of them by term or by `(estimator, term)`. Give a ratio
             as a ratio. Without it there is no bias and no coverage.
         n: A scenario's number of rows; 3,000 by default.

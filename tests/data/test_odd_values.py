@@ -52,7 +52,7 @@ def test_every_code_is_named_in_one_warning(usual, codes):
 )
 def test_a_label_for_no_answer_is_a_warning(label):
     (text,) = warnings_of(["Yes", "No"] * 50 + [label] * 3)
-    assert f"in 3 of its cells. If that means missing, pass na_values={{'x': {[label]}}}" in text
+    assert f"in 3 of its rows. If that means missing, pass na_values={{'x': {[label]}}}" in text
 
 
 @pytest.mark.parametrize(

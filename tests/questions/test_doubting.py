@@ -46,7 +46,7 @@ def result(file):
 
 
 def test_each_stage_is_heard_once_and_the_gravest_first(result):
-    expected = ["holds -99 in 6 of its cells", "skipped as a note", "'twice' is left out"]
+    expected = ["holds -99 in 6 of its rows", "skipped as a note", "'twice' is left out"]
     assert [word in text for word, text in zip(expected, result.warnings, strict=True)] == [
         True
     ] * 3

@@ -87,8 +87,8 @@ def test_every_form_gives_the_clean_table(saved, form):
         (TEXT + "\nSource: the registry\n", "Line 7 .* note or a total"),
         (TEXT + "Total,2,1248047.75,\n", "Line 6 .* note or a total"),
         (TEXT.replace("\n-0", "\n# checked\n-0"), "Line 3 .* note or a total"),
-        (TEXT.replace("\n-0", "\n,,,\n-0"), "Line 3 .* only empty cells"),
-        (TEXT.replace("980,", "980"), "Line 5 .* fewer cells"),
+        (TEXT.replace("\n-0", "\n,,,\n-0"), "Line 3 .* only empty values"),
+        (TEXT.replace("980,", "980"), "Line 5 .* fewer values"),
     ],
 )
 def test_what_is_guessed_or_skipped_is_said(saved, content, message):

@@ -193,7 +193,7 @@ def test_a_failed_point_is_shown(trial):
         ("y", {"delta": [0, np.nan]}, "must be a finite number"),
         ("y", {"delta": 1, "link": "logit"}, "go with slope="),
         ("y", {"delta": 1, "arm": "drug"}, "'control', 'treated'"),
-        ("a", {"delta": 1}, "has no missing cell"),
+        ("a", {"delta": 1}, "has no missing value"),
         ("grades", {"delta": 1}, "Did you mean 'grade'"),
         ("site", {"delta": 1}, "have no order"),
         ("site", {"slope": 1}, "category='west'"),

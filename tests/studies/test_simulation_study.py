@@ -89,7 +89,7 @@ def test_a_pair_of_tables_in_the_wrong_order_is_refused():
     def generate(rng):
         return [miate.datasets.simulate("a", 300, 1, complete=c) for c in (True, False)]
 
-    with pytest.raises(miate.MiateError, match="second table has more gaps"):
+    with pytest.raises(miate.MiateError, match="second data set lacks more values"):
         miate.study(lambda rng: tuple(generate(rng)), ROLES, **SMALL | {"n": None})
 
 
