@@ -8,7 +8,7 @@ import pandas as pd
 
 from miate import html
 
-_WIDTH = 88
+WIDTH = 88
 
 
 class Displayed(ABC):
@@ -23,7 +23,7 @@ class Displayed(ABC):
 
     def __repr__(self) -> str:
         above, below = (
-            "\n".join(textwrap.fill(text, _WIDTH) for text in texts)
+            "\n".join(textwrap.fill(text, WIDTH) for text in texts)
             for texts in (self._preamble(), self._footnotes())
         )
         return f"{above}\n\n{self._display().to_string(index=False)}\n\n{below}"

@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from miate.doubts import Doubt, Gravity, record
@@ -37,6 +38,14 @@ def announce(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, MiateWarning, stacklevel=level)
+
+
+@contextmanager
+def unannounced() -> Iterator[None]:
+    """Give no `MiateWarning`, where the user has had it or will. Doubts are still recorded."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MiateWarning)
+        yield
 
 
 def raise_all(problems: Sequence[str]) -> None:

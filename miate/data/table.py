@@ -109,6 +109,11 @@ class Table:
     def design(self) -> SamplingDesign | None:
         return None if self.survey is None else self.survey.design
 
+    @property
+    def row_weights(self) -> np.ndarray:
+        """`weights`, or ones."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
     def __len__(self) -> int:
         return len(self.frame)
 

@@ -10,16 +10,16 @@ import pandas as pd
 
 from miate import html
 from miate.diagnostics import axes
+from miate.display import WIDTH
 from miate.errors import MiateError, require_choice
 from miate.imputation.fitted import FittedModel
 from miate.imputation.fronts import Fit, plain_fit
-from miate.questions.answer import Answer
+from miate.questions.answer import Answer, p_text
 from miate.result import Result, plain_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-WIDTH = 88
 #: The imputed data sets that a check looks at, unless it is told otherwise.
 TABLES = 20
 _SHARES = ("share", "missing_information")
@@ -171,7 +171,7 @@ def _as_text(values: pd.Series) -> list[str]:
         return [str(value) for value in values]
     name = str(values.name)
     if name == "p_value":
-        return ["<0.001" if value < 0.001 else f"{value:.3f}" for value in values]
+        return list(map(p_text, values))
     return [_number(value, name.endswith(_SHARES)) for value in values]
 
 

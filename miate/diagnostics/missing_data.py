@@ -99,7 +99,7 @@ def imputations(subject: Fit | Result, *, m: int = TABLES) -> Check:
     require_incomplete(fit)
     require_count("m", m)
     rows, findings, drawings, table = [], [], [], fit.model.table
-    weights = np.ones(len(table)) if table.weights is None else table.weights
+    weights = table.row_weights
     for name, imputed in imputed_cells(fit.imputer, m).items():
         column = table[name]
         rank, problem = mean_rank(column, imputed), implausibility(column, imputed)

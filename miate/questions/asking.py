@@ -1,6 +1,5 @@
 """Put the arguments of `estimate` or `analyze` to a model, before or after it is sampled."""
 
-import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, Literal
@@ -9,7 +8,7 @@ from miate.data.blind_spots import blank_arm
 from miate.data.encode import add_columns
 from miate.data.roles import Names, Roles, Terms, read_outcome, read_roles
 from miate.data.table import Table
-from miate.errors import MiateError, MiateWarning, raise_all
+from miate.errors import MiateError, raise_all, unannounced
 from miate.estimators.causal import Causal
 from miate.estimators.choices import read_estimators
 from miate.estimators.matching import can_match
@@ -39,8 +38,7 @@ def _suited(estimators: Any, table: Table, roles: Roles) -> Any:
 def _count_arms(table: Table, treatment: Hashable | None) -> int:
     if treatment is None:
         return 0
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MiateWarning)  # given when the question is asked
+    with unannounced():
         found = add_columns(table, [treatment])[0].columns.get(str(treatment))
     return 0 if found is None else len(found.distinct)
 

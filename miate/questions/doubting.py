@@ -18,7 +18,7 @@ from miate.inference.martingale import Flatness, Martingale
 from miate.inference.possible import impossible_warning
 from miate.questions.measurement import Measurement
 
-_HARMLESS = ("Redundant columns", "Collinear columns")
+HARMLESS = ("Redundant columns", "Collinear columns")
 _NO_COUNTERPART = re.compile(r"(Separation|No overlap): (.*) for (\d+) rows?\b")
 # Imputation adds a few rows to a level that has one or two.
 _MOST_THIN_ROWS = 6
@@ -44,7 +44,7 @@ def _found(measurement: Measurement, martingale: Martingale, flat: Flatness) -> 
     if beyond := impossible_warning(values.terms, reported(values.terms, martingale.estimate)):
         yield Doubt(beyond, Gravity.IMPOSSIBLE)
     for note in (*measurement.question.notes, *values.notes):
-        yield Doubt(note, Gravity.NOTICE if note.startswith(_HARMLESS) else Gravity.MODEL)
+        yield Doubt(note, Gravity.NOTICE if note.startswith(HARMLESS) else Gravity.MODEL)
     yield from map(Doubt, identification.doubts(fit.imputer))
     # The rest are symptoms, which either of these explains.
     if beyond or any_unseen(fit.model.doubts):

@@ -1,6 +1,5 @@
 """Adjusted risk curves: an answer's own question, asked again at many times."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from miate.data.follow_up import EVENT
-from miate.errors import MiateError, MiateWarning, require_choice
+from miate.errors import MiateError, require_choice, unannounced
 from miate.estimators.causal import AIPW, Causal
 from miate.estimators.time_to_event.survival_effects import SurvivalEffects
 from miate.estimators.time_to_event.times import FEWEST, Group, well_followed
@@ -65,8 +64,7 @@ def risk_curves(answer: Answer, estimator: str | None = None) -> RiskCurves:
         replace(specs[estimator], name=estimator),
     )
     options: dict[str, Any] = question.options | {"scale": "difference"}
-    with warnings.catch_warnings(), single_threaded_blas():
-        warnings.simplefilter("ignore", MiateWarning)  # given when it was first asked
+    with unannounced(), single_threaded_blas():
         again = Question(answer.fit.model, roles, [spec], **options)
         values = measure(answer.fit, again, answer.m, progressbar=False).values
         martingale, _ = decompose(values.dataset, answer.fit.imputer, answer.martingale.design)

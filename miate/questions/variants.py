@@ -1,12 +1,11 @@
 """A question asked again with something changed, and with no new imputation."""
 
 import copy
-import warnings
 from typing import Any
 
 from miate.data.roles import Roles
 from miate.data.table import Table
-from miate.errors import MiateWarning
+from miate.errors import unannounced
 from miate.imputation.model import ImputationModel
 from miate.questions.question import Question
 from miate.threads import single_threaded_blas
@@ -27,6 +26,5 @@ def variant(
         model.table = table
     estimators = estimators or list(question.analysis.specs.values())
     options = {**question.options, **options}
-    with warnings.catch_warnings(), single_threaded_blas():
-        warnings.simplefilter("ignore", MiateWarning)
+    with unannounced(), single_threaded_blas():
         return Question(model, roles or question.roles, estimators, **options)

@@ -25,7 +25,7 @@ def observed_outcomes(effects: Effects) -> Iterator[Line]:
         return
     if missing.any():
         yield _counts("Outcome missing, n", arms, missing)
-    weights = np.ones(len(table)) if table.weights is None else table.weights
+    weights = table.row_weights
     seen = [rows & ~missing for rows in arms]
     outcomes = [scoring(scoring.column.values[rows]) for rows in seen]
     crude = [

@@ -110,7 +110,7 @@ def baseline(answer: Answer, m: int) -> pd.DataFrame:
     if not variables:
         raise NotApplicable("There is no confounder to describe.")
     treatment = table[question.analysis.require_effects().setting.treatment]
-    sampling = np.ones(len(table)) if table.weights is None else table.weights
+    sampling = table.row_weights
 
     def describe(values: Mapping[str, np.ndarray], rows: np.ndarray) -> np.ndarray:
         parts = (v.describe(values[v.column.name][rows], sampling[rows]) for v in variables)

@@ -16,6 +16,7 @@ from miate.inference.design_variance import covariance_of_sum
 from miate.inference.martingale import Martingale
 from miate.inference.pooled import Pooled
 from miate.questions.answer import Answer
+from miate.questions.doubting import HARMLESS
 from miate.questions.question import Question
 from miate.questions.variants import variant
 from miate.threads import single_threaded_blas
@@ -24,7 +25,6 @@ UNADJUSTED, COMPLETE, IMPUTED = "unadjusted", "complete cases", "imputed"
 #: In place of an estimator's name.
 CRUDE = "crude"
 _KEYS, _NUMBERS = ["estimator", "term"], ["estimate", "se", "ci_low", "ci_high", "p_value"]
-_HARMLESS = ("Redundant columns", "Collinear columns")
 
 
 def comparison(answer: Answer) -> pd.DataFrame:
@@ -104,7 +104,7 @@ def _without_imputation(
     )
     summary = blank.merge(Pooled(found.terms, parts, answer.pooling).summary(), "left", _KEYS)
     notes = (*found.notes, *(doubt.text for doubt in again.doubts if doubt.text.startswith("Few")))
-    kinds = dict.fromkeys(n.partition(":")[0] for n in notes if not n.startswith(_HARMLESS))
+    kinds = dict.fromkeys(n.partition(":")[0] for n in notes if not n.startswith(HARMLESS))
     note = pd.Series(" ".join(f"{kind}." for kind in kinds), summary.index)
     note = note.mask(summary["estimate"].isna(), "No estimate. The complete rows lack this term.")
     return summary.assign(note=note.mask(summary.get("note", note) == "impossible", "impossible"))

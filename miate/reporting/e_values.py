@@ -119,7 +119,7 @@ def _deviation(effects: Effects) -> float:
     """The standard deviation of the observed outcomes about their own arm's mean."""
     table = effects.table
     outcome, treatment = effects.scoring.column, table[effects.setting.treatment]
-    weights = np.ones(len(table)) if table.weights is None else table.weights
+    weights = table.row_weights
     arms = [(treatment.values == code) & ~outcome.missing for code in treatment.distinct]
     arms = [rows for rows in arms if rows.sum() > 1]
     variances = [moments(effects.scoring(outcome.values[rows]), weights[rows])[1] for rows in arms]

@@ -1,6 +1,5 @@
 """A model as its declaration, and a question as its estimators and options."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import partial
@@ -8,7 +7,7 @@ from typing import Any, NoReturn
 
 from miate.data.roles import Roles
 from miate.data.table import Table
-from miate.errors import MiateError, MiateWarning, warn
+from miate.errors import MiateError, unannounced, warn
 from miate.estimators.causal import AIPW, IPW, TMLE, Balancing, Matching, Regression
 from miate.estimators.descriptive import GLM, Mean, Proportion, Quantile
 from miate.imputation.declaring.conditionals import Conditional, Missingness
@@ -165,8 +164,7 @@ def build_question(spec: Spec | None, model: ImputationModel) -> Question | None
             ESTIMATORS[part["kind"]](**unpack_named(part["settings"]))
             for part in spec["estimators"]
         ]
-        with warnings.catch_warnings(), single_threaded_blas():
-            warnings.simplefilter("ignore", MiateWarning)  # given when it was first asked
+        with unannounced(), single_threaded_blas():
             roles, options = _build_roles(spec["roles"]), unpack_named(spec["options"])
             return Question(model, roles, estimators, **options)
     except MiateError as error:

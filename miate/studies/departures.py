@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from miate.data.columns import position_of
 from miate.data.encode import including
 from miate.data.roles import Terms
 from miate.data.table import Column
-from miate.errors import MiateError, suggest
+from miate.errors import MiateError
 from miate.formulas import algebra as formulas
 from miate.formulas.design_matrix import Design
 from miate.imputation.declaring.conditionals import Conditional, Missingness
@@ -19,7 +20,6 @@ from miate.imputation.families.flexible import Flexible
 from miate.imputation.fitted import FittedModel, fit_model
 from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.sampler import Request
-from miate.reading.entries import identity, listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,34 +143,19 @@ def _scores(factor: Factor, category: object) -> tuple[Sequence[float], Sequence
         )
         if is_measured or not traits.is_coded(factor.family):
             raise MiateError(f"category= is for a column of levels, and {column.name!r} is not.")
-        chosen = _position(column, category)
+        chosen = position_of("category", category, repr(column.name), column.spelled)
         scores = [float(k == chosen) for k in range(len(column.distinct))]
         return list(column.distinct), scores, f"when it is {column.show(column.distinct[chosen])}"
     if isinstance(factor.family, Nominal):
         raise MiateError(
             f"The levels of {column.name!r} have no order. Say which one the slope is for, as in "
-            f"category={_levels(column)[-1]!r}."
+            f"category={column.spelled[-1]!r}."
         )
     if column.kind == "numeric":
         return [0.0, 1.0], [0.0, 1.0], "for each unit of its value"
     ranks, last = list(map(float, range(len(column.distinct)))), column.show(column.distinct[-1])
     step = f"when it is {last}" if len(ranks) == 2 else f"for each level towards {last}"
     return list(column.distinct), ranks, step
-
-
-def _levels(column: Column) -> Sequence[object]:
-    return column.levels or column.distinct.tolist()
-
-
-def _position(column: Column, category: object) -> int:
-    levels = _levels(column)
-    keys = [identity(level) for level in levels]
-    if identity(category) not in keys:
-        raise MiateError(
-            f"category={category!r} is not a level of {column.name!r}, which has "
-            f"{listing(levels)}.{suggest(category, levels)}"
-        )
-    return keys.index(identity(category))
 
 
 def _coefficients(

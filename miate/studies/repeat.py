@@ -1,6 +1,5 @@
 """One repeat of a simulation study: draw a table, fit once, and pool at every m."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 
 from miate.data.encode import as_frame
 from miate.datasets import simulate
-from miate.errors import MiateError, MiateWarning, warn
+from miate.errors import MiateError, unannounced, warn
 from miate.imputation.causal_model import declare
 from miate.imputation.fitted import fit_model
 from miate.imputation.sampling.sampler import Request
@@ -85,9 +84,8 @@ class Repeat:
         first = measured.with_dataset(measured.values.dataset.isel(table=slice(m)))
         seed = measured.fit.random_seed
         pooling = Pooling(self.level, "martingale", "mammen", self.replicates or 100, seed)
-        with warnings.catch_warnings():
-            # They are read from the result instead, since each belongs to one m.
-            warnings.simplefilter("ignore", MiateWarning)
+        with unannounced():
+            # Warnings are read from the result instead, since each belongs to one m.
             answer = conclude(first, pooling)
         parts, convergence = answer.martingale, measured.fit.convergence
         columns = {
