@@ -53,7 +53,7 @@ def move_with(answer: Answer, argument: str, terms: Terms) -> float:
         return np.nan
     roles, k = effects.roles, _ARGUMENTS.index(argument)
 
-    def extended(holder: Any, field: str, spec: Causal | None) -> Any:
+    def extended(holder: Any, field: str, spec: Any) -> Any:
         return replace(holder, **{field: join(formulas(spec, roles)[k], terms)})
 
     specs = [
