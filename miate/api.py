@@ -100,7 +100,7 @@ def estimate(
         draws: NUTS draws in each chain. By default the chains go on until they converge.
         tune: Tuning steps in each chain; by default chosen from the model.
         chains: The number of chains.
-        cores: The most threads to use. The result does not depend on it.
+        cores: The most cores to use. The result does not depend on it.
         target_accept: Raise it, say to 0.95, if the sampler reports divergences.
         random_seed: One seed gives one result, on any number of cores.
         progressbar: Whether to show progress on stderr.

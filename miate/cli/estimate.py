@@ -141,7 +141,7 @@ _PARAMETERS = [
         _flag("--draws", "N", "Draws in each chain. [default: until convergence]", type=_COUNT),
         _flag("--tune", "N", "Tuning steps in each chain.", type=_COUNT),
         _flag("--chains", "N", "[default: 2]", type=_COUNT),
-        _flag("--cores", "N", "The most threads to use.", type=_COUNT),
+        _flag("--cores", "N", "The most cores to use.", type=_COUNT),
         _flag("--target-accept", "SHARE", "Raise it against divergences.", type=_SHARE),
     ),
     *_section(

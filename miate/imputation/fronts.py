@@ -95,7 +95,7 @@ class JointModel(Front[ImputationModel]):
         """Sample `pymc_model` with NUTS.
 
         Without `draws`, the chains go on until they converge, within a limit.
-        `cores` limits the threads, here and in `analyze`; the result does not depend on it.
+        `cores` is the most to use, here and in `analyze`; the result does not depend on it.
         """
         request = Request(tune, draws, chains, cores, target_accept)
         return as_fit(fit_model(self._plain, request, random_seed, progressbar))
@@ -123,7 +123,7 @@ class JointModel(Front[ImputationModel]):
     def _repr_html_(self) -> str:
         heading = f"A joint model of {len(self._plain.table):,} rows, {self._plain.assumption}."
         table = html.table(
-            pd.DataFrame(self._plain.printed(), columns=["conditional", "family", "cells"])
+            pd.DataFrame(self._plain.printed(), columns=["conditional", "distribution", "values"])
         )
         return (
             f"<div>{html.paragraphs(filter(None, [heading, self._plain.explanation]))}{table}</div>"

@@ -1,11 +1,15 @@
 """Run estimators on completed tables, and keep what the variance needs."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from miate.errand import Errand
 from miate.inference.design_variance import covariance_of_sum
 from miate.inference.notes import recurring
 from miate.inference.possible import with_widest_bounds
@@ -19,6 +23,19 @@ from miate.threads import available_cores, map_in_order, single_threaded_blas
 _BATCH_ROWS = 10_000
 # With few rows x coefficients the interpreter is the limit, and more threads only contend for it.
 _FEWEST_THREADED_CELLS, _MOST_THREADS = 250_000, 4
+# A second process does not, but takes as long to start as several tables do.
+_FEWEST_SHARED_TABLES = 15
+# The other process draws these tables too, on the way to its own.
+_OWN_SHARE = 0.6
+
+
+class _Summary(NamedTuple):
+    """What is kept of a posterior table."""
+
+    estimate: np.ndarray
+    within: np.ndarray
+    bounds: list[tuple[float, float]]
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,51 +55,85 @@ def influence_values(
     progress: Progress,
     design: SamplingDesign | None = None,
 ) -> InfluenceValues:
-    n = imputations.row_count
+    n, terms = imputations.row_count, estimator.terms
     counts = reference_counts(n) if imputations.has_gaps else [2]
-    terms = estimator.terms
-    estimates, within = np.empty((m, len(terms))), np.empty((m, len(terms), len(terms)))
-    notes, bounds = [], np.empty((m, len(terms), 2))
     cells = n * max(10, *(term.coefficients for term in terms))
-    worth_threads = estimator.thread_safe and cells >= _FEWEST_THREADED_CELLS
-    threads = min(cores or available_cores(), _MOST_THREADS) if worth_threads else 1
-    progress.stage("Estimating on completed tables", m + counts[0])
+    cores = min(cores or available_cores(), _MOST_THREADS) if estimator.thread_safe else 1
+    threads = cores if cells >= _FEWEST_THREADED_CELLS else 1
+    at_centre = partial(_at_centre, imputations, estimator, counts, threads)
 
-    with single_threaded_blas():
-        completed = completed_tables(imputations, m)
-        for k, found in enumerate(map_in_order(estimator, completed, threads)):
-            estimates[k] = found.estimate
-            within[k] = covariance_of_sum(found.influence, design) / n**2
-            notes.append(found.notes)
-            bounds[k] = [term.bounds for term in found.terms]
+    def summarise(table: Cells) -> _Summary:
+        found = estimator(table)
+        within = covariance_of_sum(found.influence, design) / n**2
+        return _Summary(found.estimate, within, [term.bounds for term in found.terms], found.notes)
+
+    worth_errand = threads < cores and imputations.has_gaps and m >= _FEWEST_SHARED_TABLES
+    aside = Errand(partial(at_centre, Progress(False)), worth_errand)
+    with single_threaded_blas(), aside as errand:
+        progress.stage("Estimating on imputed data sets", m + counts[0] * (not errand.is_running))
+        if errand.is_running:
+            _ = imputations.linearisation  # Pooling needs it, and would leave one core idle.
+        completed, summaries = completed_tables(imputations, m), []
+        for summary in (
+            _shared_after(errand, summarise, completed, m)
+            if errand.is_running
+            else map_in_order(summarise, completed, threads)
+        ):
+            summaries.append(summary)
             progress.advance()
+        values, gamma = errand.result() or at_centre(progress)
 
-        source, tables = imputations.reference_tables(), list[Cells]()
-        values = np.empty((len(terms), 0, n))
-        for draws in counts:
-            if done := len(tables):
-                progress.stage("Refining the standard errors", draws - done)
-            tables += islice(source, draws - done)
-            values = np.pad(values, [(0, 0), (0, draws - done), (0, 0)])
-            recorded = map(imputations.recorded, tables[done:])
-            for k, found in enumerate(map_in_order(estimator, recorded, threads), done):
-                values[:, k] = found.influence
-                progress.advance()
-            primary = compress(values, (term.primary for term in terms))
-            if draws == counts[-1] or all(map(is_precise, primary)):
-                break
-        gamma = _covariance_with_scores(imputations, tables, values)
-
+    estimates, within, bounds, notes = zip(*summaries, strict=True)
     dataset = xr.Dataset(
         {
-            "estimate": (("table", "term"), estimates),
-            "within": (("table", "term", "other_term"), within),
+            "estimate": (("table", "term"), np.array(estimates)),
+            "within": (("table", "term", "other_term"), np.array(within)),
             "influence": (("term", "draw", "row"), values),
             "gamma": (("term", "parameter"), gamma),
         },
         {"term": [f"{term.estimator}: {term.term}" for term in terms]},
     )
-    return InfluenceValues(dataset, with_widest_bounds(terms, bounds), recurring(notes))
+    widest = with_widest_bounds(terms, np.array(bounds, dtype=float))
+    return InfluenceValues(dataset, widest, recurring(notes))
+
+
+def _shared_after(
+    first: Errand[Any], summarise: Callable[[Cells], _Summary], tables: Iterator[Cells], count: int
+) -> Iterator[_Summary]:
+    """Summarise the tables in order, with the help of the core that `first` frees when it ends."""
+    while count and not (first.has_ended and count >= _FEWEST_SHARED_TABLES):
+        yield summarise(next(tables))
+        count -= 1
+    own = round(_OWN_SHARE * count)
+    with Errand(lambda: list(map(summarise, islice(tables, own, None))), count > 0) as second:
+        yield from map(summarise, islice(tables, own))
+        yield from second.result() or map(summarise, tables)
+
+
+def _at_centre(
+    imputations: Imputations,
+    estimator: TableEstimator,
+    counts: list[int],
+    threads: int,
+    progress: Progress,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The influence values on reference tables, and their covariance with the scores."""
+    source, tables, terms = imputations.reference_tables(), list[Cells](), estimator.terms
+    # Pages that are never written take no memory.
+    room = np.empty((len(terms), counts[-1], imputations.row_count))
+    for draws in counts:
+        if done := len(tables):
+            progress.stage("Refining the standard errors", draws - done)
+        tables += islice(source, draws - done)
+        recorded = map(imputations.recorded, tables[done:])
+        for k, found in enumerate(map_in_order(estimator, recorded, threads), done):
+            room[:, k] = found.influence
+            progress.advance()
+        primary = compress(room[:, :draws], (term.primary for term in terms))
+        if draws == counts[-1] or all(map(is_precise, primary)):
+            break
+    values = np.ascontiguousarray(room[:, :draws])
+    return values, _covariance_with_scores(imputations, tables, values)
 
 
 def _covariance_with_scores(
