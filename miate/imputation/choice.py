@@ -16,15 +16,16 @@ from miate.imputation.declaring.causal_chain import with_shared_slopes
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.declaring.flexible_chain import flexible_chain
 from miate.imputation.density.binding import TooFewRows
-from miate.imputation.density.joint import Joint
 from miate.imputation.families import Family, traits
 from miate.imputation.model import Choice, ImputationModel
+from miate.imputation.workload import FEWEST_TRIED, summing_work
 from miate.reading.entries import listing
 from miate.threads import single_threaded_blas
 
 IMPUTATIONS = ("auto", "causal", "flexible")
 # Past this, the causal chain's draws would take many times as long as the flexible model's.
 _MOST_WORK = 10_000_000
+_TOO_MUCH = "the missing values are too many for the causal chain to sum over"
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +52,16 @@ class Declaration:
         return self if chain == self.chain else replace(self, chain=chain)
 
     def warn_of_doubts(self) -> None:
-        if self.imputation != "flexible" and isinstance(self._causal, ImputationModel):
+        is_ruled_out = self.imputation == "flexible" or self._is_plainly_too_much
+        if not is_ruled_out and isinstance(self._causal, ImputationModel):
             self._causal.warn_of_doubts()
 
     @cached_property
     def model(self) -> ImputationModel:
         with collecting() as found, single_threaded_blas():
             model, reason = self._choose()
+        for loser in ("_causal", "_flexible", "_learnt"):  # Their matrices may be large.
+            vars(self).pop(loser, None)
         model.doubts = (*self.doubts, *found)
         guarded = [name for name in self.table.incomplete if name not in self.named]
         if self.imputation != "auto":
@@ -76,6 +80,8 @@ class Declaration:
             if obstacle:
                 raise MiateError(f'imputation="flexible" cannot be used: {obstacle}. Use "auto".')
             return self._flexible, 'imputation="flexible" was asked for'
+        if self._is_plainly_too_much:
+            return self._flexible, _TOO_MUCH
         causal = self._causal
         if self.imputation == "causal" or obstacle or not self.table.incomplete:
             if isinstance(causal, TooFewRows):
@@ -88,11 +94,8 @@ class Declaration:
                 self._flexible,
                 "the rows are too few for the causal chain, which has no shrinkage",
             )
-        if not self._has_curve_in_a_gap and _work(causal.joint) > _MOST_WORK:
-            return (
-                self._flexible,
-                "the missing values are too many for the causal chain to sum over",
-            )
+        if not self._has_curve_in_a_gap and sum(summing_work(causal.joint).values()) > _MOST_WORK:
+            return self._flexible, _TOO_MUCH
         leads, error = compare(causal.joint, causal.prior, self._flexible.joint, self._learnt)
         # The flexible model only approximates a declared curve, so then it must lead beyond chance.
         if sum(leads.values()) <= 2 * error * self._has_curve_in_a_gap:
@@ -101,6 +104,18 @@ class Declaration:
         return self._flexible, (
             f"it predicts the observed values of {listing(better)} better than the causal chain"
         )
+
+    @property
+    def _is_plainly_too_much(self) -> bool:
+        """Whether even a floor to `summing_work` is too high, so that the chain need not be built."""
+        if self.imputation != "auto" or self._obstacle() or self._has_curve_in_a_gap:
+            return False
+        table, gaps = self.table, set(self.table.incomplete)
+        outcome = next(c for c in self.chain if c.column == self.roles.outcome)
+        seen = ~table[outcome.column].missing
+        needed = sum((table[name].missing & seen).sum() for name in gaps & set(outcome.parents))
+        columns = sum(1 + len(gaps & set(c.parents)) for c in self.chain)
+        return bool(FEWEST_TRIED * needed * columns > _MOST_WORK)
 
     @property
     def _ties(self) -> list[frozenset[str]]:
@@ -157,10 +172,3 @@ class Declaration:
     @cached_property
     def _flexible(self) -> ImputationModel:
         return ImputationModel(self.table, self._learnt.conditionals, self.roles)
-
-
-def _work(joint: Joint) -> float:
-    """The values to try for each needed cell, times the columns to work out for each value."""
-    tried = sum(h.needed.sum() * max(h.support.options, 3) for h in joint.hidden.values())
-    columns = (f.predictors * (1 + f.width - f.fixed_width) for f in joint.factors)
-    return float(tried * sum(columns))

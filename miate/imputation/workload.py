@@ -6,8 +6,18 @@ from miate.imputation.density.joint import Joint
 
 # Seconds on the machine of docs/speed.md, with the default 100 imputations and four estimators.
 _PER_ROW, _PER_ROW_AND_TERM, _PER_ROW_AND_PAIR_OF_TERMS = 1.8e-4, 2e-5, 1e-7
-_PER_PAIR_OF_PARAMETERS, _PER_GAP_AND_READER = 3e-5, 3e-4
+_PER_PAIR_OF_PARAMETERS, _PER_GAP_AND_READER, _PER_SUMMED = 3e-5, 3e-4, 4e-6
 _MINUTE = 60
+FEWEST_TRIED = 3
+
+
+def summing_work(joint: Joint) -> dict[str, float]:
+    """By column of a causal chain: the values to try in all, times the terms to find for each."""
+    terms = sum(f.predictors * (1 + f.width - f.fixed_width) for f in joint.factors)
+    return {
+        name: float(hidden.needed.sum() * max(hidden.support.options, FEWEST_TRIED) * terms)
+        for name, hidden in joint.hidden.items()
+    }
 
 
 def _seconds_by_column(joint: Joint) -> dict[str, float]:
@@ -24,6 +34,8 @@ def _seconds_by_column(joint: Joint) -> dict[str, float]:
         for name in factor.parents:
             gaps = np.count_nonzero(joint.hidden[name].needed)
             seconds[name] += _PER_GAP_AND_READER * gaps
+    for name, work in ({} if joint.is_flexible else summing_work(joint)).items():
+        seconds[name] += _PER_SUMMED * work
     return seconds
 
 

@@ -8,7 +8,8 @@ from tables import QUIET, ROLES, with_holes
 
 import miate
 from miate import MiateError, MiateWarning
-from miate.imputation.fronts import plain_fit
+from miate.imputation import choice
+from miate.imputation.fronts import plain_fit, plain_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Extreme weights|Poor overlap|Inexact matches)")
 
@@ -182,6 +183,7 @@ KINDS = ("normal", "skewed", "binary", "count", "ordinal", "nominal")
         for count in (1, 2, 6, 12, 20)
     ],
 )
+@pytest.mark.filterwarnings("ignore:This analysis may take")
 def test_any_number_of_cells_in_a_row(kind, count):
     assert_near(estimated(panel(kind, count)), 1)
 
@@ -189,6 +191,16 @@ def test_any_number_of_cells_in_a_row(kind, count):
 @pytest.mark.parametrize("imputation", ["causal", "flexible"])
 def test_a_lost_panel_of_six_skewed_values(imputation):
     assert_near(estimated(panel("skewed", 6), imputation=imputation), 1)
+
+
+def test_a_chain_that_is_plainly_too_costly_is_never_built(monkeypatch):
+    data = panel("normal", 20, n=2000)
+    data = with_holes(data, np.random.default_rng(0), 0.5, list(data.columns[:20]))
+    roles = {"outcome": "y", "treatment": "a", "confounders": list(data.columns[:20])}
+    chain = plain_model(miate.causal_model(data, **roles, imputation="causal"))
+    assert sum(choice.summing_work(chain.joint).values()) > choice._MOST_WORK
+    monkeypatch.setattr(choice.Declaration, "_causal", None)
+    assert "too many for the causal chain" in said(miate.causal_model(data, **roles))
 
 
 def test_a_cost_that_follows_last_years():
