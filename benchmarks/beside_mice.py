@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import click
@@ -23,7 +24,7 @@ HERE = Path(__file__).parent
 sys.path.append(str(HERE.parent / "evidence" / "real"))
 from populations import POPULATIONS  # noqa: E402
 
-IMPUTATIONS = 20
+IMPUTATIONS, SAMPLES = 20, 5
 
 
 def whole_rhc(folder):
@@ -56,9 +57,15 @@ def timed(data, mice_m=IMPUTATIONS, **options):
     }
 
 
+def typical(draw):
+    """Medians over new samples, each timed beside mice, since a shared machine's speed drifts."""
+    runs = pd.DataFrame([timed(draw(np.random.default_rng(seed))) for seed in range(SAMPLES)])
+    return {**runs.median().to_dict(), "converged": bool(runs.converged.all())}
+
+
 def cases(folder):
     for name, population in POPULATIONS.items():
-        yield name, lambda p=population: timed(p.sample(np.random.default_rng(0))[0])
+        yield name, partial(typical, lambda rng, p=population: p.sample(rng)[0])
     if folder.is_dir():
         yield "rhc", lambda: timed(whole_rhc(folder), mice_m=2)
     yield "levels-100", lambda: timed(many_levels(100, "site"), mice_m=0)
