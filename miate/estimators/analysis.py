@@ -84,7 +84,7 @@ class Analysis:
         self.table = including(table, self.columns)
         raise_all(
             [
-                f"Column {name!r} has missing cells and is not in the imputation model. Add it, "
+                f"Column {name!r} has missing values and is not in the imputation model. Add it, "
                 "as a confounder or an auxiliary column, and fit again."
                 for name in self.table.incomplete
                 if name not in self._imputed
@@ -118,7 +118,6 @@ class Analysis:
         views = self._views({name: self.table[name].filled for name in self._imputed})
         require_clusters(views, design)
         rehearsed = [self._run(plan, views) for plan in self._plans]
-        self._rehearsal = {view.where: view.sample for view in views}
         self.terms = tuple(term for result in rehearsed for term in result.terms)
         fitted = max(term.cluster_coefficients for term in self.terms)
         if self.subgroups:
@@ -131,6 +130,7 @@ class Analysis:
             if effects.roles.event is None:
                 self.doubts += events.guessed_event(effects.scoring)
             self.doubts += events.few_events(effects.scoring, views)
+        self._rehearsal = {view.where: view.sample and view.sample.as_lender() for view in views}
         self._settled = {
             plan: result
             for plan, result in zip(self._plans, rehearsed, strict=True)
@@ -204,7 +204,7 @@ class Analysis:
             if name in checked and not (
                 checked[name].shape == (len(self.table),) and np.isfinite(checked[name]).all()
             ):
-                raise MiateError(f"The completed table lacks a value of {name!r} for some rows.")
+                raise MiateError(f"The imputed data lack a value of {name!r} for some rows.")
         arm = checked[self.effects.setting.treatment].astype(np.intp) if self.effects else None
         return CompletedTable(checked, arm, self._weights)
 
@@ -233,7 +233,8 @@ class Analysis:
         parts = [plan.run(view) for view in views]
         for part, view in zip(parts, views, strict=True):
             _require_same_terms(part, parts[0].terms)
-            part.influence[:] -= np.outer(part.influence.mean(axis=1), view.weights)
+            for values in part.influence:
+                values -= values.sum() / len(values) * view.weights
         result = parts[0]
         if self.subgroups:
             result = self.subgroups.combine(parts, [view.rows for view in views])
@@ -267,5 +268,5 @@ def _require_same_terms(result: Estimates, expected: tuple[Any, ...]) -> None:
         odd = next(iter(set(result.terms) ^ set(expected)), expected[0])
         raise MiateError(
             f"The estimator {odd.estimator!r} must return the same terms, in the same order, for "
-            f"every table and subgroup, but {odd.term!r} differs."
+            f"every data set and subgroup, but {odd.term!r} differs."
         )

@@ -143,7 +143,7 @@ def _per_row(values: Any, size: int, index: pd.Index, who: str) -> np.ndarray:
         if len(part) != n or part.index.equals(pd.RangeIndex(n)):
             return part
         if not (index.is_unique and part.index.is_unique and part.index.isin(index).all()):
-            raise MiateError(f"{who} gave values with an index that is not the table's.")
+            raise MiateError(f"{who} gave values with an index that is not the data's.")
         return part.reindex(index)
 
     values = list(values.values()) if isinstance(values, Mapping) else values

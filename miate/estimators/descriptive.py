@@ -117,7 +117,7 @@ class Proportion:
         def run(view: View) -> Estimates:
             result = _risks(terms, happens(view.column(name)).astype(float), view, name)
             notes = tuple(
-                f"Empty proportion: {term.term} is {share:g}{view.where} in a completed table, "
+                f"Empty proportion: {term.term} is {share:g}{view.where} in an imputed data set, "
                 "so its standard error and p-value mean little. Report its interval."
                 for term, share in zip(terms, result.estimate, strict=True)
                 if share in (0, 1)

@@ -20,18 +20,27 @@ _LARGEST_MOVE = 10.0
 _LEAST_GAIN = 0.1
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
-# The weighted log-likelihood. Then, for a unit of weight, each row's first and negated second
-# derivative in the linear predictor.
-Derivatives = tuple[float, np.ndarray, np.ndarray]
+# For a unit of weight, each row's first and negated second derivative in the linear predictor.
+Derivatives = tuple[np.ndarray, np.ndarray]
 
 
-def log_probability(link: str, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The logarithm of the inverse link at `eta`, and its derivative."""
+def log_probabilities(link: str, eta: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+    """The logarithm of the chance of a 0 and of a 1, each with its derivative in `eta`."""
     if link == "probit":
-        value = np.log(special.ndtr(eta)) if eta.min() > -30 else special.log_ndtr(eta)
-        return value, np.exp(-0.5 * eta**2 - _LOG_ROOT_TWO_PI - value)
-    value = np.minimum(eta, 0.0) - np.log1p(np.exp(-np.abs(eta)))
-    return value, -np.expm1(value)
+        zero, one = _log_normal_cdf(-eta), _log_normal_cdf(eta)
+        return (zero, -_hazard(eta, zero)), (one, _hazard(eta, one))
+    shared = np.log1p(np.exp(-np.abs(eta)))
+    zero, one = -np.maximum(eta, 0.0) - shared, np.minimum(eta, 0.0) - shared
+    return (zero, -np.exp(one)), (one, np.exp(zero))
+
+
+def _log_normal_cdf(z: np.ndarray) -> np.ndarray:
+    return np.log(special.ndtr(z)) if z.min() > -30 else special.log_ndtr(z)
+
+
+def _hazard(z: np.ndarray, log_tail: np.ndarray) -> np.ndarray:
+    """The normal density over a tail's probability."""
+    return np.exp(-0.5 * z**2 - _LOG_ROOT_TWO_PI - log_tail)
 
 
 def mean_and_slope(family: str, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
@@ -45,32 +54,61 @@ def mean_and_slope(family: str, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return mean, mean
 
 
-def _logistic(y: np.ndarray, eta: np.ndarray, weights: np.ndarray) -> Derivatives:
-    log_mean, complement = log_probability("logit", eta)
-    value = weights @ (log_mean - (1 - y) * eta)
-    return value, y - 1 + complement, complement * (1 - complement)
+class _Logistic:
+    """A likelihood gives its logarithm in each row, and its `Derivatives`."""
+
+    #: A Newton step that moves no predictor further changes the curvature too little to lose.
+    safe_move = 1.0
+
+    def __init__(self, y: np.ndarray) -> None:
+        self._y = y
+
+    def __call__(self, eta: np.ndarray) -> np.ndarray:
+        return self._y * eta - np.maximum(eta, 0.0) - np.log1p(np.exp(-np.abs(eta)))
+
+    def derivatives(self, eta: np.ndarray) -> Derivatives:
+        complement = 1 / (1 + np.exp(np.minimum(eta, 300.0)))
+        mean = 1 - complement
+        return self._y - mean, mean * complement
 
 
-def _probit(y: np.ndarray, eta: np.ndarray, weights: np.ndarray) -> Derivatives:
-    # The observed curvature: the expected one gives wrong influence values under a wrong model.
-    sign = 2 * y - 1
-    signed = sign * eta
-    value, slope = log_probability("probit", signed)
-    return weights @ value, sign * slope, np.maximum(slope * (slope + signed), 0.0)
+class _Probit:
+    safe_move = 0.25
+
+    def __init__(self, y: np.ndarray) -> None:
+        self._sign = 2 * y - 1
+
+    def __call__(self, eta: np.ndarray) -> np.ndarray:
+        return _log_normal_cdf(self._sign * eta)
+
+    def derivatives(self, eta: np.ndarray) -> Derivatives:
+        # The observed curvature: the expected one gives wrong influence values under a wrong model.
+        signed = self._sign * eta
+        slope = _hazard(signed, _log_normal_cdf(signed))
+        return self._sign * slope, np.maximum(slope * (slope + signed), 0.0)
 
 
-def _poisson(y: np.ndarray, eta: np.ndarray, weights: np.ndarray) -> Derivatives:
-    # Divided by the mean count, so that the tolerances do not depend on the outcome's units.
-    unit = y.mean() or 1.0
-    mean = np.exp(np.minimum(eta, 300.0))
-    return weights @ (y * eta - mean) / unit, (y - mean) / unit, mean / unit
+class _Poisson:
+    """Divided by the mean count, so that the tolerances do not depend on the outcome's units."""
+
+    safe_move = 1.0
+
+    def __init__(self, y: np.ndarray) -> None:
+        self._y, self._unit = y, y.mean() or 1.0
+
+    def __call__(self, eta: np.ndarray) -> np.ndarray:
+        return (self._y * eta - np.exp(np.minimum(eta, 300.0))) / self._unit
+
+    def derivatives(self, eta: np.ndarray) -> Derivatives:
+        mean = np.exp(np.minimum(eta, 300.0))
+        return (self._y - mean) / self._unit, mean / self._unit
 
 
-_LIKELIHOODS: dict[str, Callable[[np.ndarray, np.ndarray, np.ndarray], Derivatives]] = {
-    "logistic": _logistic,
-    "logit": _logistic,
-    "probit": _probit,
-    "poisson": _poisson,
+_LIKELIHOODS: dict[str, type[_Logistic | _Probit | _Poisson]] = {
+    "logistic": _Logistic,
+    "logit": _Logistic,
+    "probit": _Probit,
+    "poisson": _Poisson,
 }
 
 
@@ -116,12 +154,14 @@ def fit_glm(
         return GLMFit(design, coefficients, eta, weights * (y - eta), inverse)
 
     offset = np.log(y.mean() or 1.0) if family == "poisson" else 0.0
+    likelihood = _LIKELIHOODS[family](y)
 
-    def penalised(eta: np.ndarray) -> Derivatives:
-        value, score, curvature = _LIKELIHOODS[family](y, eta, weights)
-        shifted = eta - offset
-        value -= 0.5 * PENALTY * (weights @ shifted**2)
-        return value, weights * (score - PENALTY * shifted), weights * (curvature + PENALTY)
+    def height(eta: np.ndarray) -> float:
+        return weights @ (likelihood(eta) - 0.5 * PENALTY * (eta - offset) ** 2)
+
+    def derivatives(eta: np.ndarray) -> Derivatives:
+        score, curvature = likelihood.derivatives(eta)
+        return weights * (score - PENALTY * (eta - offset)), weights * (curvature + PENALTY)
 
     def hessian(curvature: np.ndarray) -> np.ndarray:
         rooted = design * np.sqrt(curvature)
@@ -131,20 +171,22 @@ def fit_glm(
         start = offset * np.eye(size)[0]
     else:
         start = design @ guess / n
-    return newton(design, start, penalised, hessian, what)
+    return newton(design, start, height, derivatives, hessian, likelihood.safe_move, what)
 
 
 def newton(
     design: np.ndarray,
     coefficients: np.ndarray,
+    height: Callable[[np.ndarray], float],
     derivatives: Callable[[np.ndarray], Derivatives],
     hessian: Callable[[np.ndarray], np.ndarray],
+    safe_move: float,
     what: str,
 ) -> GLMFit:
-    """Climb a concave log-likelihood. `hessian` takes the last of its `derivatives`."""
-    n, eta = design.shape[1], coefficients @ design
-    value, score, curvature = derivatives(eta)
+    """Climb a concave log-likelihood, `height`. `hessian` takes the last of its `derivatives`."""
+    eta = coefficients @ design
     for _ in range(_MAX_STEPS):
+        score, curvature = derivatives(eta)
         inverse = positive_inverse(hessian(curvature), what)
         gradient = score @ design.T
         step = (inverse @ gradient.ravel()).reshape(gradient.shape)
@@ -152,22 +194,21 @@ def newton(
             # The step is free, and gives a coefficient near zero its last digits.
             return GLMFit(design, coefficients + step, eta, score, inverse)
         move = step @ design
-        length = min(1.0, (_LARGEST_MOVE + np.abs(eta).max()) / np.abs(move).max())
-        floor = value - 1e-12 * (abs(value) + n)
-        # A step must gain a share of what it promises, or a rare level can swing to and fro.
-        gain = _LEAST_GAIN * promise
-        while True:
-            value, score, curvature = derivatives(eta + length * move)
-            if value >= floor + length * gain or length < 1e-12:
-                break
-            length /= 2
-        coefficients, eta = coefficients + length * step, eta + length * move
+        if (furthest := np.abs(move).max()) > safe_move:
+            length, value = min(1.0, (_LARGEST_MOVE + np.abs(eta).max()) / furthest), height(eta)
+            floor = value - 1e-12 * (abs(value) + design.shape[1])
+            # A step must gain a share of what it promises, or a rare level can swing to and fro.
+            gain = _LEAST_GAIN * promise
+            while length >= 1e-12 and not height(eta + length * move) >= floor + length * gain:
+                length /= 2
+            step, move = length * step, length * move
+        coefficients, eta = coefficients + step, eta + move
     raise newton_failure(what)
 
 
 def positive_inverse(hessian: np.ndarray, what: str) -> np.ndarray:
     factor, failed = lapack.dpotrf(hessian, lower=True)
-    if failed or not np.isfinite(factor).all():
+    if failed or not np.isfinite(factor[-1, -1]):
         raise newton_failure(what)
     root = lapack.dtrtri(factor, lower=True)[0]
     return root.T @ root

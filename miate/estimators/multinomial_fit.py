@@ -7,6 +7,8 @@ import numpy as np
 from miate.estimators.glm import PENALTY, Derivatives, GLMFit, newton
 
 MULTINOMIAL = "multinomial"
+# Half the logistic one, since two predictors may move apart.
+_SAFE_MOVE = 0.5
 
 
 def log_chances(eta: np.ndarray) -> np.ndarray:
@@ -29,11 +31,13 @@ def fit_multinomial(
     # The penalty is on the predictors' spread about their mean, whichever arm is the reference.
     centring = 2 * PENALTY * (np.eye(later) - 1 / len(in_arm))
 
-    def penalised(eta: np.ndarray) -> Derivatives:
-        logarithms, pull = log_chances(eta), centring @ eta
-        value = weights @ ((in_arm * logarithms).sum(axis=0) - 0.5 * (pull * eta).sum(axis=0))
-        chances = np.exp(logarithms[1:])
-        return value, weights * (in_arm[1:] - chances - pull), chances
+    def height(eta: np.ndarray) -> float:
+        penalty = 0.5 * (centring @ eta * eta).sum(axis=0)
+        return weights @ ((in_arm * log_chances(eta)).sum(axis=0) - penalty)
+
+    def derivatives(eta: np.ndarray) -> Derivatives:
+        chances = np.exp(log_chances(eta)[1:])
+        return weights * (in_arm[1:] - chances - centring @ eta), chances
 
     def hessian(chances: np.ndarray) -> np.ndarray:
         blocks = np.empty((later, size, later, size))
@@ -45,4 +49,4 @@ def fit_multinomial(
     start = np.zeros((later, size))
     if guess is not None and np.abs(guess).max() <= 100:
         start = guess @ design.T / n
-    return newton(design, start, penalised, hessian, what)
+    return newton(design, start, height, derivatives, hessian, _SAFE_MOVE, what)

@@ -30,8 +30,9 @@ class Basis:
         self._gram, self._whiten = gram, lapack.dtrtri(factor, lower=True)[0]
         self.redundant = kept[:0]
         if len(kept) < size:
-            self.redundant = np.delete(np.arange(size), kept)
-            self._whiten = self._whiten @ np.eye(size)[kept]
+            self.redundant = (np.bincount(kept, minlength=size) == 0).nonzero()[0]
+            narrow, self._whiten = self._whiten, np.zeros((len(kept), size))
+            self._whiten[:, kept] = narrow
         self.transform = self._whiten / self.scale
         #: The design itself in these coordinates.
         self.coordinates = self.transform @ centred
@@ -68,9 +69,19 @@ class Basis:
 def _independent_columns(gram: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Columns independent of those before them, and the Cholesky factor of their correlations."""
     while True:
-        factor, failed_at = lapack.dpotrf(gram.take(kept, 0).take(kept, 1), lower=True)
-        pivots = factor.diagonal()[: failed_at - 1 if failed_at else None]
-        small = (pivots**2 < _REDUNDANT).nonzero()[0]
-        if not (failed_at or small.size):
+        block = gram.take(kept, 0).take(kept, 1)
+        factor, doubtful = _cholesky(block)
+        if not doubtful:
             return kept, factor
-        kept = np.delete(kept, small[0] if small.size else failed_at - 1)
+        # A slight ridge lets the factoring go on past a redundant column, and find the others too.
+        block.flat[:: len(kept) + 1] += _REDUNDANT / 100
+        stays = np.ones(len(kept), dtype=bool)
+        stays[doubtful[:1] + _cholesky(block)[1]] = False
+        kept = kept[stays]
+
+
+def _cholesky(matrix: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """The factor as far as it exists, and the columns that have nothing of their own."""
+    factor, failed_at = lapack.dpotrf(matrix, lower=True)
+    pivots = factor.diagonal()[: failed_at - 1 if failed_at else None]
+    return factor, (pivots**2 < _REDUNDANT).nonzero()[0].tolist() + [failed_at - 1][:failed_at]

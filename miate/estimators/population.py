@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from miate.estimators.glm import log_probability
+from miate.estimators.glm import log_probabilities
 from miate.estimators.multinomial_fit import MULTINOMIAL, log_chances
 
 ESTIMANDS = ("ATE", "ATT", "ATC", "ATO")
@@ -61,10 +61,7 @@ class Population:
             own = np.eye(len(logarithms))[:, 1:, None]
             self.chance_slope = tuple(own - np.exp(logarithms[1:]))
         else:
-            log_treated, slope_treated = log_probability(link, eta)
-            log_control, slope_control = log_probability(link, -eta)
-            self.log_chance = (log_control, log_treated)
-            self.chance_slope = (-slope_control, slope_treated)
+            self.log_chance, self.chance_slope = zip(*log_probabilities(link, eta), strict=True)
 
     @cached_property
     def chances(self) -> np.ndarray:

@@ -90,6 +90,7 @@ class Sample:
         self.notes: list[str] = []
         self._values, self._length, self._rehearsal = completed.values, len(outcome), rehearsal
         self._made: dict[Hashable, tuple[Any, list[str]]] = {}
+        self._own: list[Hashable] = []
         self._starts: dict[Hashable, np.ndarray] = {}
         self.require_rows(2, "a variance")
 
@@ -108,6 +109,8 @@ class Sample:
         if key not in self._made:
             lender, setting = self._rehearsal, self.setting
             complete = setting.imputed.isdisjoint([*inputs, setting.treatment, setting.by])
+            if not complete:
+                self._own.append(key)
             if complete and lender and key in lender._made:
                 self._made[key] = lender._made[key]
                 self.notes += lender._made[key][1]
@@ -116,6 +119,12 @@ class Sample:
                 made = make()
                 self._made[key] = made, self.notes[before:]
         return self._made[key][0]
+
+    def as_lender(self) -> "Sample":
+        """This sample, rid of what no other table can use."""
+        while self._own:
+            self._made.pop(self._own.pop(), None)
+        return self
 
     def matrix(self, design: Design, arm: int | None = None) -> np.ndarray:
         """The design with a row per column; with `arm`, as if everyone had been in that arm."""

@@ -5,7 +5,7 @@ the log-odds scale until their weighted residuals sum to zero, so they stay with
 """
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from miate.estimators.arm_means import ArmMean, Designs, weighting
 from miate.estimators.causal import TMLE
@@ -101,4 +101,6 @@ def _shift(log_odds: np.ndarray, outcome: np.ndarray, weight: np.ndarray) -> flo
     # Trimming can leave all the weight on rows at one end of the range.
     if excess(-_WIDEST_SHIFT) >= 0 or excess(_WIDEST_SHIFT) <= 0:
         return _WIDEST_SHIFT if 2 * total > weight.sum() else -_WIDEST_SHIFT
+    from scipy import optimize  # slow to import
+
     return optimize.brentq(excess, -_WIDEST_SHIFT, _WIDEST_SHIFT, xtol=1e-13)

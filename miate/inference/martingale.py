@@ -91,13 +91,15 @@ def decompose(
         linear = imputations.linearisation
         covariance, flat = _invert(linear.information, imputations.draws)
         projection = gamma @ covariance
-        rows = rows + projection @ linear.scores.T * weights
+        rows += projection @ linear.scores.T * weights
         noise += projection @ linear.score_noise @ projection.T
         parameter = projection @ gamma.T * parameter_sharing(m, imputations) / n**2
-        flat_rows = projection @ flat @ (linear.scores @ flat).T * weights / n
+        if flat.size:
+            flat_rows = projection @ flat @ (linear.scores @ flat).T * weights / n
+            flat_variance = n * flat_rows.var(axis=1)
         flat_draws = gamma @ flat @ (imputations.draws @ flat).T / n
-        flat_variance = n * flat_rows.var(axis=1)
-    rows = (rows - np.outer(rows.mean(axis=1), weights)) / n
+    rows -= np.outer(rows.mean(axis=1), weights)
+    rows /= n
     martingale = Martingale(
         estimate=by_table.mean(axis=0),
         by_table=by_table,

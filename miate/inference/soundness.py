@@ -47,7 +47,7 @@ def between_table_ratio(martingale: Martingale) -> tuple[np.ndarray, np.ndarray]
 def between_table_warning(labels: list[str], ratios: np.ndarray) -> str:
     worst = int(np.abs(np.log(ratios.clip(1e-9))).argmax())
     return (
-        f"The estimates vary {ratios[worst]:.2g} times as much between tables as the variance "
+        f"The estimates vary {ratios[worst]:.2g} times as much between imputations as the variance "
         f"formula predicts ({labels[worst]}), so its interval may be wrong. Likely causes are a "
         "weakly identified imputation model, extreme weights and too few rows for the model."
     )

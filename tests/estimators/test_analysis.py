@@ -150,9 +150,9 @@ def test_meaningless_requests_are_refused_at_once(options, message):
 def test_columns_that_are_not_imputed_are_refused():
     d = curved(200)
     d.loc[:20, "x2"] = np.nan
-    with pytest.raises(MiateError, match=r"'x2' has missing cells and is not in the imputation"):
+    with pytest.raises(MiateError, match=r"'x2' has missing values and is not in the imputation"):
         Analysis(encode(d, ["y"], treatment="a"), Roles("y", "a", ("x2",)), "ipw")
-    with pytest.raises(MiateError, match="lacks a value of 'x2'"):
+    with pytest.raises(MiateError, match="lack a value of 'x2'"):
         analysis(d)({})
     with pytest.raises(MiateError, match="needs an outcome, a treatment and confounders"):
         Analysis(encode(d, ["y"]), None, "ipw")

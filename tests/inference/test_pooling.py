@@ -164,7 +164,7 @@ def test_tables_that_vary_more_than_predicted_warn(influence):
 
     estimate = influence.dataset["estimate"]
     wild = influence.dataset.assign(estimate=estimate + 9 * (estimate - estimate.mean("table")))
-    with pytest.warns(miate.MiateWarning, match="times as much between tables"):
+    with pytest.warns(miate.MiateWarning, match="times as much between imputations"):
         miate.pool(as_influence(plain_influence(influence).with_dataset(wild)))
 
 

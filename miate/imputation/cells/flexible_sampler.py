@@ -125,9 +125,9 @@ class FlexibleSampler:
     def _update(self, factor: FlexibleFactor, chains: np.ndarray, rng: np.random.Generator) -> None:
         name, cells = factor.name, self._points.values[factor.name]
         own = np.tile(self._linear[factor][:, chains], _PROPOSALS)
-        drawn = factor.draw(list(own), self._run(factor), rng)
+        drawn, coded = factor.draw_codes(list(own), self._run(factor), rng)
         candidates = np.concatenate([cells[chains], drawn]).reshape(-1, len(chains))
-        codes = factor.scores.codes(candidates)
+        codes = np.concatenate([self._codes[name][chains], coded]).reshape(candidates.shape)
         weights, moved = self._other_weights(name, chains, candidates), []
         for child in self._children[factor]:
             later = child.factor

@@ -32,7 +32,7 @@ from miate.imputation.sampling.mode import Mode
 from miate.seams.imputations import Cells, Linearisation
 from miate.seeds import stream
 
-_SCORE_DRAWS = 200
+_SCORE_DRAWS, _MOST_SCORED = 200, 250_000
 _PILOTS, _SCORE_NODES = 3, 10
 
 
@@ -130,15 +130,19 @@ class Imputer:
     def weighted_scores(self, tables: Sequence[Cells], weights: np.ndarray) -> np.ndarray:
         """`weights @ S` for the complete-data scores S of reference tables, end to end, left out
         where they are the same in every table."""
-        joint = self.joint
+        joint, total = self.joint, np.zeros((len(weights), self.joint.size))
         cells = {name: np.concatenate([table[name] for table in tables]) for name in joint.hidden}
-        points = Points(np.tile(np.arange(len(joint.table)), len(tables)), cells)
-        pieces = [
-            piece
-            for factor, rows in self._uncertain.items()
-            for piece in joint.pieces(factor, points, rows, self.shifts.get(factor))
-        ]
-        return weighted_scores(joint, pieces, self.centre, weights)
+        rows = np.tile(np.arange(len(joint.table)), len(tables))
+        for first in range(0, len(rows), _MOST_SCORED):
+            part = slice(first, first + _MOST_SCORED)
+            points = Points(rows[part], {name: values[part] for name, values in cells.items()})
+            pieces = (
+                piece
+                for factor, mask in self._uncertain.items()
+                for piece in joint.pieces(factor, points, mask, self.shifts.get(factor))
+            )
+            total += weighted_scores(joint, pieces, self.centre, weights[:, part])
+        return total
 
     @cached_property
     def _uncertain(self) -> dict[Factor, np.ndarray]:

@@ -36,7 +36,7 @@ def log_likelihood(imputer: Imputer, posterior: xr.Dataset) -> xr.Dataset:
     joint, placed = imputer.joint, imputer.placed
     if len(imputer.mode.crowded) and not joint.is_flexible:
         raise MiateError(
-            f"{len(imputer.mode.crowded):,} rows have too many missing discrete cells to sum over, "
+            f"{len(imputer.mode.crowded):,} rows have too many missing categories to sum over, "
             "so their likelihood is not known and LOO cannot be done. Compare models on fewer "
             "incomplete columns, or use miate.diagnostics.predictive."
         )
@@ -55,7 +55,7 @@ def log_likelihood(imputer: Imputer, posterior: xr.Dataset) -> xr.Dataset:
             values[k, segments.labels] = density.by_row(raw)[0]
     if rough:
         warn(
-            f"The log-likelihood of {rough:,} rows with many missing cells rests on fewer than "
+            f"The log-likelihood of {rough:,} rows with many missing values rests on fewer than "
             f"{_FEWEST_EFFECTIVE} effective points. Do not read much into small differences in LOO."
         )
     # A row in which nothing modelled was seen has likelihood one, on which Pareto smoothing fails.

@@ -108,7 +108,7 @@ def columns_not_at_random(
         for name in names:
             if name not in table.incomplete:
                 warn(
-                    f"Column {name!r} has no missing cell, so its MNAR has no effect. If it has a "
+                    f"Column {name!r} has no missing value, so its MNAR has no effect. If it has a "
                     "code for missing, list that in na_values=."
                 )
     else:

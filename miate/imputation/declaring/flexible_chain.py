@@ -16,7 +16,7 @@ from miate.imputation.families import Bernoulli, Family, Nominal, Ordinal, Poiss
 from miate.imputation.families.flexible import Flexible
 
 #: The forms in which a column's normal scores enter: straight, curved beyond that, or gently bent.
-LINE, CURVE, BEND = FORMS = "line", "curve", "bend"
+LINE, CURVE, BEND = "line", "curve", "bend"
 
 
 class Part(NamedTuple):

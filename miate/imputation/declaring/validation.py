@@ -23,11 +23,11 @@ def structure_problems(table: Table, conditionals: Sequence[Conditional]) -> Ite
         if count > 1:
             yield f"Column {name!r} has {count} {what}. Keep one."
         if missingness and name in table.columns and name not in table.incomplete:
-            yield f"Column {name!r} has no missing cell. Remove its Missingness."
+            yield f"Column {name!r} has no missing value. Remove its Missingness."
     for name in table.incomplete:
         if (name, False) not in counts:
             yield (
-                f"Column {name!r} has {table[name].missing.sum():,} missing cells and no model. "
+                f"Column {name!r} has {table[name].missing.sum():,} missing values and no model. "
                 f"Add Conditional('{formulas.describe((name,))} ~ ...')."
             )
 
@@ -61,7 +61,7 @@ def family_problems(column: Column, family: Family, terms: Sequence[str]) -> Ite
         two = " beside its two main levels" if isinstance(family, Bernoulli) else ""
         yield (
             f"Column {name!r} has {odd}{two}, which {family!r} cannot give. Correct those "
-            f"{np.sum(~held):,} cells, or choose another family."
+            f"{np.sum(~held):,} values, or choose another family."
         )
     elif column.missing.any() or traits.has_latent_value(family):
         yield from _imputation_problems(column, family, terms)
@@ -93,6 +93,6 @@ def by_problems(table: Table, conditionals: Sequence[Conditional]) -> Iterator[s
     for c in conditionals:
         if c.column in splitting and not isinstance(c.family, Bernoulli | Nominal | Ordinal):
             yield (
-                f"by={c.column!r} has missing cells, so it needs a family of levels: Bernoulli(), "
+                f"by={c.column!r} has missing values, so it needs a family of levels: Bernoulli(), "
                 "Nominal() or Ordinal()."
             )

@@ -110,9 +110,15 @@ class CumulativeFactor(FlexibleFactor):
     def draw(
         self, predictors: Sequence[np.ndarray], run: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
+        return self.draw_codes(predictors, run, rng)[0]
+
+    def draw_codes(
+        self, predictors: Sequence[np.ndarray], run: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         mean, log_spread = predictors
         latent = mean + np.exp(log_spread) * rng.standard_normal(mean.shape)
-        return self.decode(self.edges(run)[1:-1].searchsorted(latent))
+        codes = self.edges(run)[1:-1].searchsorted(latent)
+        return self.decode(codes), codes
 
     def blocks(self, piece: Piece, run: np.ndarray) -> list[Block]:
         """Those of the mean, the spread, and the value's lower and upper edge."""

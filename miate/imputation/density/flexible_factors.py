@@ -1,7 +1,7 @@
 """A flexible conditional bound to the data: products of normal-score features, under shrinkage."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
 from itertools import product
 from typing import Any
@@ -129,6 +129,13 @@ class FlexibleFactor(Factor):
     def start(self) -> np.ndarray:
         start = np.array(self.conditional.start)
         return start if len(start) == self.size else np.zeros(self.size)
+
+    def draw_codes(
+        self, predictors: Sequence[np.ndarray], run: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What `draw` gives, and the code of each value."""
+        drawn = self.draw(predictors, run, rng)
+        return drawn, self.scores.codes(drawn)
 
     def coefficients(self, run: np.ndarray) -> np.ndarray:
         """(predictor, design column), intercept first."""

@@ -82,7 +82,7 @@ def test_crowded_rows_are_refused_a_likelihood():
     model = miate.JointModel(data, [*chain, miate.Conditional(f"y ~ {' + '.join(names)}")])
     with pytest.warns(miate.MiateWarning, match="not converged"):
         fit = model.fit(draws=8, tune=5, chains=1, **QUIET)
-    with pytest.raises(miate.MiateError, match="too many missing discrete cells"):
+    with pytest.raises(miate.MiateError, match="too many missing categories"):
         fit.idata_with(log_likelihood=True)
     replicates = groups_of(fit.idata_with(posterior_predictive=True))["posterior_predictive"]
     assert set(np.unique(replicates["c0"])) == set(range(6))

@@ -56,9 +56,9 @@ def test_the_imputation_model_has_the_terms_of_the_analysis(data):
     [
         ([Conditional("x2 ~ y"), Conditional("y ~ x2")], "cycle: 'x2' -> 'y' -> 'x2'"),
         ([Conditional("x2 ~ x11")], "no column 'x11'. Did you mean 'x1'"),
-        ([Conditional("y ~ x2")], "'x2' has .* missing cells and no model"),
+        ([Conditional("y ~ x2")], "'x2' has .* missing values and no model"),
         ([Conditional("x2 ~ x1"), Conditional("x2 ~ a")], "'x2' has 2 conditionals"),
-        ([Conditional("x2 ~ x1"), Missingness("x1 ~ a")], "'x1' has no missing cell"),
+        ([Conditional("x2 ~ x1"), Missingness("x1 ~ a")], "'x1' has no missing value"),
         ([Conditional("x2 ~ x1", miate.Gamma())], "'x2' has '-.* which Gamma\\(\\) cannot give"),
         ([Conditional("x2 ~ x1", miate.Bernoulli())], "beside its two main levels"),
         ([Conditional("x2 ~ x1"), Conditional("y ~ log(x2)")], "logarithm or root of 'x2'"),
@@ -196,5 +196,5 @@ def test_mnar_says_what_it_does_not_model():
     with pytest.warns(miate.MiateWarning, match="never on the outcome. To let it depend on 'y'"):
         model = miate.causal_model(data, **roles, missingness={"y": "MNAR"})
     assert "(MNAR) in y through unseen values of x2" in repr(model)
-    with pytest.warns(miate.MiateWarning, match="'x1' has no missing cell"):
+    with pytest.warns(miate.MiateWarning, match="'x1' has no missing value"):
         miate.causal_model(data, **roles, missingness={"x1": "MNAR"})
