@@ -107,7 +107,7 @@ class Declaration:
 
     @property
     def _is_plainly_too_much(self) -> bool:
-        """Whether even a floor to `summing_work` is too high, so that the chain need not be built."""
+        """Whether even a floor to `summing_work` is too high. Then no chain need be built."""
         if self.imputation != "auto" or self._obstacle() or self._has_curve_in_a_gap:
             return False
         table, gaps = self.table, set(self.table.incomplete)

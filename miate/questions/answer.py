@@ -1,6 +1,7 @@
 """Pooled estimates with the fit and question that they came from, and the words for them."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,8 @@ class Answer(Pooled):
     description: str
     warnings: tuple[str, ...]
     question: Question | None
+    #: For one that was loaded: by package, the version that saved it.
+    saved_by: Mapping[str, str] | None = None
 
     def preamble(self) -> list[str]:
         model = self.fit.model

@@ -235,10 +235,11 @@ def _intervals(answer: Answer, has_e_values: bool, stresses: Sequence[Stress]) -
 
 
 def _software(answer: Answer) -> str:
-    libraries = ", ".join(f"{name} {metadata.version(key)}" for key, name in _LIBRARIES.items())
+    versions = answer.saved_by or {key: metadata.version(key) for key in ("miate", *_LIBRARIES)}
+    used = [] if answer.saved_by else [f"Python {platform.python_version()}"]
+    used += [f"{name} {versions[key]}" for key, name in _LIBRARIES.items() if key in versions]
     seed, other = answer.fit.random_seed, answer.pooling.seed
     return (
-        f"We used miate {metadata.version('miate')}, with Python {platform.python_version()}, "
-        f"{libraries}. The random seed was {seed}"
+        f"We used miate {versions['miate']}, with {', '.join(used)}. The random seed was {seed}"
         f"{f', and {other} for the bootstrap' * (other != seed)}."
     )

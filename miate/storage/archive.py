@@ -24,6 +24,7 @@ _SEAL = b"\nmiate sha256 "
 _SEAL_SIZE = len(_SEAL) + 64
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _COMPRESS_FROM, _BLOCK = 4096, 2**20
+_PACKAGES = ("miate", "pymc", "arviz", "pandas")
 
 
 class Archive:
@@ -69,6 +70,10 @@ class Archive:
     def put_manifest(self, manifest: Mapping[str, Any]) -> None:
         self.put("miate/manifest", (), np.array(json.dumps(manifest, allow_nan=False), object))
 
+    def versions(self) -> dict[str, str]:
+        """Of the packages that wrote the file."""
+        return {package: str(self._file.attrs[f"{package}_version"]) for package in _PACKAGES}
+
     def manifest(self) -> dict[str, Any]:
         return json.loads(self.get("miate/manifest").item())
 
@@ -80,7 +85,7 @@ def writing(path: str | os.PathLike[str]) -> Iterator[Archive]:
         with draft.open("w+b") as stream, h5netcdf.File(stream, "w") as file:
             file.attrs["title"] = "A miate result. Open it with miate.load."
             file.attrs["miate_format"] = FORMAT
-            for package in ("miate", "pymc", "arviz", "pandas"):
+            for package in _PACKAGES:
                 file.attrs[f"{package}_version"] = version(package)
             yield Archive(file)
         seal = _SEAL + _digest(draft, draft.stat().st_size)

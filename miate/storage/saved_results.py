@@ -82,6 +82,7 @@ def load(path: str | os.PathLike[str], *, families: Iterable[Family | type[Famil
             manifest["description"],
             tuple(manifest["warnings"]),
             saved_models.build_question(manifest["question"], model),
+            archive.versions(),
         )
         vars(answer)["replicates"] = archive.get("miate/result/bootstrap")
     return as_result(answer)

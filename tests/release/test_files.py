@@ -46,6 +46,12 @@ def test_a_saved_result_gives_its_numbers_and_new_ones(path):
 
 
 @pytest.mark.filterwarnings("ignore::miate.MiateWarning")
+def test_a_report_names_the_release_that_found_the_result(tmp_path):
+    miate.load(FIXTURES / "0.1.0" / "pymc5.nc").report(page := tmp_path / "report.html")
+    assert "We used miate 0.1.0, with PyMC 5." in page.read_text("utf-8")
+
+
+@pytest.mark.filterwarnings("ignore::miate.MiateWarning")
 @pytest.mark.parametrize(
     "study", sorted(FIXTURES.glob("*/*/")), ids=lambda path: f"{path.parent.name}-{path.name}"
 )
