@@ -34,20 +34,24 @@ def whole_rhc(folder):
     return roles.join(data.drop(columns=[*others, "dth30", "swang1"]))
 
 
-def mice_seconds(data, m):
+def mice_seconds(data, m, limit):
     """With fewer than `IMPUTATIONS`, the time is scaled up to that many."""
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(file := Path(folder) / "data.csv", index=False)
-        printed = subprocess.check_output(["Rscript", HERE / "default_mice.R", str(m), file])
-    return float(printed) * IMPUTATIONS / m
+        command = ["Rscript", HERE / "default_mice.R", str(m), file]
+        try:
+            return float(subprocess.check_output(command, timeout=limit)) * IMPUTATIONS / m
+        except subprocess.TimeoutExpired:
+            click.echo(f"mice was stopped after {limit:.0f} s, so it takes longer still.", err=True)
+            return limit * IMPUTATIONS / m
 
 
-def timed(data, mice_m=IMPUTATIONS, **options):
+def timed(data, mice_m=IMPUTATIONS, patience=None, **options):
     roles = {"outcome": "y", "treatment": "a", "confounders": list(data.columns[2:])}
     start = time.perf_counter()
     result = miate.estimate(data, **roles, **options, random_seed=1, progressbar=False)
     seconds, summary = time.perf_counter() - start, result.summary()
-    mice = mice_seconds(data, mice_m) if mice_m else np.nan
+    mice = mice_seconds(data, mice_m, patience and patience * seconds) if mice_m else np.nan
     unit = 1 if sys.platform == "darwin" else 1024
     return {
         **{"rows": len(data), "seconds": seconds, "mice": mice, "over mice": seconds / mice},
@@ -70,7 +74,10 @@ def cases(folder):
         yield "rhc", lambda: timed(whole_rhc(folder), mice_m=2)
     yield "levels-100", lambda: timed(many_levels(100, "site"), mice_m=0)
     yield "levels-450", lambda: timed(many_levels(450, "x"), mice_m=0)
-    yield "records", lambda: timed(health_records(100_000), mice_m=1, estimators="aipw")
+    yield (
+        "records",
+        lambda: timed(health_records(100_000), mice_m=1, patience=0.25, estimators="aipw"),
+    )
 
 
 @click.command(help=__doc__)

@@ -20,13 +20,12 @@ OUTCOMES = {
 
 
 def seconds(rows, seed, **options):
-    """On the clock, and of the processor."""
     data = cohort(np.random.default_rng(seed), rows)
-    start = np.array([time.perf_counter(), time.process_time()])
+    start = time.perf_counter()
     miate.estimate(
         data, treatment="a", confounders=CONFOUNDERS, random_seed=seed, progressbar=False, **options
     )
-    return [time.perf_counter(), time.process_time()] - start
+    return time.perf_counter() - start
 
 
 @click.command(help=__doc__)
@@ -39,10 +38,8 @@ def main(rows, repeats):
     spent = np.mean(
         [[seconds(rows, k, outcome=y) for y in OUTCOMES.values()] for k in range(repeats)], axis=0
     )
-    for name, (clock, processor), ratios in zip(OUTCOMES, spent, spent / spent[0], strict=True):
-        click.echo(
-            f"{name:7}{clock:6.1f} s ({ratios[0]:.2f}), CPU {processor:.1f} s ({ratios[1]:.2f})"
-        )
+    for name, clock in zip(OUTCOMES, spent, strict=True):
+        click.echo(f"{name:7}{clock:6.1f} s ({clock / spent[0]:.2f})")
 
 
 if __name__ == "__main__":
