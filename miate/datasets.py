@@ -31,6 +31,7 @@ _NHEFS_CATEGORIES = (
 )
 
 
+# Study folders hold a fingerprint of this source, its docstring too. An edit stops them resuming.
 def simulate(
     scenario: str,
     n: int = 3000,
@@ -47,7 +48,7 @@ def simulate(
     - "d": `x2` is missing depending on itself, and `y` depending on `a`, `x1` and `x2`.
     - "e": `x2` and most of `y` are missing at random, depending on `x1`.
 
-    With `complete=True`, the same seed gives the same rows with no value missing.
+    With `complete=True`, the same seed gives the same rows with no cell missing.
     """
     require_choice("scenario", scenario, "abcde")
     require_count("n", n)
