@@ -1,5 +1,7 @@
 """Which model `imputation=` gives, and that the answer is right under it."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -185,7 +187,11 @@ KINDS = ("normal", "skewed", "binary", "count", "ordinal", "nominal")
 )
 @pytest.mark.filterwarnings("ignore:This analysis may take")
 def test_any_number_of_cells_in_a_row(kind, count):
-    assert_near(estimated(panel(kind, count)), 1)
+    # Twenty factors of three levels leave under five treated rows for each coefficient.
+    crowded = (kind, count) == ("nominal", 20)
+    with pytest.warns(miate.MiateWarning, match="Overfitted") if crowded else nullcontext():
+        result = estimated(panel(kind, count))
+    assert_near(result, 1)
 
 
 @pytest.mark.parametrize("imputation", ["causal", "flexible"])
