@@ -86,9 +86,11 @@ def test_rhc_with_all_its_confounders(reference_data):
     data = pd.read_csv(reference_data / "rhc.csv").fillna({"cat2": "none"})
     others = ["X", "ptid", "sadmdte", "dschdte", "dthdte", "lstctdte", "death", "t3d30"]
     names = data.columns.drop([*others, "dth30", "swang1"])
-    result = miate.estimate(
-        data, outcome="dth30", treatment="swang1", treated="RHC", confounders=names, **QUIET
-    )
+    # Patients in a coma could not be asked about their daily activities.
+    with pytest.warns(miate.MiateWarning, match="'adld3p' is observed in only 4 of the 436 rows"):
+        result = miate.estimate(
+            data, outcome="dth30", treatment="swang1", treated="RHC", confounders=names, **QUIET
+        )
     summary = result.summary()
     assert result.fit.convergence.ok
     assert (summary.mc_se < 0.1 * summary.se).all()
