@@ -15,6 +15,7 @@ KEY, LINES, BY_ARM, SHAPES = "key", "lines", "by arm", "shapes"
 # With more predictors than this, each difference between the arms has to show in the data.
 _MOST_BY_ARM = 16
 _FEWEST, _FEWEST_FOR_SPREAD = 10, 30
+_NEARLY_FIXED = 0.1
 _LENIENT, _STRICT = 0.25, 2.5
 _TRIED_SIZES = np.array([0.03, 0.1, 0.3])
 
@@ -114,6 +115,21 @@ def has_the_rows(term: Term, features: Features) -> bool:
     squares = multiplied(term.product, features) ** 2
     rows = squares.sum(axis=1) ** 2 / np.maximum((squares**2).sum(axis=1), 1e-300)
     return bool(rows.min() >= _FEWEST_FOR_SPREAD if term.of_spread else rows.max() >= _FEWEST)
+
+
+def is_nearly_fixed_by(column: np.ndarray, predictor: np.ndarray) -> bool:
+    """Whether rows that share a predictor's value nearly always share the column's too, as two
+    facts about a region do. A free spread would fall to zero wherever the mean fits such a heap.
+    """
+    _, group, sizes = np.unique(predictor, return_inverse=True, return_counts=True)
+    heaped = sizes[group] >= _FEWEST
+    if heaped.mean() < 0.5:
+        return False
+    _, value, counts = np.unique(column[heaped], return_inverse=True, return_counts=True)
+    cells, shared = np.unique(group[heaped] * len(counts) + value, return_counts=True)
+    # The chance that two rows differ, in one group and in any: Goodman and Kruskal's tau.
+    within = 1 - (shared**2 / sizes[cells // len(counts)]).sum() / counts.sum()
+    return bool(within < _NEARLY_FIXED * (1 - ((counts / counts.sum()) ** 2).sum()))
 
 
 def evidence(term: Product, features: Features, slopes: np.ndarray) -> tuple[float, float]:

@@ -22,6 +22,7 @@ from miate.imputation.choosing.candidates import (
     Term,
     evidence,
     has_the_rows,
+    is_nearly_fixed_by,
 )
 from miate.imputation.declaring.flexible_chain import FlexibleConditional
 from miate.imputation.density.binding import bind_conditional
@@ -124,7 +125,7 @@ class _Fit:
         standing = candidates.standing(has_spread).items()
         self._kinds = {term: kind for term, kind in standing if has_the_rows(term, self._features)}
         new = {term: self._typical[kind] for term, kind in self._kinds.items()}
-        families = list(candidates.optional(has_spread))
+        families = list(candidates.optional(has_spread and not self._is_nearly_fixed()))
         for attempt in range(_ROUNDS + 1):
             self._add(new)
             self._climb()
@@ -133,6 +134,16 @@ class _Fit:
             ):
                 return
             self._chosen.update(new)
+
+    def _is_nearly_fixed(self) -> bool:
+        rows, filled = self._points.rows, self._points.values
+        own = self._table[self._declared.column].values[rows]
+        return any(
+            is_nearly_fixed_by(
+                own, filled[name] if name in filled else self._table[name].values[rows]
+            )
+            for name in self._declared.parents
+        )
 
     def _bound(self) -> FlexibleFactor:
         factor = bind_conditional(

@@ -272,3 +272,15 @@ def test_a_small_delta_moves_whole_numbers():
     moved = miate.sensitivity(result, "y", delta=[0, 0.3], progressbar=False).summary().estimate
     gaps = data.y.isna().sum()
     assert abs(moved[1] - moved[0] - 0.3 * gaps / 400) < 4 * np.sqrt(0.21 * gaps) / 400
+
+
+def test_two_facts_about_a_state_do_not_stall_the_sampler():
+    """A spread that varied with the price fell to zero, and over half the draws diverged."""
+    model = miate.causal_model(
+        miate.datasets.nhefs(),
+        outcome="wt82_71",
+        treatment="qsmk",
+        confounders=["sex", "age", "price71", "tax71"],
+        imputation="flexible",
+    )
+    assert model.fit(draws=400, random_seed=1, progressbar=False).convergence.ok
