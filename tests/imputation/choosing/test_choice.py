@@ -283,4 +283,6 @@ def test_two_facts_about_a_state_do_not_stall_the_sampler():
         confounders=["sex", "age", "price71", "tax71"],
         imputation="flexible",
     )
-    assert model.fit(draws=400, random_seed=1, progressbar=False).convergence.ok
+    (tax,) = (c for c in model.conditionals if c.column == "tax71")
+    assert {part.column for term in tax.spread for part in term} <= {"qsmk"}
+    assert model.fit(random_seed=1, progressbar=False).convergence.ok
