@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getattr__`
     from miate import datasets, diagnostics
+    from miate.analyses.custom import EstimatingEquation
+    from miate.analyses.descriptive import GLM, Mean, Proportion, Quantile
+    from miate.analyses.effects.causal import AIPW, IPW, TMLE, Balancing, Matching, Regression
     from miate.api import analyze, estimate, pool
-    from miate.data.survival import Survival
+    from miate.data.survival_outcome import Survival
     from miate.errors import MiateError, MiateWarning
-    from miate.estimators.causal import AIPW, IPW, TMLE, Balancing, Matching, Regression
-    from miate.estimators.custom import EstimatingEquation
-    from miate.estimators.descriptive import GLM, Mean, Proportion, Quantile
     from miate.imputation.causal_model import causal_model
     from miate.imputation.declaring.conditionals import Conditional, Missingness
     from miate.imputation.families import (
@@ -46,11 +46,11 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getat
 _HOMES = {
     "api": ("analyze", "estimate", "pool"),
     "reading.files": ("read",),
-    "data.survival": ("Survival",),
+    "data.survival_outcome": ("Survival",),
     "errors": ("MiateError", "MiateWarning"),
-    "estimators.causal": ("AIPW", "IPW", "TMLE", "Balancing", "Matching", "Regression"),
-    "estimators.custom": ("EstimatingEquation",),
-    "estimators.descriptive": ("GLM", "Mean", "Proportion", "Quantile"),
+    "analyses.effects.causal": ("AIPW", "IPW", "TMLE", "Balancing", "Matching", "Regression"),
+    "analyses.custom": ("EstimatingEquation",),
+    "analyses.descriptive": ("GLM", "Mean", "Proportion", "Quantile"),
     "imputation.causal_model": ("causal_model",),
     "imputation.declaring.conditionals": ("Conditional", "Missingness"),
     "imputation.families": (

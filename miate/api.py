@@ -17,7 +17,7 @@ from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
 from miate.questions.measurement import measure
 from miate.reading.entries import NaValues
 from miate.result import Result, as_result
-from miate.seeds import RandomSeed, as_seed
+from miate.support.seeds import RandomSeed, as_seed
 
 OutcomeModel = Literal["linear", "logistic", "poisson"]
 

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from miate.errors import MiateError, require_choice, require_count
-from miate.extras import require
 from miate.reading.files import read
+from miate.support.extras import require
 
 __all__ = ["nhanes", "nhefs", "simulate"]
 

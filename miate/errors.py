@@ -1,20 +1,12 @@
 """What miate raises and warns, and helpers that word it."""
 
 import difflib
-import inspect
-import warnings
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Hashable, Iterable, Sequence
 
-from miate.doubts import Doubt, Gravity, record
-from miate.limits import MAX_REPLICATES, MAX_TABLES
-
-_PACKAGE = str(Path(__file__).parent)
 # By argument: the most that it may be, and how much is of use.
 _MOST = {
-    "m": (MAX_TABLES, "A few hundred imputations leave next to no Monte Carlo error"),
-    "replicates": (MAX_REPLICATES, "A few thousand settle an interval"),
+    "m": (100_000, "A few hundred imputations leave next to no Monte Carlo error"),
+    "replicates": (1_000_000, "A few thousand settle an interval"),
 }
 
 
@@ -24,28 +16,6 @@ class MiateError(Exception):
 
 class MiateWarning(UserWarning):
     """The base of every warning that miate gives."""
-
-
-def warn(message: str, gravity: int = Gravity.MODEL) -> None:
-    """Record a doubt, and give a `MiateWarning` that points at the first caller outside."""
-    record(Doubt(message, gravity))
-    announce(message)
-
-
-def announce(message: str) -> None:
-    """The warning alone, for what casts no doubt on the result."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, MiateWarning, stacklevel=level)
-
-
-@contextmanager
-def unannounced() -> Iterator[None]:
-    """Give no `MiateWarning`, where the user has had it or will. Doubts are still recorded."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MiateWarning)
-        yield
 
 
 def raise_all(problems: Sequence[str]) -> None:

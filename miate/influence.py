@@ -2,9 +2,9 @@
 
 import xarray as xr
 
-from miate.front import Front, behind, front_of
 from miate.imputation.fronts import Fit, as_fit
 from miate.questions.measurement import Measurement
+from miate.support.handles import Front, behind, front_of
 
 
 class Influence(Front[Measurement]):

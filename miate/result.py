@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from miate.atomic import replacing
-from miate.display import Displayed
-from miate.endings import require_true_ending
-from miate.front import Front, behind, front_of
 from miate.imputation.fronts import Fit, as_fit
 from miate.questions.answer import Answer
 from miate.questions.design_statement import design_effects
-from miate.text_table import require_tables_ending
+from miate.support.atomic import replacing
+from miate.support.display import Displayed
+from miate.support.endings import require_true_ending
+from miate.support.handles import Front, behind, front_of
+from miate.support.text_table import require_tables_ending
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

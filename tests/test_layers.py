@@ -16,13 +16,15 @@ TREES = {
     )
     for path in PACKAGE.rglob("*.py")
 }
-# From the bottom up. A room imports only from lower lines. Loose modules that are not listed are
-# small helpers, below all of these.
+# From the bottom up. A room imports only from lower lines.
 LAYERS = [
+    {"errors"},
+    {"support"},
     {"reading", "seams", "imputation.backend"},
     {"data", "inference", "datasets"},
     {"formulas", "imputation.families"},
-    {"imputation.declaring", "estimators"},
+    {"working_models"},
+    {"imputation.declaring", "analyses"},
     {"imputation.density"},
     {"imputation.cells"},
     {"imputation.sampling"},
@@ -45,7 +47,7 @@ def room_of(module):
     parts = module.split(".")[1:]
     folders = [k for k in range(1, len(parts) + 1) if PACKAGE.joinpath(*parts[:k]).is_dir()]
     room = ".".join(parts[: max(folders, default=1)]) or "miate"
-    return "estimators" if room == "estimators.time_to_event" else room
+    return "analyses" if room.startswith("analyses") else room
 
 
 def imported(tree):
@@ -89,10 +91,10 @@ def test_no_modules_import_each_other():
 
 
 def test_imputation_estimators_and_inference_meet_only_at_the_seams():
-    assert rooms_used_by("inference") & HEIGHT.keys() == {"seams"}
-    assert not any(room.startswith("imputation") for room in rooms_used_by("estimators"))
+    assert rooms_used_by("inference") & HEIGHT.keys() == {"seams", "support", "errors"}
+    assert not any(room.startswith("imputation") for room in rooms_used_by("analyses"))
     for room in filter(lambda room: room.startswith("imputation"), HEIGHT):
-        assert not rooms_used_by(room) & {"estimators", "inference"}
+        assert not rooms_used_by(room) & {"analyses", "inference"}
 
 
 def test_only_imputation_and_storage_import_pymc():
@@ -137,7 +139,7 @@ def trespasses(trees):
             if isinstance(node, ast.Attribute) and is_private(node.attr) and not is_own(node):
                 owners = {room_of(other) for other in trees if node.attr in defined[other]}
                 is_ours = node.attr in defined[module] or owners == {room_of(module)}
-                if not is_ours and ast.unparse(node) != "os._exit":
+                if not is_ours:
                     yield f"{module}: {ast.unparse(node)}"
             elif isinstance(node, ast.ImportFrom) and room_of(node.module) != room_of(module):
                 yield from (f"{module}: {a.name}" for a in node.names if is_private(a.name))

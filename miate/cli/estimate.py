@@ -9,8 +9,8 @@ from typing import Any
 import click
 
 from miate.cli.console import check_outputs, plain_speech, say
-from miate.endings import require_true_ending
-from miate.text_table import require_tables_ending
+from miate.support.endings import require_true_ending
+from miate.support.text_table import require_tables_ending
 
 _SECTIONS: dict[str | None, str] = {}
 _PATH, _COUNT = click.Path(path_type=Path, readable=False), click.IntRange(1)

@@ -10,9 +10,10 @@ from typing import Any
 
 import click
 
-from miate.errors import MiateError, raise_all, warn
+from miate.errors import MiateError, raise_all
 from miate.result import Result, as_result, plain_result
 from miate.storage.spreadsheets import as_text
+from miate.support.doubts import warn
 
 
 def show(result: Result, format: str, verbatim: bool) -> None:
@@ -23,8 +24,9 @@ def show(result: Result, format: str, verbatim: bool) -> None:
         table = summary if verbatim else summary.map(as_text)
         if not table[["estimator", "term"]].equals(summary[["estimator", "term"]]):
             warn(
+                "quoted_formula",
                 "Labels that start with =, +, - or @ have been given a leading apostrophe, so that "
-                "a spreadsheet does not run them. Use --verbatim or --format json for exact text."
+                "a spreadsheet does not run them. Use --verbatim or --format json for exact text.",
             )
         click.echo(table.to_csv(index=False, lineterminator="\n").encode(), nl=False)
     else:

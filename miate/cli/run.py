@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from miate import api
+from miate.analyses.effects.causal import BY_NAME
 from miate.cli import syntax
 from miate.cli.declaration import declared
-from miate.data.survival import Survival
+from miate.data.survival_outcome import Survival
 from miate.errors import MiateError, require_count
-from miate.estimators.causal import BY_NAME
 from miate.imputation.causal_model import declare
 from miate.imputation.choice import Declaration
 from miate.imputation.fitted import fit_model

@@ -108,7 +108,7 @@ def _require_picture(path: Path) -> None:
 def _cluster(address: str | None) -> AbstractContextManager[Any]:
     if address is None:
         return nullcontext()
-    from miate.extras import require
+    from miate.support.extras import require
 
     try:
         return require("distributed", "dask", "--scheduler").Client(address)

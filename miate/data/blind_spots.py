@@ -8,9 +8,8 @@ from scipy import special
 
 from miate.data.table import Column, Table
 from miate.data.treatment import among
-from miate.doubts import Gravity
-from miate.errors import warn
 from miate.reading.entries import listing
+from miate.support.doubts import Gravity, warn
 
 # A few stray answers to a skipped question do not make it observed.
 _STRAY_SHARE, _MOST_STRAYS = 0.01, 5
@@ -56,7 +55,9 @@ def warn_of_blind_spots(table: Table, subgroups: str | None = None) -> None:
             columns.setdefault(widest, []).append(name)
     for spot, names in columns.items():
         is_grave = spot.is_group and spot.seen == 0
-        warn(_words(table, spot, names), Gravity.UNSEEN if is_grave else Gravity.MODEL)
+        warn(
+            "blind_spot", _words(table, spot, names), Gravity.UNSEEN if is_grave else Gravity.MODEL
+        )
 
 
 def _is_blind(seen: np.ndarray, rows: np.ndarray) -> np.ndarray:

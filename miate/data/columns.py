@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from miate.data.table import Column
-from miate.doubts import Gravity
-from miate.errors import MiateError, suggest, warn
+from miate.errors import MiateError, suggest
 from miate.reading.entries import Marks, as_number, fold, identity, listing, plain, tidy
+from miate.support.doubts import Gravity, warn
 
 _OFF_ON = ((0.0, 1.0), ("no", "yes"), ("false", "true"))
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -57,6 +57,7 @@ def encode_column(series: pd.Series, name: str, marks: Marks, *, nominal: bool) 
     merged = [listing(cells[i] for i in group) for group in spellings.values() if len(group) > 1]
     if merged:
         warn(
+            "merged_levels",
             f"Column {name!r} has levels that differ only in letter case or spaces. "
             f"Each group counts as one level: {'; '.join(merged[:5])}.",
             Gravity.NOTICE,

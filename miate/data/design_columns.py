@@ -9,10 +9,10 @@ import pandas as pd
 from miate.data.columns import encode_column, is_off_on
 from miate.data.survey import DesignColumns, Survey
 from miate.data.table import Column, Encoding
-from miate.doubts import Gravity
-from miate.errors import MiateError, raise_all, require_one_column, warn
+from miate.errors import MiateError, raise_all, require_one_column
 from miate.reading.entries import Marks, fold, identity, listing, plain
 from miate.seams.sampling_design import SamplingDesign, effective_count
+from miate.support.doubts import Gravity, warn
 
 # pandas reads a zero in a SAS transport file as 5e-79.
 _AS_GOOD_AS_ZERO = 1e-30
@@ -145,10 +145,11 @@ def _require_replication(design: SamplingDesign, names: DesignColumns) -> None:
 def _warn_of_lonely(names: DesignColumns, strata: list[Any]) -> None:
     units = "row" if names.cluster is None else "cluster"
     warn(
+        "lone_cluster",
         f"Only one {units} is in {'stratum' if len(strata) == 1 else 'each of the strata'} "
         f"{listing(strata)} of {names.strata!r}. It is compared with the whole sample, which tends "
         "to widen the intervals. If you dropped rows, keep them and use subset=; otherwise merge "
-        "such a stratum with a similar one."
+        "such a stratum with a similar one.",
     )
 
 
@@ -156,6 +157,7 @@ def _warn_of_heavy(weights: np.ndarray, rows: np.ndarray, names: DesignColumns) 
     n, heaviest = len(weights), weights.argmax()
     if (share := weights[heaviest] / n) > max(_LARGEST_WEIGHT, 20 / n):
         warn(
+            "heavy_row",
             f"Data row {rows[heaviest] + 1:,} has {share:.0%} of all the weight in "
             f"{names.weights!r}, and the {n:,} rows count as {effective_count(weights):,.0f}. "
             "Intervals may be too short. Check that weight, or cap the largest ones.",

@@ -15,13 +15,13 @@ from miate.data.screening import check_duration, check_observed, check_variable
 from miate.data.survey import DesignColumns
 from miate.data.table import Column, Encoding, Table
 from miate.data.treatment import as_treatment
-from miate.doubts import Gravity
-from miate.errors import MiateError, raise_all, suggest, warn
-from miate.extras import require
-from miate.limits import MAX_ROWS
+from miate.errors import MiateError, raise_all, suggest
 from miate.reading.entries import NaValues, fold, listing
 from miate.reading.files import read
 from miate.reading.held_back import has_own_marks, recall_warnings, report_doubts
+from miate.support.doubts import Gravity, warn
+from miate.support.extras import require
+from miate.support.limits import MAX_ROWS
 
 
 def as_frame(
@@ -171,6 +171,7 @@ def _locate(frame: pd.DataFrame, name: str) -> int:
     alike = [i for i, label in enumerate(labels) if fold(label) == fold(name)]
     if len(alike) == 1:
         warn(
+            "similar_name",
             f"There is no column {name!r}. Using {labels[alike[0]]!r}, which reads the same.",
             Gravity.NOTICE,
         )
@@ -187,6 +188,7 @@ def _warn_of_blank_rows(table: Table) -> None:
     blank = columns[0].data_rows(np.all([column.missing for column in columns], axis=0))
     if len(blank):
         warn(
+            "blank_rows",
             f"Every column in use is missing in {len(blank):,} of the rows (data row "
-            f"{listing(blank)}). They are kept; drop them if they are not real units."
+            f"{listing(blank)}). They are kept; drop them if they are not real units.",
         )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from miate.data.durations import holds_time_deltas
 from miate.data.encode import including
-from miate.data.survival import Survival, in_days
+from miate.data.survival_outcome import Survival, in_days
 from miate.data.table import Column, Table
 from miate.errors import MiateError, raise_all, suggest
 from miate.reading.entries import identity, listing

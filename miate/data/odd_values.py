@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from miate.data.table import Column
-from miate.doubts import Gravity
-from miate.errors import suggest, warn
+from miate.errors import suggest
 from miate.reading.entries import listing, means_missing
+from miate.support.doubts import Gravity, warn
 
 _CODES = np.array(
     [9, 99.9, 999.9, 9999.9, 99.99, 999.99]
@@ -31,6 +31,7 @@ def warn_of_odd_numbers(column: Column, labelled: list[float]) -> None:
     name, rest = column.name, distinct[~odd]
     if len(codes := np.setdiff1d(distinct[odd], labelled)) and len(rest):
         warn(
+            "missing_code",
             f"Column {name!r} holds {listing(codes)} in "
             f"{np.isin(column.values, codes).sum():,} of its rows, while its other values run "
             f"from {rest[0]:g} to {rest[-1]:g}. If that is a code for missing, pass "
@@ -41,6 +42,7 @@ def warn_of_odd_numbers(column: Column, labelled: list[float]) -> None:
     if (wild := _wild(rest, counts[~odd])).any():
         rows, usual = column.data_rows(np.isin(column.values, rest[wild])), rest[~wild]
         warn(
+            "wild_value",
             f"Column {name!r} holds {listing(float(f'{x:.7g}') for x in rest[wild])} in data row "
             f"{listing(rows)}, while its other values run from {usual[0]:.4g} to "
             f"{usual[-1]:.4g}. So wild a value can sway the estimate. If it is a slip, such as a "
@@ -150,6 +152,7 @@ def warn_of_odd_levels(column: Column) -> None:
     doubtful = [x for x in levels if means_missing(x) or (x == "-" and "+" not in levels)]
     if doubtful:
         warn(
+            "no_answer_level",
             f"Column {name!r} has {listing(doubtful)} among its levels, in "
             f"{sum(map(counts.__getitem__, doubtful)):,} of its rows. If that means missing, pass "
             f"na_values={{{name!r}: {doubtful!r}}} (--na-values); as it stands it counts as a "
@@ -161,6 +164,7 @@ def warn_of_odd_levels(column: Column) -> None:
         common = {_LAST_SIGN.sub("", str(x)): x for x in levels if x not in thin}
         twin = common.get(_LAST_SIGN.sub("", str(thin[0])))
         warn(
+            "thin_level",
             f"{thin_levels_of(name)} {listing(thin)}, too few to impute from or to compare "
             f"between arms.{'' if twin is None else suggest(thin[0], [twin])} Correct the "
             "spelling, merge it with another level, or list it in na_values= (--na-values).",

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from miate.data.survival import Survival
+from miate.data.survival_outcome import Survival
 from miate.errors import MiateError, require_choice, require_one_column
 
 # A formula's right-hand side, or column names that are taken literally.

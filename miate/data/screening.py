@@ -7,8 +7,8 @@ import numpy as np
 from miate.data.odd_values import warn_of_odd_levels, warn_of_odd_numbers
 from miate.data.table import Column
 from miate.errors import MiateError
-from miate.limits import MAX_LEVELS
 from miate.reading.entries import listing
+from miate.support.limits import MAX_LEVELS
 
 _FEWEST_OBSERVED = 10
 # In fewer rows than this, distinct or consecutive values may well be chance.

@@ -7,10 +7,10 @@ import numpy as np
 
 from miate.data.columns import is_off_on, position_of
 from miate.data.table import Column
-from miate.doubts import Gravity
-from miate.errors import MiateError, warn
-from miate.limits import MAX_ARMS
+from miate.errors import MiateError
 from miate.reading.entries import fold, listing
+from miate.support.doubts import Gravity, warn
+from miate.support.limits import MAX_ARMS
 
 _UNTREATED = re.compile(
     r"placebo|control|ctrl|cont|obs|observation|none|no|never|untreated|unexposed"
@@ -85,6 +85,7 @@ def _reference_of_many(column: Column, treated: object, reference: object) -> in
         return arm_position("reference", reference, column)
     first = next((k for k, x in enumerate(levels) if _UNTREATED.fullmatch(fold(x))), 0)
     warn(
+        "several_arms",
         f"{found}. Each is taken to be an arm, and is compared with {levels[first]!r}. Pass "
         f"reference={levels[first]!r} (--reference) to confirm that, or name another arm. If a "
         "level means missing, list it in na_values=.",

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from miate import html
 from miate.diagnostics import axes
-from miate.display import WIDTH
 from miate.errors import MiateError, require_choice
 from miate.imputation.fitted import FittedModel
 from miate.imputation.fronts import Fit, plain_fit
 from miate.questions.answer import Answer, p_text
 from miate.result import Result, plain_result
+from miate.support import html
+from miate.support.display import WIDTH
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from miate.analyses.effects.causal import AIPW, IPW
+from miate.analyses.effects.contrasted import formulas
+from miate.analyses.effects.population import Population
 from miate.data.roles import Terms
 from miate.diagnostics.check import NotApplicable
 from miate.errors import require_count
-from miate.estimators.causal import AIPW, IPW
-from miate.estimators.effects import formulas
-from miate.estimators.multinomial_fit import MULTINOMIAL
-from miate.estimators.population import Population
 from miate.imputation.fitted import FittedModel
 from miate.questions.answer import Answer
 from miate.questions.question import Question
 from miate.seams.completed import Values
 from miate.seams.sampling_design import effective_count
+from miate.working_models.multinomial_fit import MULTINOMIAL
 
 #: Regression has no weights of its own; these show how far it has to extrapolate.
 STAND_IN = "propensity weights"

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
-from miate import html
 from miate.diagnostics.check import Check, NotApplicable, status_of, words_of
 from miate.diagnostics.imbalance import balance
 from miate.diagnostics.intervals import congeniality, variance
@@ -14,9 +13,10 @@ from miate.diagnostics.positivity import overlap
 from miate.diagnostics.posterior import convergence, identification
 from miate.diagnostics.ranks import predictive
 from miate.diagnostics.stress import Stress, settled
-from miate.display import WIDTH
 from miate.errors import suggest
 from miate.result import Result, plain_result
+from miate.support import html
+from miate.support.display import WIDTH
 
 _CHECKS = (
     *(missingness, convergence, predictive, imputations, identification),

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from miate.analyses.analysis import Analysis
+from miate.analyses.effects.causal import Causal
+from miate.analyses.effects.contrasted import adjustment
 from miate.diagnostics.compared_arms import STAND_IN, ComparedArms, standardised_differences
-from miate.estimators.analysis import Analysis
-from miate.estimators.causal import Causal
-from miate.estimators.effects import adjustment
 from miate.formulas import algebra as formulas
 from miate.questions.question import Question
 from miate.seams.completed import Values
 from miate.seams.sampling_design import effective_count
-from miate.threads import single_threaded_blas
+from miate.support.threads import single_threaded_blas
 
 LEAST_CHANCE, _MOST_ALONE, _LEAST_EFFECTIVE = 0.025, 0.05, 0.2
 #: The standardised difference that may remain, and the one that an outcome model can correct.

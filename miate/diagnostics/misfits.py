@@ -5,11 +5,11 @@ import math
 
 import pandas as pd
 
+from miate.analyses.effects.contrasted import formulas
 from miate.diagnostics.check import Finding
 from miate.diagnostics.labels import plain_names
 from miate.diagnostics.reach import move_with, own_formula, reach
 from miate.diagnostics.stress import to_stress
-from miate.estimators.effects import formulas
 from miate.formulas import algebra
 from miate.imputation.density.factors import Factor
 from miate.imputation.families import Gamma, LogNormal

@@ -27,8 +27,8 @@ from miate.imputation.fronts import Fit
 from miate.reading.entries import listing
 from miate.result import Result, plain_result
 from miate.seams.sampling_design import SamplingDesign, effective_count
-from miate.seeds import stream
-from miate.threads import single_threaded_blas
+from miate.support.seeds import stream
+from miate.support.threads import single_threaded_blas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

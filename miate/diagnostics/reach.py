@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from miate.analyses.effects.causal import Causal, Regression, Weighting
+from miate.analyses.effects.contrasted import formulas
 from miate.data.roles import Terms
 from miate.diagnostics.compared_arms import imputed_sets
 from miate.errors import MiateError
-from miate.estimators.causal import Causal, Regression, Weighting
-from miate.estimators.effects import formulas
 from miate.formulas.algebra import join
 from miate.questions.answer import Answer
 from miate.questions.variants import variant
-from miate.threads import single_threaded_blas
+from miate.support.threads import single_threaded_blas
 
 _SETS = 3
 _ARGUMENTS = ("outcome_formula", "propensity_formula")

@@ -11,12 +11,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from miate.data.roles import Terms
-from miate.data.table import Column
-from miate.diagnostics.compared_arms import causal_question, imputed_sets
-from miate.diagnostics.likeness import Likeness
-from miate.errors import MiateError
-from miate.estimators.causal import (
+from miate.analyses.descriptive import Descriptive
+from miate.analyses.effects.causal import (
     AIPW,
     BY_NAME,
     IPW,
@@ -28,8 +24,12 @@ from miate.estimators.causal import (
     Regression,
     Weighting,
 )
-from miate.estimators.descriptive import Descriptive
-from miate.estimators.effects import formulas
+from miate.analyses.effects.contrasted import formulas
+from miate.data.roles import Terms
+from miate.data.table import Column
+from miate.diagnostics.compared_arms import causal_question, imputed_sets
+from miate.diagnostics.likeness import Likeness
+from miate.errors import MiateError
 from miate.formulas import algebra
 from miate.questions.answer import Answer
 from miate.questions.variants import variant

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from miate.analyses.effects.arms import TWO_ARMS
 from miate.diagnostics.check import Check, Finding, unsettled_in
 from miate.errors import MiateError
-from miate.estimators.arms import TWO_ARMS
 from miate.imputation.families.flexible import Flexible
 from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer

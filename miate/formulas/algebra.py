@@ -8,7 +8,7 @@ from typing import Any
 from miate.data.roles import Terms
 from miate.errors import MiateError
 from miate.formulas.expressions import Expression, hide, read_factor, reveal, unhide
-from miate.limits import MAX_FORMULA_TERMS
+from miate.support.limits import MAX_FORMULA_TERMS
 
 Monomial = tuple[Expression, ...]
 

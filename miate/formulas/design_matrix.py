@@ -15,7 +15,7 @@ from miate.formulas.algebra import parse, variables
 from miate.formulas.collinearity import redundant
 from miate.formulas.splines import Array
 from miate.formulas.transforms import Transform, fit_transform
-from miate.limits import MAX_DESIGN_COLUMNS
+from miate.support.limits import MAX_DESIGN_COLUMNS
 
 # Factors to multiply, each with whether it leaves out its reference level.
 _Coding = tuple[tuple[Transform, bool], ...]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from miate.errors import MiateError, require_count
-from miate.limits import MAX_DESIGN_COLUMNS
+from miate.support.limits import MAX_DESIGN_COLUMNS
 
 # A NumPy array or a symbolic vector.
 Array = Any

@@ -8,7 +8,6 @@ from miate.data.columns import event_position
 from miate.data.design_columns import design_columns
 from miate.data.encode import as_frame, try_encode
 from miate.data.roles import Names, read_roles
-from miate.doubts import collecting
 from miate.errors import MiateError, raise_all, require_choice, suggest
 from miate.formulas import algebra as formulas
 from miate.formulas.covariates import covariates, role_problems
@@ -19,6 +18,7 @@ from miate.imputation.declaring.conditionals import Missingness, require_family
 from miate.imputation.families import Family, Nominal
 from miate.imputation.fronts import JointModel, as_joint_model
 from miate.reading.entries import NaValues
+from miate.support.doubts import collecting
 
 
 def causal_model(

@@ -6,7 +6,6 @@ from functools import cached_property
 
 from miate.data.roles import Roles, Terms
 from miate.data.table import Table
-from miate.doubts import Doubt, collecting
 from miate.errors import MiateError, raise_all
 from miate.formulas import algebra as formulas
 from miate.imputation.choosing.comparison import compare
@@ -20,7 +19,8 @@ from miate.imputation.families import Family, traits
 from miate.imputation.model import Choice, ImputationModel
 from miate.imputation.workload import FEWEST_TRIED, summing_work
 from miate.reading.entries import listing
-from miate.threads import single_threaded_blas
+from miate.support.doubts import Doubt, collecting
+from miate.support.threads import single_threaded_blas
 
 IMPUTATIONS = ("auto", "causal", "flexible")
 # Past this, the causal chain's draws would take many times as long as the flexible model's.

@@ -11,9 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from miate.compat import container, groups_of
-from miate.doubts import Doubt, Gravity, any_unseen, collecting
-from miate.errors import MiateError, announce, require_count, warn
+from miate.errors import MiateError, require_count
 from miate.imputation.completing.imputer import Imputer
 from miate.imputation.density.parameters import from_posterior, to_posterior
 from miate.imputation.model import ImputationModel
@@ -22,10 +20,12 @@ from miate.imputation.sampling.free_variables import free_variable, with_free_va
 from miate.imputation.sampling.integration import distortion, is_accurate
 from miate.imputation.sampling.sampler import Request, sample
 from miate.imputation.workload import slow_notice
-from miate.progress import Progress
 from miate.seams.imputations import Cells, completed_tables
-from miate.seeds import RandomSeed, as_seed, stream
-from miate.threads import single_threaded_blas
+from miate.support.compat import container, groups_of
+from miate.support.doubts import Doubt, Gravity, announce, any_unseen, collecting, warn
+from miate.support.progress import Progress
+from miate.support.seeds import RandomSeed, as_seed, stream
+from miate.support.threads import single_threaded_blas
 
 # In posterior standard deviations. The first is what chance alone does to the worst of a few dozen
 # means, at the 100 effective draws that count as converged.
@@ -77,11 +77,11 @@ class FittedModel:
         if shift > _REFUSED_SHIFT:
             raise MiateError(problem)
         if shift > _HARMLESS_SHIFT:
-            warn(problem)
+            warn("rough_quadrature", problem)
 
     def warn_unless_converged(self) -> None:
         if not self.convergence.ok:
-            warn(" ".join(self.convergence_finding), Gravity.SAMPLING)
+            warn("not_converged", " ".join(self.convergence_finding), Gravity.SAMPLING)
 
     @property
     def convergence_finding(self) -> tuple[str, str]:

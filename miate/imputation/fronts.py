@@ -7,13 +7,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import pymc as pm
 
-from miate import html
-from miate.compat import container
 from miate.data.blind_spots import warn_of_blind_spots
 from miate.data.encode import try_encode
-from miate.doubts import collecting
 from miate.errors import MiateError
-from miate.front import Front, behind, front_of
 from miate.imputation.chain_drawing import draw_chain
 from miate.imputation.completing.prior_predictive import prior_groups
 from miate.imputation.declaring.conditionals import Conditional
@@ -23,8 +19,12 @@ from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.convergence import Convergence
 from miate.imputation.sampling.sampler import Request
 from miate.reading.entries import NaValues
-from miate.seeds import RandomSeed, as_seed
-from miate.threads import single_threaded_blas
+from miate.support import html
+from miate.support.compat import container
+from miate.support.doubts import collecting
+from miate.support.handles import Front, behind, front_of
+from miate.support.seeds import RandomSeed, as_seed
+from miate.support.threads import single_threaded_blas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,8 +10,7 @@ import pymc as pm
 
 from miate.data.roles import Roles, Terms
 from miate.data.table import Table
-from miate.doubts import Doubt, Gravity
-from miate.errors import raise_all, warn
+from miate.errors import raise_all
 from miate.formulas import algebra as formulas
 from miate.imputation.declaring import validation
 from miate.imputation.declaring.conditionals import Conditional, Missingness, in_chain_order
@@ -28,7 +27,8 @@ from miate.imputation.sampling.integration import (
     resolve,
 )
 from miate.imputation.sampling.mode import Mode, find_mode
-from miate.threads import single_threaded_blas
+from miate.support.doubts import Doubt, Gravity, warn
+from miate.support.threads import single_threaded_blas
 
 
 @dataclass(frozen=True)
@@ -82,12 +82,13 @@ class ImputationModel:
 
     def warn_of_doubts(self) -> None:
         for note in dict.fromkeys(n for f in self.joint.factors for n in f.design.notes):
-            warn(note, Gravity.NOTICE)
+            warn("dropped_term", note, Gravity.NOTICE)
         for name in self._unidentified():
             warn(
+                "unidentified_missingness",
                 f"The missingness model of {name[0]!r} uses {name[1]!r}, the outcome of the chain. "
                 "The data alone do not identify such a model: the answer rests on its form and "
-                "its priors. Fix that slope with priors=, and vary it."
+                "its priors. Fix that slope with priors=, and vary it.",
             )
 
     def _unidentified(self) -> list[tuple[str, str]]:

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from miate.inference.design_variance import independent_terms
 from miate.inference.martingale import Martingale
-from miate.threads import single_threaded_blas
+from miate.support.threads import single_threaded_blas
 
 _ROOT_FIVE = np.sqrt(5)
 _BATCH_WEIGHTS = 200_000

@@ -1,32 +1,25 @@
 """Run estimators on completed tables, and keep what the variance needs."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from itertools import compress, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from miate.errand import Errand
 from miate.inference.design_variance import covariance_of_sum
 from miate.inference.notes import recurring
 from miate.inference.possible import with_widest_bounds
 from miate.inference.reference_tables import is_precise, reference_counts
-from miate.progress import Progress
 from miate.seams.estimates import TableEstimator, Term
 from miate.seams.imputations import Cells, Imputations, completed_tables
 from miate.seams.sampling_design import SamplingDesign
-from miate.threads import available_cores, map_in_order, single_threaded_blas
+from miate.support.progress import Progress
+from miate.support.threads import available_cores, map_in_order, single_threaded_blas
 
 _BATCH_ROWS = 10_000
 # With few rows x coefficients the interpreter is the limit, and more threads only contend for it.
 _FEWEST_THREADED_CELLS, _MOST_THREADS = 250_000, 4
-# A second process does not, but takes as long to start as several tables do.
-_FEWEST_SHARED_TABLES = 15
-# The other process draws these tables too, on the way to its own.
-_OWN_SHARE = 0.6
 
 
 class _Summary(NamedTuple):
@@ -60,28 +53,19 @@ def influence_values(
     cells = n * max(10, *(term.coefficients for term in terms))
     cores = min(cores or available_cores(), _MOST_THREADS) if estimator.thread_safe else 1
     threads = cores if cells >= _FEWEST_THREADED_CELLS else 1
-    at_centre = partial(_at_centre, imputations, estimator, counts, threads)
 
     def summarise(table: Cells) -> _Summary:
         found = estimator(table)
         within = covariance_of_sum(found.influence, design) / n**2
         return _Summary(found.estimate, within, [term.bounds for term in found.terms], found.notes)
 
-    worth_errand = threads < cores and imputations.has_gaps and m >= _FEWEST_SHARED_TABLES
-    aside = Errand(partial(at_centre, Progress(False)), worth_errand)
-    with single_threaded_blas(), aside as errand:
-        progress.stage("Estimating on imputed data sets", m + counts[0] * (not errand.is_running))
-        if errand.is_running:
-            _ = imputations.linearisation  # Pooling needs it, and would leave one core idle.
-        completed, summaries = completed_tables(imputations, m), []
-        for summary in (
-            _shared_after(errand, summarise, completed, m)
-            if errand.is_running
-            else map_in_order(summarise, completed, threads)
-        ):
+    with single_threaded_blas():
+        progress.stage("Estimating on imputed data sets", m + counts[0])
+        summaries = []
+        for summary in map_in_order(summarise, completed_tables(imputations, m), threads):
             summaries.append(summary)
             progress.advance()
-        values, gamma = errand.result() or at_centre(progress)
+        values, gamma = _at_centre(imputations, estimator, counts, threads, progress)
 
     estimates, within, bounds, notes = zip(*summaries, strict=True)
     dataset = xr.Dataset(
@@ -95,19 +79,6 @@ def influence_values(
     )
     widest = with_widest_bounds(terms, np.array(bounds, dtype=float))
     return InfluenceValues(dataset, widest, recurring(notes))
-
-
-def _shared_after(
-    first: Errand[Any], summarise: Callable[[Cells], _Summary], tables: Iterator[Cells], count: int
-) -> Iterator[_Summary]:
-    """Summarise the tables in order, with the help of the core that `first` frees when it ends."""
-    while count and not (first.has_ended and count >= _FEWEST_SHARED_TABLES):
-        yield summarise(next(tables))
-        count -= 1
-    own = round(_OWN_SHARE * count)
-    with Errand(lambda: list(map(summarise, islice(tables, own, None))), count > 0) as second:
-        yield from map(summarise, islice(tables, own))
-        yield from second.result() or map(summarise, tables)
 
 
 def _at_centre(

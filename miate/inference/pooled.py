@@ -18,7 +18,7 @@ from miate.inference.martingale import Martingale
 from miate.inference.possible import impossible, risk_intervals
 from miate.inference.rubin import rubin_freedom, rubin_variance
 from miate.seams.estimates import Term
-from miate.seeds import stream
+from miate.support.seeds import stream
 
 _NOTICEABLY_WIDER = 1.02
 

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from miate.display import decimals
-from miate.estimators.arms import Arms
-from miate.estimators.causal import Causal
-from miate.estimators.matching import can_match
+from miate.analyses.effects.arms import Arms
+from miate.analyses.effects.causal import Causal
+from miate.analyses.effects.matching import can_match
 from miate.imputation.fitted import FittedModel
 from miate.inference.martingale import decompose
 from miate.inference.pooled import Pooled, Pooling
@@ -19,7 +18,8 @@ from miate.questions.design_statement import design_sentences
 from miate.questions.doubting import gather
 from miate.questions.measurement import Measurement
 from miate.questions.question import Question
-from miate.threads import single_threaded_blas
+from miate.support.display import decimals
+from miate.support.threads import single_threaded_blas
 
 _MEASURE = re.compile(r".*, as an? ([^,;]+)(, for each level of .*)?", re.DOTALL)
 

@@ -4,21 +4,22 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, Literal
 
+from miate.analyses.choices import read_estimators
+from miate.analyses.effects.causal import Causal
+from miate.analyses.effects.matching import can_match
+from miate.analyses.relied_on import working_models
 from miate.data.blind_spots import blank_arm
 from miate.data.encode import add_columns
 from miate.data.roles import Names, Roles, Terms, read_outcome, read_roles
 from miate.data.table import Table
-from miate.errors import MiateError, raise_all, unannounced
-from miate.estimators.causal import Causal
-from miate.estimators.choices import read_estimators
-from miate.estimators.matching import can_match
-from miate.estimators.working_models import working_models
+from miate.errors import MiateError, raise_all
 from miate.formulas.algebra import join
 from miate.formulas.covariates import covariates
 from miate.imputation.choice import Declaration
 from miate.imputation.model import ImputationModel
 from miate.questions.question import Question
-from miate.threads import single_threaded_blas
+from miate.support.doubts import unannounced
+from miate.support.threads import single_threaded_blas
 
 DEFAULT_ESTIMATORS = ("regression", "ipw", "aipw", "matching")
 WITHOUT_MATCHING = DEFAULT_ESTIMATORS[:-1]

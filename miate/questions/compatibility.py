@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 from itertools import islice
 
+from miate.analyses.analysis import Analysis
+from miate.analyses.relied_on import WorkingModel
 from miate.data.table import Table
-from miate.estimators.analysis import Analysis
-from miate.estimators.working_models import WorkingModel
 from miate.formulas import algebra as formulas
 from miate.imputation.declaring.conditionals import Conditional
 from miate.imputation.declaring.congeniality import crossed, imputing, unspanned

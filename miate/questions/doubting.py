@@ -5,10 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from miate.compat import groups_of
 from miate.data.odd_values import thin_levels_of
-from miate.doubts import Doubt, Gravity, any_unseen, in_order
-from miate.errors import warn
 from miate.imputation.completing import identification
 from miate.imputation.fitted import FittedModel
 from miate.imputation.sampling.free_variables import free_names
@@ -17,6 +14,8 @@ from miate.inference.contrasts import reported
 from miate.inference.martingale import Flatness, Martingale
 from miate.inference.possible import impossible_warning
 from miate.questions.measurement import Measurement
+from miate.support.compat import groups_of
+from miate.support.doubts import Doubt, Gravity, any_unseen, in_order, warn
 
 HARMLESS = ("Redundant columns", "Collinear columns")
 _NO_COUNTERPART = re.compile(r"(Separation|No overlap): (.*) for (\d+) rows?\b")
@@ -35,16 +34,16 @@ def gather(measurement: Measurement, martingale: Martingale, flat: Flatness) -> 
     for doubt in sorted(new, key=lambda doubt: doubt.gravity):
         warn(*doubt)
     if not fit.convergence.ok:
-        earlier.append(Doubt(" ".join(fit.convergence_finding), Gravity.SAMPLING))
+        earlier.append(Doubt("not_converged", " ".join(fit.convergence_finding), Gravity.SAMPLING))
     return in_order([*earlier, *new])
 
 
 def _found(measurement: Measurement, martingale: Martingale, flat: Flatness) -> Iterator[Doubt]:
     fit, values = measurement.fit, measurement.values
     if beyond := impossible_warning(values.terms, reported(values.terms, martingale.estimate)):
-        yield Doubt(beyond, Gravity.IMPOSSIBLE)
+        yield Doubt("impossible", beyond, Gravity.IMPOSSIBLE)
     for note in (*measurement.question.notes, *values.notes):
-        yield Doubt(note, Gravity.NOTICE if note.startswith(HARMLESS) else Gravity.MODEL)
+        yield Doubt("note", note, Gravity.NOTICE if note.startswith(HARMLESS) else Gravity.MODEL)
     yield from map(Doubt, identification.doubts(fit.imputer))
     # The rest are symptoms, which either of these explains.
     if beyond or any_unseen(fit.model.doubts):
@@ -53,11 +52,16 @@ def _found(measurement: Measurement, martingale: Martingale, flat: Flatness) -> 
     labels = values.dataset["term"].values
     if (share := flat.share * primary).max() > soundness.MOST_FLAT_SHARE:
         k = int(share.argmax())
-        yield Doubt(soundness.flat_warning(_parameter_along(fit, flat.draws[k]), labels[k]))
+        yield Doubt(
+            "flat_parameter",
+            soundness.flat_warning(_parameter_along(fit, flat.draws[k]), labels[k]),
+        )
         return
     ratios, off = soundness.between_table_ratio(martingale)
     if (off := off & primary).any():
-        yield Doubt(soundness.between_table_warning(list(labels[off]), ratios[off]))
+        yield Doubt(
+            "between_tables", soundness.between_table_warning(list(labels[off]), ratios[off])
+        )
 
 
 def _is_told(note: str, told: Sequence[str]) -> bool:

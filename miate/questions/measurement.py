@@ -6,8 +6,8 @@ import xarray as xr
 
 from miate.imputation.fitted import FittedModel
 from miate.inference.influence_values import InfluenceValues, influence_values
-from miate.progress import Progress
 from miate.questions.question import Question
+from miate.support.progress import Progress
 
 
 @dataclass(frozen=True, eq=False)

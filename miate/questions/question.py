@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from miate.analyses.analysis import Analysis
+from miate.analyses.survival.survival_effects import COX
 from miate.data.encode import including
 from miate.data.follow_up import with_follow_up
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.data.treatment import as_treatment
-from miate.doubts import Gravity, collecting
-from miate.errors import MiateError, raise_all, require_one_column, warn
-from miate.estimators.analysis import Analysis
-from miate.estimators.time_to_event.survival_effects import COX
+from miate.errors import MiateError, raise_all, require_one_column
 from miate.formulas.covariates import role_problems
 from miate.imputation.declaring.conditionals import Missingness
 from miate.imputation.families import Bernoulli, Poisson
@@ -23,6 +22,7 @@ from miate.imputation.families.flexible import Flexible
 from miate.imputation.model import ImputationModel
 from miate.questions import compatibility
 from miate.seams.estimates import Estimates
+from miate.support.doubts import Gravity, collecting, warn
 
 
 class Question:
@@ -80,7 +80,7 @@ class Question:
                 treated=treated,
             )
             for text in self.analysis.doubts:
-                warn(text, Gravity.MODEL if text.startswith("Few") else Gravity.VALUES)
+                warn("follow_up", text, Gravity.MODEL if text.startswith("Few") else Gravity.VALUES)
         self.doubts = tuple(doubts)
         if self.analysis.effects is not None:
             self.roles = self.analysis.effects.roles  # with any times that were chosen

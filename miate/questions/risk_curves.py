@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miate.analyses.effects.causal import AIPW, Causal
+from miate.analyses.survival.survival_effects import SurvivalEffects
+from miate.analyses.survival.times import FEWEST, Group, well_followed
 from miate.data.follow_up import EVENT
-from miate.errors import MiateError, require_choice, unannounced
-from miate.estimators.causal import AIPW, Causal
-from miate.estimators.time_to_event.survival_effects import SurvivalEffects
-from miate.estimators.time_to_event.times import FEWEST, Group, well_followed
+from miate.errors import MiateError, require_choice
 from miate.inference.martingale import decompose
 from miate.inference.pooled import Pooled
 from miate.questions.answer import Answer
 from miate.questions.measurement import measure
 from miate.questions.question import Question
-from miate.threads import single_threaded_blas
+from miate.support.doubts import unannounced
+from miate.support.threads import single_threaded_blas
 
 # Influence values are kept for every row at every time, so a long table has fewer times.
 _MOST_TIMES, _FEWEST_TIMES, _CELLS = 25, 5, 3_000_000

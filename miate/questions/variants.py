@@ -5,10 +5,10 @@ from typing import Any
 
 from miate.data.roles import Roles
 from miate.data.table import Table
-from miate.errors import unannounced
 from miate.imputation.model import ImputationModel
 from miate.questions.question import Question
-from miate.threads import single_threaded_blas
+from miate.support.doubts import unannounced
+from miate.support.threads import single_threaded_blas
 
 
 def variant(

@@ -17,11 +17,12 @@ from pathlib import Path
 import charset_normalizer
 import pandas as pd
 
-from miate.errors import MiateError, warn
-from miate.limits import MAX_ROWS
+from miate.errors import MiateError
 from miate.reading.entries import MarksGiven, listing
 from miate.reading.grid import Row, frame_from_rows, is_words
 from miate.reading.numerals import Notation
+from miate.support.doubts import warn
+from miate.support.limits import MAX_ROWS
 
 # UTF-32 comes first, because its mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -109,16 +110,20 @@ def _decode(content: bytes, file: Path, encoding: str | None) -> str:
     n_broken = patched.count("\ufffd")
     # Valid multi-byte sequences hardly ever arise by chance in a code page.
     if len(patched) - len(patched.encode("ascii", errors="ignore")) > 3 * n_broken:
-        warn(f"Line {line:,} of {file} has a byte that is not UTF-8. It is shown as \\xNN.")
+        warn(
+            "bad_byte",
+            f"Line {line:,} of {file} has a byte that is not UTF-8. It is shown as \\xNN.",
+        )
         return content.decode("utf-8", errors="backslashreplace")
     guess = _legacy_encoding(content)
     text = content.decode(guess)
     if "\0" not in text:
         words = re.finditer(r"\w{0,15}[^\x00-\x7f]\w{0,15}", text)
         warn(
+            "guessed_encoding",
             f"{file} is not UTF-8, and was read as {guess}, which gives "
             f"{listing(dict.fromkeys(word[0] for word in islice(words, 3)))}. If that is "
-            "misspelt, give its encoding= (--encoding)."
+            "misspelt, give its encoding= (--encoding).",
         )
     return text
 
@@ -223,9 +228,10 @@ def _name_the_row_names(rows: list[Row], text: str, sep: str, file: Path) -> Non
             return
         if sep == "," or not are_numbers:
             warn(
+                "row_names",
                 f"Each line of {file} has one value more than there are column names, so the first "
                 f"({listing(first, 3)}) is taken for a row name, as R writes it. If it is not, add "
-                "the name that is lacking, or quote the values that hold the separator."
+                "the name that is lacking, or quote the values that hold the separator.",
             )
     names.insert(0, "")
 

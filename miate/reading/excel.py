@@ -5,11 +5,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from miate.errors import MiateError, suggest, warn
-from miate.extras import require
+from miate.errors import MiateError, suggest
 from miate.reading.entries import MarksGiven, listing
 from miate.reading.grid import Row, frame_from_rows
 from miate.reading.numerals import Notation
+from miate.support.doubts import warn
+from miate.support.extras import require
 
 
 def read_excel(
@@ -53,7 +54,8 @@ def _only_table(book: pd.ExcelFile, file: Path) -> str:
         ] or names
     if len(names) > 1:
         warn(
+            "several_sheets",
             f"{file} has data on the sheets {listing(names, 12)}. Reading {names[0]!r}; "
-            "choose with sheet= (--sheet)."
+            "choose with sheet= (--sheet).",
         )
     return names[0]

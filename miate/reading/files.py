@@ -5,9 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from miate.doubts import collecting
 from miate.errors import MiateError, require_choice, require_count, suggest
-from miate.extras import require
 from miate.reading.delimited import read_delimited, unpacked
 from miate.reading.entries import MarksGiven, NaValues, marks_given
 from miate.reading.excel import read_excel
@@ -15,6 +13,8 @@ from miate.reading.held_back import note_own_marks, note_warnings
 from miate.reading.labelled import read_labelled, without_marks
 from miate.reading.numerals import Notation
 from miate.reading.r_files import SIGNATURES, read_r
+from miate.support.doubts import collecting
+from miate.support.extras import require
 
 _OPTIONS = {
     "csv": ("sep", "decimal", "thousands", "encoding", "header"),

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from miate.errors import MiateError, warn
+from miate.errors import MiateError
 from miate.reading.entries import MarksGiven, as_number, fold, listing, plain, tidy
 from miate.reading.numerals import Notation, typed_frame
+from miate.support.doubts import warn
 
 # A line number, counted from 1, and the cells on that line.
 Row = tuple[int, list[Any]]
@@ -115,8 +116,9 @@ def _without_notes(body: list[Row], width: int, source: str) -> list[Row]:
     if notes:
         texts = [next(filter(_is_filled, notes[line])) for line in sorted(notes)]
         warn(
+            "skipped_note",
             f"Line {listing(sorted(notes))} of {source} was skipped as a note or a total, "
-            f"not data: {listing(texts)}."
+            f"not data: {listing(texts)}.",
         )
     return body[:end]
 
@@ -147,7 +149,10 @@ def _warn_of_empty_rows(rows: list[Row], body: list[Row], source: str) -> None:
     first, last = body[0][0], body[-1][0]
     empty = [line for line, cells in rows if first < line < last and len(cells) > 1]
     if empty:
-        warn(f"Line {listing(empty)} of {source} has only empty values, and was skipped.")
+        warn(
+            "skipped_empty_line",
+            f"Line {listing(empty)} of {source} has only empty values, and was skipped.",
+        )
 
 
 def _rectangle(body: list[Row], width: int, source: str) -> np.ndarray:
@@ -163,8 +168,9 @@ def _rectangle(body: list[Row], width: int, source: str) -> np.ndarray:
     short = [line for line, cells in uneven if len(cells) < width]
     if short:
         warn(
+            "short_line",
             f"Line {listing(short)} of {source} has fewer values than the {width} column names. "
-            "The last columns count as missing there; check that no value was lost."
+            "The last columns count as missing there; check that no value was lost.",
         )
     for _, cells in uneven:
         cells[:] = (cells + [""] * width)[:width]

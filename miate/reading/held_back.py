@@ -7,9 +7,9 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import pandas as pd
 
-from miate.doubts import Doubt, Gravity, record
-from miate.errors import MiateError, warn
+from miate.errors import MiateError
 from miate.reading.entries import Marks, plain
+from miate.support.doubts import Doubt, Gravity, record, warn
 
 _UNREADABLE = "miate_unreadable"
 _LABELLED = "miate_labelled"
@@ -45,7 +45,7 @@ def has_own_marks(frame: pd.DataFrame) -> bool:
 
 def recall_warnings(frame: pd.DataFrame) -> None:
     for text in frame.attrs.get(_WARNED, ()):
-        record(Doubt(text, Gravity.NOTICE))
+        record(Doubt("held_back", text, Gravity.NOTICE))
 
 
 def report_doubts(
@@ -62,6 +62,7 @@ def report_doubts(
     }
     if labelled:
         warn(
+            "labelled_numbers",
             f"Column {str(label)!r} counts as numbers, but its file labels some of them: "
             f"{', '.join(list(labelled.values())[:5])}. List in na_values= (--na-values) any that "
             "mean missing.",

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from miate.extras import require
 from miate.reading.entries import Marks, MarksGiven, means_missing, tidy
 from miate.reading.held_back import note_labelled
+from miate.support.extras import require
 
 
 def read_labelled(

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from miate.errors import MiateError, suggest, warn
-from miate.extras import require
+from miate.errors import MiateError, suggest
 from miate.reading.entries import MarksGiven, listing
 from miate.reading.labelled import apply_labels, without_marks
+from miate.support.doubts import warn
+from miate.support.extras import require
 
 SIGNATURES = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0\0")
 _SECONDS = {"Date": 86_400, "POSIXct": 1}
@@ -39,8 +40,9 @@ def _chosen(names: list[str], name: str | int | None, file: Path) -> str:
         raise MiateError(f"{file} holds no data frame. In R, save as.data.frame() of your data.")
     if name is None and len(names) > 1:
         warn(
+            "several_sheets",
             f"{file} holds the data frames {listing(names, 12)}. Reading {names[0]!r}; choose with "
-            "sheet= (--sheet)."
+            "sheet= (--sheet).",
         )
     if name in names:
         return str(name)
@@ -84,7 +86,10 @@ class _Reader:
         for name, column in zip(self.attribute(node, "names"), node.value, strict=True):
             cells = self.column(column)
             if len(cells) != count or "data.frame" in self.classes(column):
-                warn(f"Column {name!r} holds a matrix or a table in R, and was skipped.")
+                warn(
+                    "skipped_column",
+                    f"Column {name!r} holds a matrix or a table in R, and was skipped.",
+                )
                 continue
             names.append(name)
             arrays.append(cells)

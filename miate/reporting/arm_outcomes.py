@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from miate.analyses.effects.contrasted import Effects
+from miate.analyses.survival.survival_effects import SurvivalEffects
 from miate.data.follow_up import CENSORED, EVENT, FollowUp
 from miate.diagnostics.compared_arms import moments
-from miate.display import decimals
-from miate.estimators.effects import Effects
-from miate.estimators.time_to_event.survival_effects import SurvivalEffects
-from miate.text_table import number
+from miate.support.display import decimals
+from miate.support.text_table import number
 
 #: A label, and a cell for each arm.
 Line = list[str]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from miate.analyses.effects.causal import Causal
 from miate.data.table import Column
 from miate.diagnostics.check import NotApplicable
 from miate.diagnostics.compared_arms import (
@@ -17,14 +18,13 @@ from miate.diagnostics.compared_arms import (
     moments,
     standardised_differences,
 )
-from miate.display import decimals
-from miate.estimators.causal import Causal
 from miate.formulas import algebra as formulas
 from miate.formulas.covariates import covariates
 from miate.questions.answer import Answer
 from miate.questions.question import Question
-from miate.text_table import number
-from miate.threads import single_threaded_blas
+from miate.support.display import decimals
+from miate.support.text_table import number
+from miate.support.threads import single_threaded_blas
 
 KEYS = ["variable", "level", "statistic"]
 _SUMMARIES = ("mean", "sd", "median", "q1", "q3")

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miate.analyses.descriptive import Descriptive
+from miate.analyses.effects.causal import IPW, Causal
 from miate.data.table import Table
 from miate.diagnostics.check import NotApplicable
 from miate.errors import MiateError
-from miate.estimators.causal import IPW, Causal
-from miate.estimators.descriptive import Descriptive
 from miate.inference.design_variance import covariance_of_sum
 from miate.inference.martingale import Martingale
 from miate.inference.pooled import Pooled
@@ -19,7 +19,7 @@ from miate.questions.answer import Answer
 from miate.questions.doubting import HARMLESS
 from miate.questions.question import Question
 from miate.questions.variants import variant
-from miate.threads import single_threaded_blas
+from miate.support.threads import single_threaded_blas
 
 UNADJUSTED, COMPLETE, IMPUTED = "unadjusted", "complete cases", "imputed"
 #: In place of an estimator's name.

@@ -8,11 +8,12 @@ import pandas as pd
 
 from miate.diagnostics import axes
 from miate.diagnostics.check import Drawing
-from miate.display import Displayed
-from miate.errors import require_choice, warn
-from miate.front import Front, front_of
+from miate.errors import require_choice
 from miate.questions.answer import Answer
 from miate.questions.risk_curves import RiskCurves, has_curves, risk_curves
+from miate.support.display import Displayed
+from miate.support.doubts import warn
+from miate.support.handles import Front, front_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +61,7 @@ class Curves(Front[RiskCurves], Displayed):
 def curves_of(answer: Answer, estimator: str | None = None) -> Curves:
     found = risk_curves(answer, estimator)
     for doubt in found.warnings:
-        warn(doubt)
+        warn("curves", doubt)
     return front_of(Curves, found)
 
 

@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from miate.analyses.effects.causal import Causal
+from miate.analyses.effects.contrasted import Effects
+from miate.analyses.survival.survival_effects import SurvivalEffects
 from miate.data.follow_up import EVENT
 from miate.diagnostics.check import NotApplicable
 from miate.diagnostics.compared_arms import causal_question, moments
-from miate.estimators.causal import Causal
-from miate.estimators.effects import Effects
-from miate.estimators.time_to_event.survival_effects import SurvivalEffects
 from miate.inference.pooled import Pooled
 from miate.questions.answer import Answer
 from miate.reporting.complete_cases import asked

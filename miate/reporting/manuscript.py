@@ -15,7 +15,7 @@ from miate.reporting import baseline, complete_cases, e_values
 from miate.reporting.arm_outcomes import observed_outcomes
 from miate.reporting.measures import is_of_risks, means_of, term_names
 from miate.reporting.rounding import Row, interval_text, interval_texts, places_for
-from miate.text_table import DASH, MINUS, TextTable, number
+from miate.support.text_table import DASH, MINUS, TextTable, number
 
 
 def sections(answer: Answer, stresses: Sequence[Stress]) -> dict[str, list[TextTable]]:

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
+from miate.analyses.effects.contrasted import Effects
 from miate.diagnostics.labels import plain_names
-from miate.estimators.effects import Effects
 from miate.questions.answer import Answer
 
 _BETWEEN_SUBGROUPS = re.compile(r"\] ([-/]) AT[ETCO]\[")

@@ -4,18 +4,18 @@ import platform
 from collections.abc import Iterator, Sequence
 from importlib import metadata
 
-from miate.compat import groups_of
+from miate.analyses.effects.causal import AIPW, IPW, TMLE, Balancing, Causal, Regression
+from miate.analyses.effects.contrasted import Effects, formulas
+from miate.analyses.survival.survival_effects import SurvivalEffects
 from miate.data.roles import Terms
 from miate.data.survey import Survey
 from miate.diagnostics.labels import estimator_names
 from miate.diagnostics.stress import Stress
-from miate.estimators.causal import AIPW, IPW, TMLE, Balancing, Causal, Regression
-from miate.estimators.effects import Effects, formulas
-from miate.estimators.time_to_event.survival_effects import SurvivalEffects
 from miate.formulas import algebra
 from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
 from miate.questions.design_statement import design_sentences
+from miate.support.compat import groups_of
 
 GUAN_AND_YANG = (
     "Guan and Yang, A unified inference framework for multiple imputation using martingales"

@@ -13,7 +13,6 @@ import matplotlib
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from miate import html
 from miate.diagnostics.check import Check, Drawing, drawings_of, status_of, table_as_text, words_of
 from miate.diagnostics.diagnosis import diagnose, headline_of
 from miate.diagnostics.stress import Stress
@@ -23,7 +22,8 @@ from miate.reporting.forest import forest
 from miate.reporting.manuscript import sections
 from miate.reporting.methods import methods
 from miate.result import Result, plain_result
-from miate.text_table import TextTable
+from miate.support import html
+from miate.support.text_table import TextTable
 
 _MOST_PLOTS, _LONGEST_OPEN, _LONGEST_TABLE = 6, 12, 500
 _LONGEST_UNBROKEN, _LONGEST_WORD, _LONGEST_UNWRAPPED = 20, 18, 14

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from miate.display import decimals
 from miate.questions.answer import Answer
-from miate.text_table import DASH, number
+from miate.support.display import decimals
+from miate.support.text_table import DASH, number
 
 Row = Mapping[Any, Any]
 

@@ -13,8 +13,8 @@ import h5netcdf
 import h5py
 import numpy as np
 
-from miate.atomic import replacing
 from miate.errors import MiateError, suggest
+from miate.support.atomic import replacing
 
 FORMAT = 2
 

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from miate.atomic import replacing
 from miate.data.table import Column, Table
-from miate.errors import MiateError, require_count, warn
-from miate.extras import require
+from miate.errors import MiateError, require_count
 from miate.imputation.fitted import FittedModel
 from miate.reading.entries import listing
 from miate.storage.left_out_rows import with_every_row
 from miate.storage.spreadsheets import as_text, write_workbook
 from miate.storage.stata import LONGEST_NAME, stata_name, write_stata
+from miate.support.atomic import replacing
+from miate.support.doubts import warn
+from miate.support.extras import require
 
 _EXTRAS = {".csv": None, ".dta": None, ".parquet": ("pyarrow", "parquet")}
 _EXTRAS[".xlsx"] = ("openpyxl", "excel")
@@ -133,7 +134,10 @@ def _distinct(
             names[k] = wanted[k][: longest and longest - len(ending)] + ending
         taken.add(names[k])
     if changed := [f"{a!r} is {b}" for a, b in zip(labels, names, strict=True) if a != b]:
-        warn(f"Some columns need other names in this format: {', '.join(changed)}.")
+        warn(
+            "renamed_columns",
+            f"Some columns need other names in this format: {', '.join(changed)}.",
+        )
     return [*leading, *names]
 
 
@@ -141,7 +145,10 @@ def _missing_mark(columns: list[pd.Series]) -> str:
     """R's own mark, unless some text is spelled like it."""
     if not any(series.dtype.kind == "O" and series.isin(["NA"]).any() for series in columns):
         return "NA"
-    warn('Some text is "NA", so missing values are left blank. In R, read with na.strings="".')
+    warn(
+        "blank_for_missing",
+        'Some text is "NA", so missing values are left blank. In R, read with na.strings="".',
+    )
     return ""
 
 
@@ -158,10 +165,11 @@ def _guarded(names: list[str], columns: list[pd.Series]) -> tuple[list[str], lis
             changed.append(name)
     if changed:
         warn(
+            "quoted_formula",
             f"Some text in {listing(changed, 20)} starts with =, +, - or @, and has been given a "
             "leading apostrophe so that a spreadsheet does not run it. R will read the apostrophe "
             "too. For the exact text, export to .xlsx, .parquet or .dta, or pass verbatim=True "
-            "(--verbatim)."
+            "(--verbatim).",
         )
     return list(map(as_text, names)), guarded
 

@@ -12,8 +12,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from miate.data.survival import Survival
-from miate.errors import warn
+from miate.data.survival_outcome import Survival
+from miate.support.doubts import warn
 
 
 class Packer:
@@ -53,8 +53,9 @@ class Packer:
     def warn_of_losses(self, subject: str) -> None:
         if self.lost:
             warn(
+                "saved_as_text",
                 f"{subject} holds a type that cannot be saved ({', '.join(sorted(self.lost))}). "
-                "It is saved in a plainer form, such as its text. Convert it first to choose how."
+                "It is saved in a plainer form, such as its text. Convert it first to choose how.",
             )
 
 

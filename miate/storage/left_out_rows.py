@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from miate.data.table import Column, Table
-from miate.errors import warn
 from miate.reading.entries import Marks, as_number, identity, listing
+from miate.support.doubts import warn
 
 
 def with_every_row(table: Table) -> Table:
@@ -44,7 +44,8 @@ def _encoded_like(column: Column, series: pd.Series, marks: Marks) -> Column:
             words.append(cell)
     if words:
         warn(
+            "text_exported_as_missing",
             f"Column {column.name!r} holds numbers, but {listing(words)} in rows that are not "
-            "analysed. Those values are exported as missing."
+            "analysed. Those values are exported as missing.",
         )
     return replace(column, values=encoded[codes], levels=tuple(levels.values()))

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from miate.compat import container, groups_of
 from miate.errors import MiateError
 from miate.storage.archive import Archive
 from miate.storage.json_values import pack, unpack
+from miate.support.compat import container, groups_of
 
 
 def write_idata(archive: Archive, idata: Any) -> dict[str, Any]:

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
-from miate.errors import warn
 from miate.imputation import families
 from miate.imputation.families import Family
 from miate.imputation.families.flexible import Flexible
 from miate.imputation.families.hazard import Hazard
 from miate.storage.json_values import Packer, unpack
+from miate.support.doubts import warn
 
 Offered = Sequence[Family | type[Family]]
 
@@ -63,7 +63,7 @@ def describe_family(family: Family) -> dict[str, Any]:
         else:
             spec["settings"][name] = packed
     if spec["unsaved"]:
-        warn(f"To use the saved model, note that {AbsentFamily(spec).remedy}.")
+        warn("absent_family", f"To use the saved model, note that {AbsentFamily(spec).remedy}.")
     return spec
 
 

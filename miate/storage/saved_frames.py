@@ -12,10 +12,10 @@ from pandas.tseries.frequencies import to_offset
 
 from miate.data.survey import DesignColumns, Survey
 from miate.data.table import Column, Encoding, Table
-from miate.extras import require
 from miate.seams.sampling_design import SamplingDesign
 from miate.storage.archive import Archive
 from miate.storage.json_values import Packer, objects, pack, pack_fields, unpack, unpack_named
+from miate.support.extras import require
 
 Spec = dict[str, Any]
 

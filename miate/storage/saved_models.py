@@ -5,11 +5,11 @@ from dataclasses import fields
 from functools import partial
 from typing import Any, NoReturn
 
+from miate.analyses.descriptive import GLM, Mean, Proportion, Quantile
+from miate.analyses.effects.causal import AIPW, IPW, TMLE, Balancing, Matching, Regression
 from miate.data.roles import Roles
 from miate.data.table import Table
-from miate.errors import MiateError, unannounced, warn
-from miate.estimators.causal import AIPW, IPW, TMLE, Balancing, Matching, Regression
-from miate.estimators.descriptive import GLM, Mean, Proportion, Quantile
+from miate.errors import MiateError
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.declaring.flexible_chain import FlexibleConditional, Part
 from miate.imputation.model import Choice, ImputationModel
@@ -17,7 +17,8 @@ from miate.questions.question import Question
 from miate.storage.json_values import pack_fields, pack_named, unpack, unpack_named
 from miate.storage.saved_families import AbsentFamily, Offered, build_family, describe_family
 from miate.storage.saved_priors import AbsentPrior, build_prior, describe_prior
-from miate.threads import single_threaded_blas
+from miate.support.doubts import unannounced, warn
+from miate.support.threads import single_threaded_blas
 
 Spec = dict[str, Any]
 
@@ -92,8 +93,9 @@ def _describe_conditional(conditional: Conditional) -> Spec:
     for name, prior in priors.items():
         if isinstance(prior, dict) and "absent" in prior:
             warn(
+                "unsaved_prior",
                 "The saved result will print but give no new imputations or estimates, because "
-                f"{_lost_prior(conditional, name)}."
+                f"{_lost_prior(conditional, name)}.",
             )
     return pack_fields(conditional, ("formula", "by")) | {
         "missingness": isinstance(conditional, Missingness),
@@ -168,7 +170,10 @@ def build_question(spec: Spec | None, model: ImputationModel) -> Question | None
             roles, options = _build_roles(spec["roles"]), unpack_named(spec["options"])
             return Question(model, roles, estimators, **options)
     except MiateError as error:
-        warn(f"The saved estimators cannot be run here, so some checks are skipped. {error}")
+        warn(
+            "absent_estimator",
+            f"The saved estimators cannot be run here, so some checks are skipped. {error}",
+        )
         return None
 
 

@@ -9,7 +9,6 @@ from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
-from miate.doubts import Doubt
 from miate.errors import MiateError
 from miate.imputation.families import Family
 from miate.imputation.fitted import FittedModel
@@ -25,6 +24,7 @@ from miate.storage.archive import Archive, reading, writing
 from miate.storage.json_values import pack_fields, unpack_named
 from miate.storage.saved_draws import read_idata, write_idata
 from miate.storage.saved_frames import read_table, write_table
+from miate.support.doubts import Doubt
 
 _SQUARE = ("term", "other_term")
 _MARTINGALE = {
@@ -92,7 +92,10 @@ def _write_fit(archive: Archive, fit: FittedModel) -> dict[str, Any]:
     return {
         "seed": fit.random_seed,
         "convergence": pack_fields(fit.convergence, ("rhat", "ess", "divergences", "draws")),
-        "doubts": {"model": fit.model.doubts, "sampling": fit.doubts},
+        "doubts": {
+            stage: [(d.text, d.gravity) for d in found]
+            for stage, found in (("model", fit.model.doubts), ("sampling", fit.doubts))
+        },
         "idata": write_idata(archive, fit.idata),
     }
 
@@ -101,6 +104,6 @@ def _read_fit(archive: Archive, spec: dict[str, Any], model: ImputationModel) ->
     idata, convergence = read_idata(archive, spec["idata"]), unpack_named(spec["convergence"])
     fit = FittedModel(model, idata, spec["seed"], Convergence(**convergence))
     if doubts := spec.get("doubts"):  # Format 1 has no such entry.
-        model.doubts = tuple(Doubt(*pair) for pair in doubts["model"])
-        fit.doubts = tuple(Doubt(*pair) for pair in doubts["sampling"])
+        model.doubts = tuple(Doubt("saved", *pair) for pair in doubts["model"])
+        fit.doubts = tuple(Doubt("saved", *pair) for pair in doubts["sampling"])
     return fit

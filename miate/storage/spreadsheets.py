@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 
 from miate.errors import MiateError
-from miate.extras import require
 from miate.reading.entries import as_number, listing
+from miate.support.extras import require
 
 # Text that already has apostrophes before its sign gets one more, so that no two texts merge.
 _FORMULA = re.compile(r"['\s]*[-=+@]")

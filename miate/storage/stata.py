@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from miate.errors import MiateError, warn
+from miate.errors import MiateError
+from miate.support.doubts import warn
 
 # Stata allows 32 characters, and `mi convert wide` puts a prefix before a name.
 LONGEST_NAME = 29
@@ -67,11 +68,15 @@ def _labelled(series: pd.Series, name: str) -> tuple[pd.Series, dict[int, str]]:
         return codes, texts
     room = _MOST_LABEL_BYTES // len(texts) - 1
     if room < _SHORTEST_LABEL:
-        warn(f"Column {name!r} has too many levels to label in a Stata file, so it is text there.")
+        warn(
+            "levels_as_text",
+            f"Column {name!r} has too many levels to label in a Stata file, so it is text there.",
+        )
         return series.astype("string").astype(object), {}
     warn(
+        "cut_labels",
         f"The labels of column {name!r} are too long for a Stata file. Those over {room:,} bytes "
-        "are cut, and end in their code. Export to .csv or .parquet to keep them whole."
+        "are cut, and end in their code. Export to .csv or .parquet to keep them whole.",
     )
     return codes, {code: _cut(text, f"... ({code})", room) for code, text in texts.items()}
 

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from miate.atomic import replacing
-from miate.errors import warn
-from miate.extras import require
 from miate.storage.spreadsheets import as_text
 from miate.storage.word import write_document
-from miate.text_table import DASH, MINUS, TextTable, require_tables_ending
+from miate.support.atomic import replacing
+from miate.support.doubts import warn
+from miate.support.extras import require
+from miate.support.text_table import DASH, MINUS, TextTable, require_tables_ending
 
 _LATEX = str.maketrans(
     {
@@ -56,9 +56,10 @@ def _write_csv(path: Path, tables: Sequence[TextTable], verbatim: bool) -> None:
     guarded = rows if verbatim else [list(map(as_text, row)) for row in rows]
     if guarded != rows:
         warn(
+            "quoted_formula",
             "Labels that start with =, +, - or @ have been given a leading apostrophe, so that a "
             "spreadsheet does not run them. For the exact text, write .docx or .xlsx, or pass "
-            "verbatim=True (--verbatim)."
+            "verbatim=True (--verbatim).",
         )
     # Without the byte order mark, Excel would garble the minus signs.
     with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as stream:

@@ -17,8 +17,8 @@ import cloudpickle
 import loky
 
 from miate.errors import MiateError, require_count
-from miate.extras import require
-from miate.threads import single_threaded_blas
+from miate.support.extras import require
+from miate.support.threads import single_threaded_blas
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _DIED = "The worker died more than once on this task. It may have run out of memory."

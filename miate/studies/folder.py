@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from miate.atomic import replacing
-from miate.errors import MiateError, warn
+from miate.errors import MiateError
 from miate.studies.engines import Outcome
 from miate.studies.fingerprint import describe
+from miate.support.atomic import replacing
+from miate.support.doubts import warn
 
 _FORMAT = 2
 _IMPUTATION = "analysis['imputation']"
@@ -70,7 +71,7 @@ class Folder:
                 kept = json.loads(path.read_bytes())
                 found[repeat] = Outcome(repeat, kept["records"], None, tuple(kept["warnings"]))
             except (KeyError, TypeError, ValueError):
-                warn(f"{path} is damaged, so that repeat is run again.")
+                warn("damaged_repeat", f"{path} is damaged, so that repeat is run again.")
         return found
 
     def keep(self, outcome: Outcome) -> None:

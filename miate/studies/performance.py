@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from miate.display import Displayed, decimals
-from miate.errors import MiateError, suggest, warn
+from miate.errors import MiateError, suggest
 from miate.studies.engines import Outcome
+from miate.support.display import Displayed, decimals
+from miate.support.doubts import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +51,7 @@ class Study(Displayed):
         records = pd.DataFrame(rows)
         records.insert(5, "truth", true_values(truth, rows))
         for doubt in _unused_truths(truth, rows):
-            warn(doubt)
+            warn("study", doubt)
         last = ["converged", "rhat", "ess", "divergences", "warnings"]
         records = records[[*records.columns.drop(last), *last]]
         failed = [(outcome.task, outcome.error) for outcome in outcomes if outcome.error]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from miate.data.encode import as_frame
 from miate.datasets import simulate
-from miate.errors import MiateError, unannounced, warn
+from miate.errors import MiateError
 from miate.imputation.causal_model import declare
 from miate.imputation.fitted import fit_model
 from miate.imputation.sampling.sampler import Request
@@ -19,6 +19,7 @@ from miate.influence import Influence, plain_influence
 from miate.questions.answer import Answer, conclude
 from miate.questions.asking import DEFAULT_ESTIMATORS, prepare
 from miate.questions.measurement import Measurement, measure
+from miate.support.doubts import unannounced, warn
 
 Generate = Callable[[np.random.Generator], Any]
 Analyse = Callable[[Any, np.random.Generator, int], Influence]
@@ -146,7 +147,7 @@ def _full_sample(measured: Measurement, complete: Any) -> np.ndarray:
     try:
         return measured.question(values).estimate
     except MiateError as error:
-        warn(f"There is no full-sample estimate: {error}")
+        warn("no_full_sample", f"There is no full-sample estimate: {error}")
         return unknown
 
 

@@ -8,15 +8,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from miate.compat import container, groups_of
+from miate.analyses.effects.arms import TWO_ARMS
 from miate.data.encode import including
 from miate.data.treatment import arm_position
-from miate.errors import MiateError, require_choice, suggest, warn
-from miate.estimators.arms import TWO_ARMS
+from miate.errors import MiateError, require_choice, suggest
 from miate.imputation.fitted import FittedModel
 from miate.imputation.model import ImputationModel
 from miate.inference.pooled import Pooling
-from miate.progress import Progress
 from miate.questions.answer import conclude
 from miate.questions.measurement import measure
 from miate.questions.question import Question
@@ -25,6 +23,9 @@ from miate.result import Result, plain_result
 from miate.studies import engines
 from miate.studies.departures import Arm, Selection, Shift, is_missingness_of
 from miate.studies.tipping import Sensitivity
+from miate.support.compat import container, groups_of
+from miate.support.doubts import warn
+from miate.support.progress import Progress
 
 Grid = float | Iterable[float]
 
@@ -99,7 +100,7 @@ def sensitivity(
     found = Sensitivity._of(answer, column, parameter, meaning, varied, grid, outcomes)
     for doubt in found.warnings:
         if doubt not in result.warnings:
-            warn(doubt)
+            warn("sensitivity", doubt)
     return found
 
 

@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 
 from miate import api
-from miate.errors import MiateError, raise_all, require_choice, require_count, suggest, warn
+from miate.errors import MiateError, raise_all, require_choice, require_count, suggest
 from miate.inference.pooled import require_level
-from miate.progress import Progress
-from miate.seeds import RandomSeed, as_seed
 from miate.studies import engines
 from miate.studies.engines import Outcome
 from miate.studies.folder import Folder
 from miate.studies.performance import Study, Truth, true_values
 from miate.studies.repeat import Analyse, Generate, Repeat
+from miate.support.doubts import warn
+from miate.support.progress import Progress
+from miate.support.seeds import RandomSeed, as_seed
 
 _SCENARIO_ROWS = 3000
 _SET_BY_THE_STUDY = ("data", "m", "level", "cores", "random_seed", "progressbar")
@@ -102,7 +103,7 @@ def study(
 
     found = Study._of([outcomes[repeat] for repeat in range(repeats)], truth, level)
     if len(found.failures):
-        warn(found._failure_note)
+        warn("failed_repeats", found._failure_note)
     return found
 
 
@@ -168,9 +169,10 @@ def _as_in_format_1(job: Repeat) -> Repeat:
     if isinstance(job.analysis, Mapping):
         return replace(job, analysis={**job.analysis, "imputation": "causal"})
     warn(
+        "older_default",
         'The repeats in this folder are from a release whose only imputation was "causal", and '
         'the default is now "auto". If the analysis function calls causal_model or estimate, its '
-        "new repeats may use another model than the kept ones. Run them all in a new folder."
+        "new repeats may use another model than the kept ones. Run them all in a new folder.",
     )
     return job
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from miate.display import Displayed, decimals
 from miate.errors import MiateError
 from miate.questions.answer import Answer
 from miate.studies.engines import Outcome
+from miate.support.display import Displayed, decimals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -209,7 +209,7 @@ def test_help_imports_nothing_heavy(command):
 ANNOUNCING = """
 import sys
 from miate.cli import main
-from miate.progress import Progress
+from miate.support.progress import Progress
 
 def advance(self, steps=1):
     Progress.advance = lambda *_: None

@@ -9,7 +9,7 @@ from miate import datasets
 from miate.data import encode as encode_module
 from miate.data.encode import as_frame, try_encode
 from miate.errors import MiateError, MiateWarning
-from miate.limits import MAX_LEVELS
+from miate.support.limits import MAX_LEVELS
 
 AGES = [20 + i * 7 % 45 for i in range(100)]
 DAYS = pd.date_range("2020-01-01", periods=40)

@@ -7,9 +7,9 @@ import pytest
 
 from miate.inference.influence_values import influence_values
 from miate.inference.martingale import decompose
-from miate.progress import Progress
 from miate.seams.estimates import Estimates, Term
 from miate.seams.imputations import Linearisation
+from miate.support.progress import Progress
 
 N, SEEN = 4000, 2000
 

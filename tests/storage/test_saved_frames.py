@@ -12,10 +12,10 @@ import pytest
 import xarray as xr
 
 from miate import MiateWarning
-from miate.compat import container, groups_of
 from miate.storage.archive import reading, writing
 from miate.storage.saved_draws import read_idata, write_idata
 from miate.storage.saved_frames import read_frame, write_frame
+from miate.support.compat import container, groups_of
 
 DAYS = pd.to_datetime(["2021-10-31 00:30", None, "1969-01-01 12:00"])
 COLUMNS = {

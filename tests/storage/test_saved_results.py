@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from tables import MIXED_ROLES, QUIET, mixed
 
 import miate
-from miate.compat import groups_of
 from miate.imputation.fitted import FittedModel
 from miate.imputation.fronts import plain_model
 from miate.result import as_result, plain_result
 from miate.storage import archive, saved_families, saved_priors
+from miate.support.compat import groups_of
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

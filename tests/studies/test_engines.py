@@ -14,8 +14,8 @@ from click.testing import CliRunner
 
 import miate
 from miate.cli import main
-from miate.progress import Progress
 from miate.studies import engines
+from miate.support.progress import Progress
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and process groups")
 SETTINGS = {"repeats": 4, "truth": -1, "m": (2, 4), "random_seed": 3, "progressbar": False}

@@ -9,10 +9,10 @@ from miate.inference.design_variance import variance_noise
 from miate.inference.influence_values import influence_values
 from miate.inference.martingale import decompose
 from miate.inference.pooled import Pooled, Pooling
-from miate.progress import Progress
 from miate.seams.estimates import Estimates, Term
 from miate.seams.imputations import Linearisation
 from miate.seams.sampling_design import SamplingDesign
+from miate.support.progress import Progress
 
 N, CLUSTERS = 6000, 60
 

@@ -7,10 +7,10 @@ import pandas as pd
 from tables import encode, with_holes
 
 from miate import Survival
+from miate.analyses.analysis import Analysis
 from miate.data.follow_up import with_follow_up
 from miate.data.roles import Roles
 from miate.data.survey import DesignColumns
-from miate.estimators.analysis import Analysis
 
 #: From reference.R. `cause` has a competing event, `ended` has none, and `year` has heavy ties.
 COHORT = pd.read_csv(Path(__file__).with_name("cohort.csv"))

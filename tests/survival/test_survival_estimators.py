@@ -5,11 +5,11 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import cases
+from analyses import cases
 from survival.cohorts import AT, COHORT, EVERY, analysis, errors, estimate
 
 from miate import AIPW, Survival
-from miate.estimators.time_to_event import hazards
+from miate.analyses.survival import hazards
 
 SMALL = COHORT.head(200)
 CENSORING = {"censoring_formula": "x1 + x2"}

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytensor
 
-from miate.atomic import replacing
 from miate.errors import MiateError
+from miate.support.atomic import replacing
 
 _DIGEST = hashlib.sha256().digest_size
 

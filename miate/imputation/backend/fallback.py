@@ -9,7 +9,7 @@ import pytensor
 from pytensor.compile import Mode
 from pytensor.graph.basic import Variable
 
-from miate.errors import warn
+from miate.support.doubts import warn
 
 
 class Fallback:
@@ -40,9 +40,10 @@ class Fallback:
             raise cause
         reason = str(cause).partition("\n")[0]
         warn(
+            "slower_compiler",
             f"miate's own compiler cannot run this model ({type(cause).__name__}: {reason}), so "
             "PyTensor runs it instead. The model is the same, but fitting is slower. If a family "
-            "or a prior of your own is the cause, write it with PyTensor's built-in operations."
+            "or a prior of your own is the cause, write it with PyTensor's built-in operations.",
         )
 
     def __call__(self, *values: Any) -> list[np.ndarray]:

@@ -30,7 +30,7 @@ from miate.imputation.families.flexible import Flexible
 from miate.imputation.sampling.expansion import positive_root
 from miate.imputation.sampling.mode import Mode
 from miate.seams.imputations import Cells, Linearisation
-from miate.seeds import stream
+from miate.support.seeds import stream
 
 _SCORE_DRAWS, _MOST_SCORED = 200, 250_000
 _PILOTS, _SCORE_NODES = 3, 10

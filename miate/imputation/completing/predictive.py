@@ -9,14 +9,15 @@ import xarray as xr
 from scipy import special
 from scipy.stats import qmc
 
-from miate.errors import MiateError, warn
+from miate.errors import MiateError
 from miate.imputation.cells import quadrature
 from miate.imputation.cells.quadrature import MOST_INTEGRATED, Cover, Rule
 from miate.imputation.completing.imputer import Imputer
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Density, Points
 from miate.imputation.density.parameters import stem
-from miate.seeds import stream
+from miate.support.doubts import warn
+from miate.support.seeds import stream
 
 _IMPORTANCE_POINTS, _IMPORTANCE_SCALE, _FEWEST_EFFECTIVE = 512, 1.2, 20
 _FORWARD_POINTS, _ROWS_AT_ONCE = 256, 100
@@ -55,8 +56,9 @@ def log_likelihood(imputer: Imputer, posterior: xr.Dataset) -> xr.Dataset:
             values[k, segments.labels] = density.by_row(raw)[0]
     if rough:
         warn(
+            "rough_likelihood",
             f"The log-likelihood of {rough:,} rows with many missing values rests on fewer than "
-            f"{_FEWEST_EFFECTIVE} effective points. Do not read much into small differences in LOO."
+            f"{_FEWEST_EFFECTIVE} effective points. Do not read much into small gaps in LOO.",
         )
     # A row in which nothing modelled was seen has likelihood one, on which Pareto smoothing fails.
     rows = np.flatnonzero(np.any(list(joint.active.values()), axis=0))

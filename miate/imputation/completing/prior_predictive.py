@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from miate.errors import MiateError, require_count, warn
+from miate.errors import MiateError, require_count
 from miate.imputation.density.binding import bind_conditional
 from miate.imputation.density.factors import Factor, Piece
 from miate.imputation.density.hidden import Hidden
@@ -13,7 +13,8 @@ from miate.imputation.density.joint import Joint, Points
 from miate.imputation.density.parameters import stem, to_posterior
 from miate.imputation.density.prior_draws import draw_prior
 from miate.imputation.sampling.free_variables import with_free_variables
-from miate.seeds import stream
+from miate.support.doubts import warn
+from miate.support.seeds import stream
 
 _MOST_VALUES = 250_000_000
 
@@ -57,8 +58,9 @@ def prior_groups(joint: Joint, draws: int, seed: int) -> dict[str, xr.Dataset]:
         observed[name] = xr.DataArray(recorded, {f"{name}_row": seen})
     if lost:
         warn(
+            "prior_overflow",
             f"Some simulated values are NaN ({', '.join(lost)}): under the prior they overflow, or "
-            "leave the range of a term. Give the first of these columns narrower priors=."
+            "leave the range of a term. Give the first of these columns narrower priors=.",
         )
     return {
         "prior": prior,

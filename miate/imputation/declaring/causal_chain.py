@@ -9,7 +9,7 @@ import numpy as np
 
 from miate.data.roles import Roles, Terms
 from miate.data.table import Table
-from miate.errors import require_choice, warn
+from miate.errors import require_choice
 from miate.formulas import algebra as formulas
 from miate.formulas.algebra import written
 from miate.formulas.covariates import covariates
@@ -20,6 +20,7 @@ from miate.imputation.declaring.hazard_chain import exits, hazards
 from miate.imputation.families import Bernoulli, Family, Nominal, traits
 from miate.imputation.families.defaults import infer_family
 from miate.imputation.families.hazard import Hazard
+from miate.support.doubts import warn
 
 
 def causal_chain(
@@ -108,8 +109,9 @@ def columns_not_at_random(
         for name in names:
             if name not in table.incomplete:
                 warn(
+                    "idle_mnar",
                     f"Column {name!r} has no missing value, so its MNAR has no effect. If it has a "
-                    "code for missing, list that in na_values=."
+                    "code for missing, list that in na_values=.",
                 )
     else:
         require_choice("missingness", missingness, ("MAR", "MNAR"))
@@ -119,8 +121,9 @@ def columns_not_at_random(
         is_idle = set(table.incomplete) <= {roles.outcome, *auxiliary}
         same = f", so with only {roles.outcome!r} incomplete it is the same as MAR" * is_idle
         warn(
+            "mnar_skips_outcome",
             f"MNAR lets missingness depend on unseen confounders, never on the outcome{same}. To "
-            f"let it depend on {roles.outcome!r} itself, use miate.sensitivity."
+            f"let it depend on {roles.outcome!r} itself, use miate.sensitivity.",
         )
     return names
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from miate.data.follow_up import CENSORED, EVENT, read_follow_up, with_status
-from miate.data.survival import Survival
+from miate.data.survival_outcome import Survival
 from miate.data.table import Table
 from miate.imputation.families.hazard import Hazard
 

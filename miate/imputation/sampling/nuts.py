@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from miate.errors import MiateError
-from miate.imports import deferring
 from miate.imputation.sampling.target import Target
-from miate.progress import Progress
-from miate.threads import available_cores
+from miate.support.imports import deferring
+from miate.support.progress import Progress
+from miate.support.threads import available_cores
 
 # nutpie needs ArviZ, and so Matplotlib, only for a kind of trace that is not asked for here.
 with deferring("arviz"):

@@ -10,8 +10,8 @@ from miate.imputation.sampling.convergence import Convergence, assess, has_diver
 from miate.imputation.sampling.integration import Integration
 from miate.imputation.sampling.nuts import Draws, Settings, run_nutpie
 from miate.imputation.sampling.target import Target
-from miate.limits import MAX_CHAINS, MAX_DRAWS
-from miate.progress import Progress
+from miate.support.limits import MAX_CHAINS, MAX_DRAWS
+from miate.support.progress import Progress
 
 # (tune, draws) for each chain. Whitened parameters alone need little of either.
 _SHORT, _LONG = (40, 200), (150, 400)

@@ -20,7 +20,7 @@ from miate.imputation.density.kernels import Kernels
 from miate.imputation.density.priors import has_wall
 from miate.imputation.fronts import plain_fit, plain_model
 from miate.imputation.sampling.target import Target
-from miate.threads import map_in_order
+from miate.support.threads import map_in_order
 
 
 class Skewed(miate.Family):

@@ -6,7 +6,7 @@ from scipy import stats
 from tables import QUIET, with_holes
 
 import miate
-from miate.compat import USES_DATATREE, groups_of
+from miate.support.compat import USES_DATATREE, groups_of
 
 NAMES = ["u", "v", "w", "z"]
 

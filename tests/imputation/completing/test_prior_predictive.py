@@ -8,7 +8,7 @@ from scipy import stats
 from tables import MIXED_ROLES, mixed
 
 import miate
-from miate.compat import USES_DATATREE, groups_of
+from miate.support.compat import USES_DATATREE, groups_of
 
 
 @pytest.fixture(scope="module")

@@ -6,12 +6,12 @@ from scipy import stats
 from tables import ROLES
 
 import miate
-from miate.compat import container
 from miate.imputation.density.parameters import to_posterior
 from miate.imputation.fronts import plain_model
 from miate.imputation.sampling.integration import Integration, distortion, is_accurate
 from miate.imputation.sampling.sampler import Request, sample
-from miate.progress import Progress
+from miate.support.compat import container
+from miate.support.progress import Progress
 
 
 @pytest.fixture(scope="module")

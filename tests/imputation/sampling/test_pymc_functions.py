@@ -11,7 +11,7 @@ from scipy import stats
 from tables import QUIET
 
 import miate
-from miate.compat import USES_DATATREE, groups_of
+from miate.support.compat import USES_DATATREE, groups_of
 
 
 def quick():

@@ -12,7 +12,7 @@ import pytest
 import miate
 from miate.imputation.sampling.nuts import Settings, _Pacer, run_nutpie
 from miate.imputation.sampling.sampler import Request
-from miate.progress import Progress
+from miate.support.progress import Progress
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,317 @@
+"""Estimators with no treatment in sight: means, proportions, quantiles and GLM coefficients."""
+
+from collections.abc import Hashable
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from miate.analyses.effects.events import trials
+from miate.analyses.few_clusters import between_shares
+from miate.analyses.view import Plan, Scoring, View
+from miate.data.table import Column, Table
+from miate.errors import MiateError, require_choice, suggest
+from miate.formulas.algebra import split, variables
+from miate.formulas.design_matrix import Design
+from miate.seams.estimates import Estimates, Term
+from miate.seams.sampling_design import SamplingDesign, effective_count
+from miate.working_models.glm import fit_glm
+from miate.working_models.orthonormal import Basis
+
+_MODELS = {"gaussian": "linear", "binomial": "logistic", "poisson": "poisson"}
+_FEWEST_IN_TAIL = 5
+# A fitted probability, or a count relative to the mean, this near its bound is on its way there.
+_AT_BOUND = 1e-6
+
+
+def _means(terms: tuple[Term, ...], values: np.ndarray, weights: np.ndarray) -> Estimates:
+    # Summed as the weights are, so that the mean of ones is exactly 1.
+    means = (values * weights).sum(axis=1) / weights.sum()
+    return Estimates(terms, means, weights * (values - means[:, None]))
+
+
+def _risks(terms: tuple[Term, ...], happened: np.ndarray, view: View, name: str) -> Estimates:
+    """`_means` of events, (term, row), in the column `name`."""
+    seen = ~view.table[name].missing[view.rows]
+    risks = (
+        replace(term, bounds=(0.0, 1.0), risk=True, trials=trials(rows[seen], view.weights[seen]))
+        for term, rows in zip(terms, happened, strict=True)
+    )
+    return _means(tuple(risks), happened, view.weights)
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The mean of a column."""
+
+    column: str
+    _: KW_ONLY
+    name: str | None = None
+
+    def _columns(self) -> tuple[str, ...]:
+        return (str(self.column),)
+
+    def _plan(self, label: str, table: Table, sampling: SamplingDesign | None) -> Plan:
+        (name,) = self._columns()
+        scoring = Scoring.of(table[name], "The column", indicator=False)
+        terms = (Term(label, name),)
+        is_risk = np.array_equal(scoring(table[name].distinct), [0, 1])
+
+        def run(view: View) -> Estimates:
+            values = scoring(view.column(name))[None]
+            if is_risk:
+                return _risks(terms, values, view, name)
+            return _means(terms, values, view.weights)
+
+        return Plan(run, (name,), f"the mean of {scoring.label}")
+
+
+@dataclass(frozen=True)
+class Proportion:
+    """The share of rows in which a column is strictly `below` or `above` a value, or is `category`.
+
+    With none of these: the share of the higher of two values, or else of every level.
+    """
+
+    column: str
+    _: KW_ONLY
+    below: Hashable = None
+    above: Hashable = None
+    category: Hashable = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.category is not None and (self.below is not None or self.above is not None):
+            raise MiateError("Proportion takes category=, or below= and above=, but not both.")
+
+    def _columns(self) -> tuple[str, ...]:
+        return (str(self.column),)
+
+    def _plan(self, label: str, table: Table, sampling: SamplingDesign | None) -> Plan:
+        (name,) = self._columns()
+        column = table[name]
+        if self.below is None and self.above is None:
+            levels = self._levels(column)
+            events = [f"{name} = {column.show(level)}" for level in levels]
+
+            def happens(values: np.ndarray) -> np.ndarray:
+                return values == levels[:, None]
+        else:
+            low = -np.inf if self.above is None else _bound(column, "above", self.above)
+            high = np.inf if self.below is None else _bound(column, "below", self.below)
+            if low >= high:
+                raise MiateError(f"Nothing is both above={self.above!r} and below={self.below!r}.")
+            event = name if self.below is None else f"{name} < {self.below}"
+            if self.above is not None:
+                both = self.below is not None
+                event = f"{self.above} < {event}" if both else f"{name} > {self.above}"
+            events = [event]
+
+            def happens(values: np.ndarray) -> np.ndarray:
+                return ((values > low) & (values < high))[None]
+
+        terms = tuple(Term(label, f"P({event})") for event in events)
+
+        def run(view: View) -> Estimates:
+            result = _risks(terms, happens(view.column(name)).astype(float), view, name)
+            notes = tuple(
+                f"Empty proportion: {term.term} is {share:g}{view.where} in an imputed data set, "
+                "so its standard error and p-value mean little. Report its interval."
+                for term, share in zip(terms, result.estimate, strict=True)
+                if share in (0, 1)
+            )
+            return replace(result, notes=notes)
+
+        return Plan(run, (name,), "the proportion with " + ", ".join(events))
+
+    def _levels(self, column: Column) -> np.ndarray:
+        if self.category is not None:
+            return np.array([_code(column, "category", self.category)])
+        if len(column.distinct) == 2:
+            return column.distinct[1:]
+        if not column.levels:
+            raise MiateError(
+                f"Say which proportion of {column.name!r} is wanted: below=, above= or category=."
+            )
+        return column.distinct
+
+
+def _code(column: Column, argument: str, level: Hashable) -> float:
+    known = column.levels or tuple(column.distinct.tolist())
+    if level not in known:
+        raise MiateError(
+            f"{argument}={level!r} is not a value of {column.name!r}.{suggest(level, known[:200])}"
+        )
+    return float(known.index(level) if column.levels else level)  # type: ignore[arg-type]
+
+
+def _bound(column: Column, argument: str, value: Hashable) -> float:
+    if column.kind == "ordinal":
+        return _code(column, argument, value)
+    if column.levels:
+        raise MiateError(f"The levels of {column.name!r} have no order. Use category= instead.")
+    if not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise MiateError(f"{argument}={value!r} must be a number, as {column.name!r} is.")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The quantile `q` of a continuous column; 0.5 is the median."""
+
+    column: str
+    q: float = 0.5
+    _: KW_ONLY
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.q, Real) and 0 < self.q < 1):
+            raise MiateError(f"q={self.q!r} must lie strictly between 0 and 1.")
+
+    def _columns(self) -> tuple[str, ...]:
+        return (str(self.column),)
+
+    def _plan(self, label: str, table: Table, sampling: SamplingDesign | None) -> Plan:
+        (name,), q = self._columns(), self.q
+        what = f"the {q:g} quantile of {name}"
+        if table[name].levels:
+            raise MiateError(f"{name!r} has levels, and so no quantile. Use Proportion.")
+        terms = (Term(label, f"{name}[q={q:g}]"),)
+        normal = special.ndtri(q)
+        # Hall and Sheather's (1988) bandwidth for a 95% interval, without its factor n ** (-1/3).
+        width = (1.96**2 * 1.5 * np.exp(-(normal**2)) / (2 * np.pi * (2 * normal**2 + 1))) ** (
+            1 / 3
+        )
+
+        def run(view: View) -> Estimates:
+            values, weights = view.column(name), view.weights
+            n, tail = effective_count(weights), min(q, 1 - q)
+            if n * tail < _FEWEST_IN_TAIL:
+                rows = f"{n:.0f} {'effective ' * bool(np.ptp(weights))}rows{view.where}"
+                raise MiateError(
+                    f"Fewer than {_FEWEST_IN_TAIL} of the {rows} lie beyond {what}, too few for a "
+                    "variance. Use a q nearer 0.5."
+                )
+            step = min(width * n ** (-1 / 3), 0.9 * tail)
+            (low, estimate, high), nearest = _quantiles(values, weights, q, step)
+            # Ties, in standard errors of the share of rows below the quantile.
+            tied = weights[values == nearest] / len(values)
+            lump = (tied.sum() - tied.max()) * np.sqrt(n / (q * (1 - q)))
+            cause = f"{tied.sum():.1%} of the rows{view.where} are tied at {what}"
+            if lump > 4 or low == high:
+                raise MiateError(
+                    f"{cause}, so it is not asymptotically normal and has no valid variance. "
+                    f"Use Proportion({name!r}, below=...) instead."
+                )
+            below = (values <= estimate).astype(float)
+            influence = weights * (weights @ below / len(below) - below) * (high - low) / (2 * step)
+            notes = (f"Tied quantile: {cause}, so its interval is rough.",) if lump > 1 else ()
+            return Estimates(terms, np.array([estimate]), influence[None], notes)
+
+        return Plan(run, (name,), what)
+
+
+def _quantiles(
+    values: np.ndarray, weights: np.ndarray, q: float, step: float
+) -> tuple[np.ndarray, float]:
+    """Those at q - step, q and q + step, and the value nearest to the middle one."""
+    levels = [q - step, q, q + step]
+    if not np.ptp(weights):  # The same numbers, without a full sort.
+        return np.quantile(values, levels), float(np.quantile(values, q, method="nearest"))
+    order = np.lexsort((weights, values))
+    # Each value stands at the middle of its weight, with the least at 0 and the greatest at 1.
+    places = weights[order].cumsum() - weights[order] / 2
+    places = (places - places[0]) / (places[-1] - places[0])
+    return np.interp(levels, places, values[order]), values[order[np.abs(places - q).argmin()]]
+
+
+@dataclass(frozen=True)
+class GLM:
+    """The coefficients of "response ~ terms", with the family's canonical link.
+
+    Their variance is the sandwich, which does not need the model to be right.
+    """
+
+    formula: str
+    family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
+    _: KW_ONLY
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("family", self.family, _MODELS)
+        response, *predictors = self._columns()
+        if response in predictors:
+            raise MiateError(f"{response!r} is on both sides of the formula {self.formula!r}.")
+
+    def _columns(self) -> tuple[str, ...]:
+        response, terms = split(self.formula)
+        return (response, *variables(terms))
+
+    def _plan(self, label: str, table: Table, sampling: SamplingDesign | None) -> Plan:
+        (response, right), model = split(self.formula), _MODELS[self.family]
+        what = f"the {model} regression {self.formula}"
+        scoring = Scoring.of(table[response], "The response", indicator=model == "logistic")
+        scoring.require_model(model, f"family={self.family!r}")
+        design = Design(right, table)
+        if design.notes:
+            raise MiateError(f"Not every coefficient of {what} exists. " + " ".join(design.notes))
+        names = ("Intercept", *design.names)
+        shares = between_shares(design, table, sampling)
+        terms = tuple(
+            Term(label, name, coefficients=len(names), cluster_coefficients=float(count))
+            for name, count in zip(names, np.r_[1, shares] * shares.sum(), strict=True)
+        )
+
+        def run(view: View) -> Estimates:
+            matrix, y = (
+                design.matrix(view.completed.values).T[:, view.rows],
+                scoring(view.column(response)),
+            )
+            if len(y) <= len(names):
+                raise MiateError(f"{len(y)} rows{view.where} are too few for {what}.")
+            basis = Basis(matrix)
+            if basis.redundant.size:
+                raise MiateError(
+                    f"{names[basis.redundant[0]]!r} is constant or repeats other terms{view.where},"
+                    f" so it has no coefficient in {what}. Remove it."
+                )
+            fit = fit_glm(model, basis.coordinates, y, view.weights, what + view.where)
+            if model != "linear":
+                _refuse_separation(model, fit.eta, y, matrix, names, what + view.where)
+            influence = basis.original(fit.inverse_hessian) @ (fit.design * (len(y) * fit.score))
+            return Estimates(terms, basis.original(fit.coefficients), influence)
+
+        coded = f" (for {scoring.label})" * (scoring.label != response)
+        return Plan(run, self._columns(), f"the coefficients of {what}{coded}")
+
+
+def _refuse_separation(
+    model: str,
+    eta: np.ndarray,
+    y: np.ndarray,
+    matrix: np.ndarray,
+    names: tuple[str, ...],
+    what: str,
+) -> None:
+    """Refuse a fit in which rows predicted perfectly are all that determine some coefficient."""
+    if model == "logistic":
+        perfect = np.abs(eta) > -np.log(_AT_BOUND)
+        apart = np.array_equal(eta > 0, y)
+    else:
+        perfect, apart = eta < np.log(_AT_BOUND * (y.mean() or 1.0)), False
+    if apart or perfect.all():
+        pull = np.abs((matrix - matrix.mean(axis=1, keepdims=True)) @ (y - y.mean()))
+        culprit = int(np.argmax(pull[1:] / matrix[1:].std(axis=1))) + 1 if pull[1:].any() else 0
+    elif perfect.any() and (lost := Basis(matrix[:, ~perfect]).redundant).size:
+        culprit = lost[0]
+    else:
+        return
+    raise MiateError(
+        f"Separation: {names[culprit]!r} predicts the response perfectly in some rows, so its "
+        f"coefficient in {what} is infinite. Merge rare levels, or remove the term."
+    )
+
+
+Descriptive = Mean | Proportion | Quantile | GLM

@@ -1,1 +1,0 @@
-"""A complete table in, estimates and influence values out."""

@@ -1,0 +1,54 @@
+"""A table as a manuscript prints it: a title, cells of text, and notes."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from miate.errors import MiateError
+from miate.support.extras import require
+
+_ENDINGS = (".docx", ".xlsx", ".tex", ".md", ".csv")
+# In characters of small print.
+_LINE, _WIDEST, _MARGIN = 95, 28, 3
+MINUS, DASH = "\N{MINUS SIGN}", "\N{EN DASH}"
+
+
+@dataclass(frozen=True)
+class TextTable:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+    #: How many columns, from the left, hold labels. The others hold numbers.
+    labels: int = 1
+
+    @property
+    def shares(self) -> list[float]:
+        """Each column's share of the page's width. Where room is short, whole words come first."""
+        least, wanted = [], []
+        for heading, *cells in zip(self.header, *self.rows, strict=True):
+            words = " ".join([heading, *cells]).split()
+            least.append(min(max(map(len, words), default=0), _WIDEST) + _MARGIN)
+            wanted.append(max(least[-1], min(max(map(len, cells)), _WIDEST) + _MARGIN))
+        given = min(1, max(0, _LINE - sum(least)) / max(1, sum(wanted) - sum(least)))
+        lengths = [low + given * (high - low) for low, high in zip(least, wanted, strict=True)]
+        return [math.floor(1000 * length / sum(lengths)) / 1000 for length in lengths]
+
+
+def number(value: float, places: int) -> str:
+    """With a true minus sign, which no spreadsheet takes for the start of a formula."""
+    if not math.isfinite(value):
+        return DASH
+    return f"{round(value, places) + 0.0:,.{places}f}".replace("-", MINUS)
+
+
+def require_tables_ending(path: str | os.PathLike[str]) -> str:
+    if (ending := Path(path).suffix.lower()) not in _ENDINGS:
+        raise MiateError(
+            f"Cannot tell the format of {str(path)!r}. End it in one of {', '.join(_ENDINGS)}."
+        )
+    if ending == ".xlsx":
+        require("openpyxl", "excel", "An Excel file")
+    return ending

@@ -1,0 +1,1 @@
+"""Regressions fitted to one completed table, each with the influence of its own fitting."""

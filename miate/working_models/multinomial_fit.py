@@ -1,0 +1,52 @@
+"""The propensity model for three or more arms: multinomial logistic regression."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from miate.working_models.glm import PENALTY, Derivatives, GLMFit, newton
+
+MULTINOMIAL = "multinomial"
+# Half the logistic one, since two predictors may move apart.
+_SAFE_MOVE = 0.5
+
+
+def log_chances(eta: np.ndarray) -> np.ndarray:
+    """From each later arm's log odds against the first, the log chance of every arm."""
+    full = np.vstack([np.zeros(eta.shape[1]), eta])
+    full -= full.max(axis=0)
+    return full - np.log(np.exp(full).sum(axis=0))
+
+
+def fit_multinomial(
+    design: np.ndarray,
+    in_arm: np.ndarray,
+    weights: np.ndarray,
+    what: str,
+    guess: np.ndarray | None = None,
+) -> GLMFit:
+    """As `fit_glm`, with a row of `in_arm` for each arm, and of coefficients for each later one."""
+    (size, n), later = design.shape, len(in_arm) - 1
+    weights = weights * (n / weights.sum())
+    # The penalty is on the predictors' spread about their mean, whichever arm is the reference.
+    centring = 2 * PENALTY * (np.eye(later) - 1 / len(in_arm))
+
+    def height(eta: np.ndarray) -> float:
+        penalty = 0.5 * (centring @ eta * eta).sum(axis=0)
+        return weights @ ((in_arm * log_chances(eta)).sum(axis=0) - penalty)
+
+    def derivatives(eta: np.ndarray) -> Derivatives:
+        chances = np.exp(log_chances(eta)[1:])
+        return weights * (in_arm[1:] - chances - centring @ eta), chances
+
+    def hessian(chances: np.ndarray) -> np.ndarray:
+        blocks = np.empty((later, size, later, size))
+        for j, k in combinations_with_replacement(range(later), 2):
+            curvature = weights * (chances[j] * ((j == k) - chances[k]) + centring[j, k])
+            blocks[j, :, k] = blocks[k, :, j] = (design * curvature) @ design.T
+        return blocks.reshape(later * size, -1)
+
+    start = np.zeros((later, size))
+    if guess is not None and np.abs(guess).max() <= 100:
+        start = guess @ design.T / n
+    return newton(design, start, height, derivatives, hessian, _SAFE_MOVE, what)
