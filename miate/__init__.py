@@ -11,10 +11,9 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getat
     from miate.analyses.custom import EstimatingEquation
     from miate.analyses.descriptive import GLM, Mean, Proportion, Quantile
     from miate.analyses.effects.causal import AIPW, IPW, TMLE, Balancing, Matching, Regression
-    from miate.api import analyze, estimate, pool
+    from miate.api import analyze, causal_model, estimate, pool
     from miate.data.survival_outcome import Survival
     from miate.errors import MiateError, MiateWarning
-    from miate.imputation.causal_model import causal_model
     from miate.imputation.declaring.conditionals import Conditional, Missingness
     from miate.imputation.families import (
         Bernoulli,
@@ -33,38 +32,33 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getat
         TruncatedNormal,
         TwoPart,
     )
-    from miate.imputation.fronts import Fit, JointModel
-    from miate.influence import Influence
+    from miate.models import Fit, JointModel
     from miate.reading.files import read
-    from miate.result import Result
-    from miate.storage.saved_results import load
+    from miate.result import Influence, Result, load
+    from miate.simulation import study
     from miate.studies.performance import Study
     from miate.studies.sensitivity import sensitivity
-    from miate.studies.simulation import study
     from miate.studies.tipping import Sensitivity
 
 _HOMES = {
-    "api": ("analyze", "estimate", "pool"),
+    "api": ("analyze", "causal_model", "estimate", "pool"),
     "reading.files": ("read",),
     "data.survival_outcome": ("Survival",),
     "errors": ("MiateError", "MiateWarning"),
     "analyses.effects.causal": ("AIPW", "IPW", "TMLE", "Balancing", "Matching", "Regression"),
     "analyses.custom": ("EstimatingEquation",),
     "analyses.descriptive": ("GLM", "Mean", "Proportion", "Quantile"),
-    "imputation.causal_model": ("causal_model",),
     "imputation.declaring.conditionals": ("Conditional", "Missingness"),
     "imputation.families": (
         *("Bernoulli", "Beta", "Censored", "Family", "Gamma", "LogNormal", "NegativeBinomial"),
         *("Nominal", "Normal", "Ordinal", "Poisson", "Rounded", "StudentT", "TruncatedNormal"),
         "TwoPart",
     ),
-    "imputation.fronts": ("Fit", "JointModel"),
-    "influence": ("Influence",),
-    "result": ("Result",),
-    "storage.saved_results": ("load",),
+    "models": ("Fit", "JointModel"),
+    "result": ("Influence", "Result", "load"),
     "studies.performance": ("Study",),
     "studies.sensitivity": ("sensitivity",),
-    "studies.simulation": ("study",),
+    "simulation": ("study",),
     "studies.tipping": ("Sensitivity",),
 }
 _SUBMODULES = (

@@ -8,16 +8,16 @@ from miate.errors import MiateError, require_count
 from miate.imputation.causal_model import declare
 from miate.imputation.families import Family
 from miate.imputation.fitted import fit_model
-from miate.imputation.fronts import Fit, plain_fit, plain_model
 from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import Pooling, require_level
-from miate.influence import Influence, as_influence, plain_influence
+from miate.models import Fit, JointModel
 from miate.questions.answer import conclude
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
 from miate.questions.measurement import measure
 from miate.reading.entries import NaValues
-from miate.result import Result, as_result
+from miate.result import Influence, Result
 from miate.support.seeds import RandomSeed, as_seed
+from miate.support.wrapper import unwrap, wrap
 
 OutcomeModel = Literal["linear", "logistic", "poisson"]
 
@@ -141,7 +141,67 @@ def estimate(
         outcome_model=outcome_model,
     )
     fit = fit_model(suited, request, random_seed, progressbar)
-    return pool(as_influence(measure(fit, question, m, progressbar)), level=level)
+    return pool(wrap(Influence, measure(fit, question, m, progressbar)), level=level)
+
+
+def causal_model(
+    data: Any,
+    *,
+    outcome: Hashable,
+    treatment: Hashable,
+    confounders: Names,
+    treated: object = None,
+    reference: object = None,
+    event: object = None,
+    by: Hashable | None = None,
+    weights: Hashable | None = None,
+    strata: Hashable | None = None,
+    cluster: Hashable | None = None,
+    subset: Hashable | None = None,
+    missingness: str | Mapping[Any, str] = "MAR",
+    families: Mapping[Any, Family] | None = None,
+    auxiliary: Names = (),
+    link: Literal["logit", "probit"] = "logit",
+    outcome_formula: Names | None = None,
+    propensity_formula: Names | None = None,
+    na_values: NaValues = None,
+    keep_default_na: bool = True,
+    integrate: bool = True,
+    imputation: Literal["auto", "causal", "flexible"] = "auto",
+) -> JointModel:
+    """Declare an imputation model for a causal question.
+
+    The causal chain is f(incomplete confounders) f(treatment | X) f(outcome | X, by arm)
+    f(auxiliary | all). Under MNAR, a model of being observed, given the confounders and the
+    treatment, follows for each incomplete column. The flexible model describes each incomplete
+    column directly, given the others. Unless `imputation` is "causal", rough fits are made here to
+    learn its terms. `estimate` describes the arguments, and `JointModel` describes `integrate`.
+    """
+    declaration = declare(
+        data,
+        outcome=outcome,
+        treatment=treatment,
+        confounders=confounders,
+        treated=treated,
+        reference=reference,
+        event=event,
+        by=by,
+        weights=weights,
+        strata=strata,
+        cluster=cluster,
+        subset=subset,
+        missingness=missingness,
+        families=families,
+        auxiliary=auxiliary,
+        link=link,
+        outcome_formula=outcome_formula,
+        propensity_formula=propensity_formula,
+        na_values=na_values,
+        keep_default_na=keep_default_na,
+        integrate=integrate,
+        imputation=imputation,
+    )
+    return wrap(JointModel, declaration.model)
 
 
 def analyze(
@@ -177,7 +237,7 @@ def analyze(
         )
     require_count("m", m)
     question = ask(
-        plain_model(fit.model),
+        unwrap(fit.model),
         estimators,
         estimand=estimand,
         scale=scale,
@@ -192,7 +252,7 @@ def analyze(
         link=link,
         outcome_model=outcome_model,
     )
-    return as_influence(measure(plain_fit(fit), question, m, progressbar))
+    return wrap(Influence, measure(unwrap(fit), question, m, progressbar))
 
 
 def pool(
@@ -218,8 +278,8 @@ def pool(
     """
     if not isinstance(influence, Influence):
         raise MiateError(f"pool needs what analyze returns, not a {type(influence).__name__}.")
-    measurement = plain_influence(influence)
+    measurement = unwrap(influence)
     seed = measurement.fit.random_seed if random_seed is None else as_seed(random_seed)
-    return as_result(
-        conclude(measurement, Pooling(level, variance, bootstrap_weights, replicates, seed))
+    return wrap(
+        Result, conclude(measurement, Pooling(level, variance, bootstrap_weights, replicates, seed))
     )

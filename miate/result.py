@@ -1,4 +1,4 @@
-"""What `estimate` and `pool` return."""
+"""What `analyze`, `pool`, `estimate` and `load` return."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -6,15 +6,18 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
+import xarray as xr
 
-from miate.imputation.fronts import Fit, as_fit
+from miate.imputation.families import Family
+from miate.models import Fit
 from miate.questions.answer import Answer
 from miate.questions.design_statement import design_effects
+from miate.questions.measurement import Measurement
 from miate.support.atomic import replacing
 from miate.support.display import Displayed
 from miate.support.endings import require_true_ending
-from miate.support.handles import Front, behind, front_of
 from miate.support.text_table import require_tables_ending
+from miate.support.wrapper import Wrapper, wrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +26,29 @@ if TYPE_CHECKING:
     from miate.reporting.curves import Curves
 
 
-class Result(Front[Answer], Displayed):
+class Influence(Wrapper[Measurement]):
+    """Estimates and influence values, draw by draw.
+
+    `dataset` holds, for each term:
+
+    - `estimate` and its complete-data covariance `within`, for each imputed data set (`table`);
+    - `influence`, for each `row` of each `draw` of the data at the posterior mean;
+    - `gamma`, the mean covariance within rows of influence and score, for each `parameter`.
+    """
+
+    @property
+    def dataset(self) -> xr.Dataset:
+        return self._plain.values.dataset
+
+    @property
+    def fit(self) -> Fit:
+        return wrap(Fit, self._plain.fit)
+
+    def __repr__(self) -> str:
+        return f"Influence values for {self._plain.question.description}\n{self.dataset!r}"
+
+
+class Result(Wrapper[Answer], Displayed):
     """Effects with martingale intervals.
 
     Attributes:
@@ -34,7 +59,7 @@ class Result(Front[Answer], Displayed):
 
     @property
     def fit(self) -> Fit:
-        return as_fit(self._plain.fit)
+        return wrap(Fit, self._plain.fit)
 
     @property
     def description(self) -> str:
@@ -158,9 +183,7 @@ class Result(Front[Answer], Displayed):
         positive function gets its interval on the log scale, and a p-value against 1 and not 0.
         """
         answer = self._plain.contrast(function, name, log=log)
-        return front_of(
-            type(self), replace(answer, description=f"a function of {self.description}")
-        )
+        return wrap(type(self), replace(answer, description=f"a function of {self.description}"))
 
     def diagnose(self, *, sensitivity: Any = ()) -> "Diagnosis":
         """Run every check of `miate.diagnostics` that applies, and gather the verdicts.
@@ -171,7 +194,7 @@ class Result(Front[Answer], Displayed):
         from miate.diagnostics.diagnosis import diagnose
         from miate.diagnostics.stress import read_stresses
 
-        return diagnose(self, read_stresses(self._plain, sensitivity))
+        return diagnose(self._plain, read_stresses(self._plain, sensitivity))
 
     def plot(
         self,
@@ -196,7 +219,7 @@ class Result(Front[Answer], Displayed):
         require_true_ending("report", path)
         stresses = read_stresses(self._plain, sensitivity)
         with replacing(path) as draft:
-            draft.write_text(page(self, stresses), "utf-8", "xmlcharrefreplace")
+            draft.write_text(page(self._plain, stresses), "utf-8", "xmlcharrefreplace")
 
     def write_tables(
         self, path: str | os.PathLike[str], *, sensitivity: Any = (), verbatim: bool = False
@@ -248,9 +271,14 @@ class Result(Front[Answer], Displayed):
         return self._plain.footnotes()
 
 
-def plain_result(front: Result) -> Answer:
-    return behind(front)
+def load(path: str | os.PathLike[str], *, families: Iterable[Family | type[Family]] = ()) -> Result:
+    """Open what `Result.save` wrote. Nothing in the file is run as code.
 
+    Args:
+        path: The file.
+        families: Your own distributions that the model uses. A class that is already defined under
+            its saved name is found without this.
+    """
+    from miate.storage import saved_results
 
-def as_result(plain: Answer) -> Result:
-    return front_of(Result, plain)
+    return wrap(Result, saved_results.load(path, families))

@@ -7,7 +7,7 @@ from scipy.special import expit
 import miate
 from miate.data.encode import try_encode
 from miate.errors import raise_all
-from miate.imputation.fronts import plain_fit
+from miate.support.wrapper import unwrap
 
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"]}
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -59,9 +59,9 @@ def assert_same_posterior(first, second):
     import xarray as xr
 
     def moments(fit):
-        centred = (plain_fit(fit).raw - plain_fit(first).raw.mean(axis=(0, 1))) / plain_fit(
-            first
-        ).raw.std(axis=(0, 1))
+        centred = (unwrap(fit).raw - unwrap(first).raw.mean(axis=(0, 1))) / unwrap(first).raw.std(
+            axis=(0, 1)
+        )
         both = np.concatenate([centred, centred**2], axis=-1)
         errors = arviz.mcse(xr.Dataset({"x": (("chain", "draw", "k"), both)}))["x"].values
         return both.mean(axis=(0, 1)), errors

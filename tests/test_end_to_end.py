@@ -8,7 +8,7 @@ import pytest
 from tables import MIXED_ROLES, QUIET, ROLES, mixed, with_holes
 
 import miate
-from miate.imputation.fronts import plain_model
+from miate.support.wrapper import unwrap
 
 
 @pytest.fixture(scope="module")
@@ -145,7 +145,7 @@ def test_checking_a_random_table_ends_in_a_model_or_a_miate_error(seed, recwarn)
     )
     try:
         model = miate.causal_model(frame, outcome="y", treatment="a", confounders=names[1:])
-        outcome = np.isfinite(plain_model(model).mode.raw).all()
+        outcome = np.isfinite(unwrap(model).mode.raw).all()
     except miate.MiateError as error:
         outcome = any(repr(str(name)) in str(error) or str(name) in str(error) for name in frame)
     assert outcome

@@ -31,16 +31,18 @@ LAYERS = [
     {"imputation.completing", "imputation.choosing"},
     {"imputation"},
     {"questions"},
-    {"influence", "result"},
-    {"diagnostics", "api"},
+    {"diagnostics"},
     {"reporting", "storage", "studies"},
+    # The public face.
+    {"models"},
+    {"result"},
+    {"api"},
+    {"simulation"},
     {"miate"},
     {"cli"},
     {"__main__"},
 ]
 HEIGHT = {room: k for k, layer in enumerate(LAYERS) for room in layer}
-CONVENIENCE = ("diagnose", "plot", "report", "save", "export")
-CONVENIENCE += ("baseline", "comparison", "e_values", "write_tables", "curves")
 
 
 def room_of(module):
@@ -62,12 +64,6 @@ def imported(tree):
 
 
 IMPORTS = {module: set(imported(tree)) for module, tree in TREES.items()}
-IMPORTS["miate.result"] -= {
-    name
-    for node in ast.walk(TREES["miate.result"])
-    if isinstance(node, ast.FunctionDef) and node.name in CONVENIENCE
-    for name in imported(node)
-} | {"miate.diagnostics"}  # for the annotation of diagnose
 OWN = {module: names & TREES.keys() for module, names in IMPORTS.items()}
 
 
@@ -86,6 +82,10 @@ def test_imports_run_down(room):
     assert [other for other in rooms_used_by(room) if HEIGHT.get(other, -1) >= ceiling] == []
 
 
+def test_at_most_twelve_modules_lie_at_the_top():
+    assert len(list(PACKAGE.glob("*.py"))) <= 12
+
+
 def test_no_modules_import_each_other():
     TopologicalSorter(OWN).prepare()
 
@@ -97,13 +97,13 @@ def test_imputation_estimators_and_inference_meet_only_at_the_seams():
         assert not rooms_used_by(room) & {"analyses", "inference"}
 
 
-def test_only_imputation_and_storage_import_pymc():
+def test_only_the_imputation_model_and_its_storage_import_pymc():
     users = {
         module.split(".")[1]
         for module, names in IMPORTS.items()
         if {name.partition(".")[0] for name in names} & {"pymc", "pytensor"}
     }
-    assert users == {"imputation", "storage"}
+    assert users == {"imputation", "models", "storage"}
 
 
 def test_no_two_modules_share_a_name():

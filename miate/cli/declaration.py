@@ -10,7 +10,7 @@ import pandas as pd
 from miate.api import analyze
 from miate.cli.script import run_script
 from miate.errors import MiateError, raise_all, suggest
-from miate.imputation.fronts import JointModel
+from miate.models import JointModel
 
 
 def declared(path: Path, data: pd.DataFrame) -> tuple[JointModel, dict[str, Any]]:

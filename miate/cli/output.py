@@ -11,9 +11,10 @@ from typing import Any
 import click
 
 from miate.errors import MiateError, raise_all
-from miate.result import Result, as_result, plain_result
+from miate.result import Result
 from miate.storage.spreadsheets import as_text
 from miate.support.doubts import warn
+from miate.support.wrapper import unwrap, wrap
 
 
 def show(result: Result, format: str, verbatim: bool) -> None:
@@ -32,14 +33,14 @@ def show(result: Result, format: str, verbatim: bool) -> None:
     else:
         # A terminal has just shown the warnings; a file should keep them with its numbers.
         if sys.stdout.isatty():
-            result = as_result(replace(plain_result(result), warnings=()))
+            result = wrap(Result, replace(unwrap(result), warnings=()))
         text = repr(result)
         encoding = sys.stdout.encoding or "utf-8"
         click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _record(result: Result) -> dict[str, Any]:
-    fit = plain_result(result).fit
+    fit = unwrap(result).fit
     return {
         "description": result.description,
         "rows": len(fit.model.table),
@@ -56,7 +57,7 @@ def _record(result: Result) -> dict[str, Any]:
 
 
 def _design(result: Result) -> dict[str, Any] | None:
-    survey = plain_result(result).fit.model.table.survey
+    survey = unwrap(result).fit.model.table.survey
     if survey is None:
         return None
     return {

@@ -16,17 +16,16 @@ from miate.errors import MiateError, require_count
 from miate.imputation.causal_model import declare
 from miate.imputation.choice import Declaration
 from miate.imputation.fitted import fit_model
-from miate.imputation.fronts import plain_model
 from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import require_level
-from miate.influence import as_influence
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
 from miate.questions.measurement import measure
 from miate.reading.entries import NaValues, as_number
-from miate.result import Result
+from miate.result import Influence, Result
 from miate.storage.export import check_export
 from miate.storage.saved_families import BUILT_IN
 from miate.storage.saved_models import ESTIMATORS
+from miate.support.wrapper import unwrap, wrap
 
 Flags = Mapping[str, Any]
 
@@ -44,7 +43,7 @@ def estimate(
     if "status" in flags:
         roles["outcome"] = _survival(flags, roles.pop("event", None), columns)
     if "model" in flags:
-        front, analysis = declared(flags["model"], data)
+        joint_model, analysis = declared(flags["model"], data)
         analysis |= roles
     else:
         declaration, analysis = _declaration(data, na_values, roles, flags, columns), {}
@@ -57,7 +56,7 @@ def estimate(
     require_level(flags["level"])
     require_count("m", m := analysis.pop("m", 100))
     if "model" in flags:
-        model = plain_model(front)
+        model = unwrap(joint_model)
         question = ask(model, estimators, **analysis)
     else:
         model, question = prepare(declaration, estimators, **analysis)
@@ -69,7 +68,7 @@ def estimate(
     tell(f"Fitting the imputation model to {len(model.table):,} rows, with --seed {seed}...")
     fit = fit_model(model, Request(**_given(flags, _SAMPLER)), seed, bars)
     tell(f"Estimating on {m:,} imputed data set{'s' * (m > 1)}...")
-    return api.pool(as_influence(measure(fit, question, m, bars)), level=flags["level"])
+    return api.pool(wrap(Influence, measure(fit, question, m, bars)), level=flags["level"])
 
 
 def _given(flags: Flags, names: tuple[str, ...]) -> dict[str, Any]:

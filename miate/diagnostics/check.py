@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,17 @@ import pandas as pd
 from miate.diagnostics import axes
 from miate.errors import MiateError, require_choice
 from miate.imputation.fitted import FittedModel
-from miate.imputation.fronts import Fit, plain_fit
 from miate.questions.answer import Answer, p_text
-from miate.result import Result, plain_result
 from miate.support import html
 from miate.support.display import WIDTH
+from miate.support.wrapper import Wrapper, unwrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+#: A `Result` or a `Fit`, or the plain object in one.
+AnyResult = Wrapper[Answer] | Answer
+AnyFit = Wrapper[FittedModel] | FittedModel
 
 #: The imputed data sets that a check looks at, unless it is told otherwise.
 TABLES = 20
@@ -142,19 +145,19 @@ def judged(
     return Check(name, not found, verdict, advice, table, drawings, unsettled, plain)
 
 
-def fit_of(subject: Any) -> FittedModel:
-    if not isinstance(subject, Fit | Result):
+def fit_of(subject: object) -> FittedModel:
+    if not isinstance(plain := unwrap(subject), FittedModel | Answer):
         raise MiateError(f"This check needs a Fit or a Result, not a {type(subject).__name__}.")
-    return plain_result(subject).fit if isinstance(subject, Result) else plain_fit(subject)
+    return plain.fit if isinstance(plain, Answer) else plain
 
 
-def answer_of(subject: Any) -> Answer:
-    if not isinstance(subject, Result):
+def answer_of(subject: object) -> Answer:
+    if not isinstance(answer := unwrap(subject), Answer):
         raise MiateError(
             f"This check needs a Result, not a {type(subject).__name__}. Pass what estimate or "
             "pool returned."
         )
-    return plain_result(subject)
+    return answer
 
 
 def require_incomplete(fit: FittedModel) -> None:

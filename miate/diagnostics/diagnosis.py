@@ -14,7 +14,7 @@ from miate.diagnostics.posterior import convergence, identification
 from miate.diagnostics.ranks import predictive
 from miate.diagnostics.stress import Stress, settled
 from miate.errors import suggest
-from miate.result import Result, plain_result
+from miate.questions.answer import Answer
 from miate.support import html
 from miate.support.display import WIDTH
 
@@ -89,11 +89,11 @@ def headline_of(diagnosis: Diagnosis) -> str:
     return f"{len(failed)} of {len(diagnosis)} checks {verb} a look: {', '.join(failed)}."
 
 
-def diagnose(result: Result, stresses: Sequence[Stress]) -> Diagnosis:
-    checks, skipped, model = {}, {}, plain_result(result).fit.model
+def diagnose(answer: Answer, stresses: Sequence[Stress]) -> Diagnosis:
+    checks, skipped, model = {}, {}, answer.fit.model
     for check in _CHECKS:
         try:
-            checks[check.__name__] = settled(check(result), model, stresses)
+            checks[check.__name__] = settled(check(answer), model, stresses)
         except NotApplicable as reason:
             skipped[check.__name__] = str(reason)
     return Diagnosis(checks, skipped)

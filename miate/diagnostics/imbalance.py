@@ -7,12 +7,19 @@ import numpy as np
 import pandas as pd
 
 from miate.diagnostics import axes
-from miate.diagnostics.check import TABLES, Check, Drawing, NotApplicable, answer_of, judged
+from miate.diagnostics.check import (
+    TABLES,
+    AnyResult,
+    Check,
+    Drawing,
+    NotApplicable,
+    answer_of,
+    judged,
+)
 from miate.diagnostics.compared_arms import causal_question, where, without_empty_subgroup
 from miate.diagnostics.labels import estimator_names, plain_names
 from miate.diagnostics.likeness import MOST_DIFFERENCE
 from miate.diagnostics.remedies import examined
-from miate.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +30,7 @@ _NO_REMEDY = (
 )
 
 
-def balance(result: Result, *, m: int = TABLES) -> Check:
+def balance(result: AnyResult, *, m: int = TABLES) -> Check:
     """Standardised mean differences before and after weighting, averaged over `m` imputations.
 
     The unit is the root of the arms' mean variance before weighting. With three or more arms it

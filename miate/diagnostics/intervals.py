@@ -8,6 +8,7 @@ import pandas as pd
 from miate.diagnostics import axes
 from miate.diagnostics.check import (
     TABLES,
+    AnyResult,
     Check,
     Drawing,
     Finding,
@@ -21,7 +22,6 @@ from miate.diagnostics.stress import to_stress
 from miate.inference import soundness
 from miate.inference.martingale import parameter_sharing
 from miate.questions.answer import Answer
-from miate.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +67,7 @@ def _for_unsteady(answer: Answer, unsteady: set[str]) -> str:
     )
 
 
-def variance(result: Result) -> Check:
+def variance(result: AnyResult) -> Check:
     """The variance by part, the fraction of missing information, and the between-imputation check.
 
     Fails when the imputations vary more or less than the formula predicts, when their number adds
@@ -131,7 +131,7 @@ def variance(result: Result) -> Check:
     )
 
 
-def congeniality(result: Result) -> Check:
+def congeniality(result: AnyResult) -> Check:
     """Guan and Yang's cov(MI estimate - full-sample estimate, full-sample estimate).
 
     Rubin's rule takes it to be zero, and so is off by minus twice as much. Below zero is usual for

@@ -10,6 +10,8 @@ from miate.data.table import Column
 from miate.diagnostics import axes
 from miate.diagnostics.check import (
     TABLES,
+    AnyFit,
+    AnyResult,
     Check,
     Drawing,
     Finding,
@@ -26,8 +28,8 @@ from miate.imputation.completing.identification import (
     share_outside,
     slopes,
 )
-from miate.imputation.fronts import Fit, JointModel, plain_model
-from miate.result import Result
+from miate.imputation.model import ImputationModel
+from miate.support.wrapper import Wrapper, unwrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,9 +37,10 @@ if TYPE_CHECKING:
 _MOST_MISSING, _PATTERNS_DRAWN, _MOST_BARS = 0.7, 14, 12
 
 
-def missingness(subject: JointModel | Fit | Result) -> Check:
+def missingness(subject: Wrapper[ImputationModel] | AnyFit | AnyResult) -> Check:
     """The patterns of missing values. Fails when a column is over 70% missing, in any arm."""
-    model = plain_model(subject) if isinstance(subject, JointModel) else fit_of(subject).model
+    plain: object = unwrap(subject)
+    model = plain if isinstance(plain, ImputationModel) else fit_of(subject).model
     table, n = model.table, len(model.table)
     names = sorted(table.incomplete, key=lambda name: -table[name].missing.sum())
     gaps = np.array([table[name].missing for name in names], dtype=bool).reshape(-1, n).T
@@ -90,7 +93,7 @@ def _draw_patterns(names: list[str], patterns: np.ndarray, counts: np.ndarray, a
     ax.spines[["left", "bottom"]].set_visible(False)
 
 
-def imputations(subject: Fit | Result, *, m: int = TABLES) -> Check:
+def imputations(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
     """Imputed against observed values, over `m` imputed data sets.
 
     They should differ when the missing rows do. Only a gap too wide to believe fails.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from miate.diagnostics import axes
-from miate.diagnostics.check import TABLES, Check, Drawing, answer_of, judged
+from miate.diagnostics.check import TABLES, AnyResult, Check, Drawing, answer_of, judged
 from miate.diagnostics.compared_arms import (
     ComparedArms,
     arm_labels,
@@ -19,7 +19,6 @@ from miate.diagnostics.compared_arms import (
 from miate.diagnostics.labels import plain_names
 from miate.diagnostics.likeness import EDGES, LEAST_CHANCE, unlikely
 from miate.diagnostics.remedies import examined
-from miate.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +29,7 @@ _NO_REMEDY = (
 )
 
 
-def overlap(result: Result, *, m: int = TABLES) -> Check:
+def overlap(result: AnyResult, *, m: int = TABLES) -> Check:
     """Propensity scores by arm, and each arm's effective size when weighted, over `m` imputations.
 
     Fails when over 5% of the population would almost never be in some arm (a probability under

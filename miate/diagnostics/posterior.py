@@ -6,18 +6,16 @@ import numpy as np
 import pandas as pd
 
 from miate.diagnostics import axes
-from miate.diagnostics.check import Check, Drawing, NotApplicable, fit_of, judged
+from miate.diagnostics.check import AnyFit, AnyResult, Check, Drawing, NotApplicable, fit_of, judged
 from miate.diagnostics.stress import fixed_slopes
 from miate.imputation.completing.identification import slope_problems, slopes
-from miate.imputation.fronts import Fit
 from miate.imputation.sampling.convergence import LEAST_ESS, assess, has_mixed
-from miate.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def convergence(subject: Fit | Result) -> Check:
+def convergence(subject: AnyFit | AnyResult) -> Check:
     """The largest R-hat and the smallest effective sample size of each conditional."""
     fit = fit_of(subject)
     rows = []
@@ -39,7 +37,7 @@ def convergence(subject: Fit | Result) -> Check:
     return judged("convergence", table, drawing, f"The chains agree: {fit.convergence}.", findings)
 
 
-def identification(subject: Fit | Result) -> Check:
+def identification(subject: AnyFit | AnyResult) -> Check:
     """How well the data determine each missingness model's slopes on values that were not seen."""
     found = list(slopes(fit_of(subject).imputer))
     if not found:

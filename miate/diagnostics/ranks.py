@@ -15,7 +15,16 @@ import pandas as pd
 from scipy import special
 
 from miate.diagnostics import axes
-from miate.diagnostics.check import TABLES, Check, Drawing, NotApplicable, fit_of, judged
+from miate.diagnostics.check import (
+    TABLES,
+    AnyFit,
+    AnyResult,
+    Check,
+    Drawing,
+    NotApplicable,
+    fit_of,
+    judged,
+)
 from miate.diagnostics.labels import plain_names
 from miate.diagnostics.misfits import finding
 from miate.errors import require_count
@@ -23,12 +32,12 @@ from miate.imputation.completing.predictive import replicates
 from miate.imputation.declaring.flexible_chain import Part
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.flexible_factors import FlexibleFactor
-from miate.imputation.fronts import Fit
+from miate.questions.answer import Answer
 from miate.reading.entries import listing
-from miate.result import Result, plain_result
 from miate.seams.sampling_design import SamplingDesign, effective_count
 from miate.support.seeds import stream
 from miate.support.threads import single_threaded_blas
+from miate.support.wrapper import unwrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +54,7 @@ def _scores() -> np.ndarray:
     return (basis * np.sign(np.diag(triangle))).T[1:] * np.sqrt(len(z))
 
 
-def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
+def predictive(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
     """Each conditional against replicates drawn from it, over `m` imputed data sets.
 
     It looks at the skew and tails of the ranks, at their spread along each term, and at their
@@ -92,7 +101,7 @@ def predictive(subject: Fit | Result, *, m: int = TABLES) -> Check:
     table["p_value"] = np.minimum(1, 2 * count * special.ndtr(-size * root))
     table["ok"] = size <= limits
     failed = table[~table["ok"]].sort_values("misfit", key=abs, ascending=False)
-    answer = plain_result(subject) if isinstance(subject, Result) else None
+    answer = plain if isinstance(plain := unwrap(subject), Answer) else None
     found = {
         str(name): finding(fit.model, answer, factors[str(name)], rows)
         for name, rows in failed.groupby("model", sort=False)

@@ -1,4 +1,4 @@
-"""`causal_model`: from a table and the roles of its columns to an imputation model."""
+"""From a table and the roles of its columns to an imputation model."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal
@@ -16,69 +16,8 @@ from miate.imputation.declaring import validation
 from miate.imputation.declaring.causal_chain import causal_chain, columns_not_at_random
 from miate.imputation.declaring.conditionals import Missingness, require_family
 from miate.imputation.families import Family, Nominal
-from miate.imputation.fronts import JointModel, as_joint_model
 from miate.reading.entries import NaValues
 from miate.support.doubts import collecting
-
-
-def causal_model(
-    data: Any,
-    *,
-    outcome: Hashable,
-    treatment: Hashable,
-    confounders: Names,
-    treated: object = None,
-    reference: object = None,
-    event: object = None,
-    by: Hashable | None = None,
-    weights: Hashable | None = None,
-    strata: Hashable | None = None,
-    cluster: Hashable | None = None,
-    subset: Hashable | None = None,
-    missingness: str | Mapping[Any, str] = "MAR",
-    families: Mapping[Any, Family] | None = None,
-    auxiliary: Names = (),
-    link: Literal["logit", "probit"] = "logit",
-    outcome_formula: Names | None = None,
-    propensity_formula: Names | None = None,
-    na_values: NaValues = None,
-    keep_default_na: bool = True,
-    integrate: bool = True,
-    imputation: Literal["auto", "causal", "flexible"] = "auto",
-) -> JointModel:
-    """Declare an imputation model for a causal question.
-
-    The causal chain is f(incomplete confounders) f(treatment | X) f(outcome | X, by arm)
-    f(auxiliary | all). Under MNAR, a model of being observed, given the confounders and the
-    treatment, follows for each incomplete column. The flexible model describes each incomplete
-    column directly, given the others. Unless `imputation` is "causal", rough fits are made here to
-    learn its terms. `estimate` describes the arguments, and `JointModel` describes `integrate`.
-    """
-    declaration = declare(
-        data,
-        outcome=outcome,
-        treatment=treatment,
-        confounders=confounders,
-        treated=treated,
-        reference=reference,
-        event=event,
-        by=by,
-        weights=weights,
-        strata=strata,
-        cluster=cluster,
-        subset=subset,
-        missingness=missingness,
-        families=families,
-        auxiliary=auxiliary,
-        link=link,
-        outcome_formula=outcome_formula,
-        propensity_formula=propensity_formula,
-        na_values=na_values,
-        keep_default_na=keep_default_na,
-        integrate=integrate,
-        imputation=imputation,
-    )
-    return as_joint_model(declaration.model)
 
 
 def declare(

@@ -33,7 +33,7 @@ _HARMLESS_SHIFT, _REFUSED_SHIFT = 0.25, 1.0
 
 
 class FittedModel:
-    """An imputation model with its posterior draws. `Fit` is its front."""
+    """An imputation model with its posterior draws. `Fit` wraps it."""
 
     #: What sampling warned of, other than convergence.
     doubts: tuple[Doubt, ...] = ()

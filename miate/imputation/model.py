@@ -44,7 +44,7 @@ class Choice:
 
 
 class ImputationModel:
-    """A chain of conditionals, checked and bound to an encoded table. `JointModel` is its front.
+    """A chain of conditionals, checked and bound to an encoded table. `JointModel` wraps it.
 
     `problems` are those found so far, to be raised in one error with any of the chain's own.
     """

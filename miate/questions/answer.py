@@ -26,7 +26,7 @@ _MEASURE = re.compile(r".*, as an? ([^,;]+)(, for each level of .*)?", re.DOTALL
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Answer(Pooled):
-    """`Result` is its front. A saved one may have lost its `question`."""
+    """`Result` wraps it. A saved one may have lost its `question`."""
 
     fit: FittedModel
     description: str

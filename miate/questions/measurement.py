@@ -12,7 +12,7 @@ from miate.support.progress import Progress
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """`Influence` is its front."""
+    """`Influence` wraps it."""
 
     fit: FittedModel
     question: Question

@@ -13,7 +13,6 @@ from miate.questions.answer import Answer
 from miate.questions.risk_curves import RiskCurves, has_curves, risk_curves
 from miate.support.display import Displayed
 from miate.support.doubts import warn
-from miate.support.handles import Front, front_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,8 +20,11 @@ if TYPE_CHECKING:
 _POINTS_PER_ROW, _FIRST_ROW = 12, 48
 
 
-class Curves(Front[RiskCurves], Displayed):
+class Curves(Displayed):
     """Each arm's adjusted risk over time, and its difference from the reference arm's."""
+
+    def __init__(self, curves: RiskCurves) -> None:
+        self._curves = curves
 
     def summary(self) -> pd.DataFrame:
         """A row for each curve and time.
@@ -30,39 +32,39 @@ class Curves(Front[RiskCurves], Displayed):
         `ci_low` and `ci_high` are pointwise. `band_low` and `band_high` cover one curve at all
         its times at once, from when each of its arms has had ten events.
         """
-        return self._plain.table.copy()
+        return self._curves.table.copy()
 
     def plot(
         self, ax: "Axes | None" = None, *, difference: bool = False, subgroup: str | None = None
     ) -> "Axes":
         """The arms' risks, or with `difference` the effects. By default, of the first subgroup."""
-        subgroups = _subgroups(self._plain)
+        subgroups = _subgroups(self._curves)
         if subgroup is not None:
             require_choice("subgroup", subgroup, filter(None, subgroups))
-        return _drawing(self._plain, subgroup or subgroups[0], difference).on(ax)
+        return _drawing(self._curves, subgroup or subgroups[0], difference).on(ax)
 
     def _preamble(self) -> list[str]:
-        curves = self._plain
+        curves = self._curves
         return [f"The risk of {curves.event} by {curves.time}, adjusted by {curves.estimator}."]
 
     def _display(self) -> pd.DataFrame:
-        table = self._plain.table
+        table = self._curves.table
         shown = table.astype(str).assign(time=table["time"].map("{:g}".format))
         for name in table.loc[:, "estimate":"band_high"]:
             shown[name] = table[name].map("{:.3f}".format).replace("nan", "-")
         return shown
 
     def _footnotes(self) -> list[str]:
-        level = f"{100 * self._plain.level:g}%"
+        level = f"{100 * self._curves.level:g}%"
         text = f"Pointwise {level} intervals, and a {level} band for all a curve's times at once."
-        return [text, *(f"Warning: {warning}" for warning in self._plain.warnings)]
+        return [text, *(f"Warning: {warning}" for warning in self._curves.warnings)]
 
 
 def curves_of(answer: Answer, estimator: str | None = None) -> Curves:
     found = risk_curves(answer, estimator)
     for doubt in found.warnings:
         warn("curves", doubt)
-    return front_of(Curves, found)
+    return Curves(found)
 
 
 def curve_drawings(answer: Answer) -> list[tuple[str, Drawing]]:

@@ -21,7 +21,6 @@ from miate.reporting.curves import curve_drawings
 from miate.reporting.forest import forest
 from miate.reporting.manuscript import sections
 from miate.reporting.methods import methods
-from miate.result import Result, plain_result
 from miate.support import html
 from miate.support.text_table import TextTable
 
@@ -32,10 +31,10 @@ _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "miate"}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def page(result: Result, stresses: Sequence[Stress]) -> str:
-    diagnosis, answer = diagnose(result, stresses), plain_result(result)
-    title, tables = f"Estimates of {result.description}", sections(answer, stresses)
-    doubts = html.paragraphs(f"Warning: {warning}" for warning in result.warnings)
+def page(answer: Answer, stresses: Sequence[Stress]) -> str:
+    diagnosis = diagnose(answer, stresses)
+    title, tables = f"Estimates of {answer.description}", sections(answer, stresses)
+    doubts = html.paragraphs(f"Warning: {warning}" for warning in answer.warnings)
     if not diagnosis.ok:
         doubts += html.paragraphs([headline_of(diagnosis)])
     css = resources.files("miate.reporting").joinpath("page.css").read_text("utf-8")

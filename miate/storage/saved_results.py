@@ -17,7 +17,6 @@ from miate.imputation.sampling.convergence import Convergence
 from miate.inference.martingale import Martingale
 from miate.inference.pooled import Pooling
 from miate.questions.answer import Answer
-from miate.result import Result, as_result
 from miate.seams.estimates import Term
 from miate.storage import saved_models
 from miate.storage.archive import Archive, reading, writing
@@ -57,14 +56,7 @@ def save(answer: Answer, path: str | os.PathLike[str]) -> None:
         )
 
 
-def load(path: str | os.PathLike[str], *, families: Iterable[Family | type[Family]] = ()) -> Result:
-    """Open what `Result.save` wrote. Nothing in the file is run as code.
-
-    Args:
-        path: The file.
-        families: Your own distributions that the model uses. A class that is already defined under
-            its saved name is found without this.
-    """
+def load(path: str | os.PathLike[str], families: Iterable[Family | type[Family]]) -> Answer:
     offered: list[Any] = list(families) if isinstance(families, Iterable) else [families]
     for given in offered:
         if not issubclass(given if isinstance(given, type) else type(given), Family):
@@ -85,7 +77,7 @@ def load(path: str | os.PathLike[str], *, families: Iterable[Family | type[Famil
             archive.versions(),
         )
         vars(answer)["replicates"] = archive.get("miate/result/bootstrap")
-    return as_result(answer)
+    return answer
 
 
 def _write_fit(archive: Archive, fit: FittedModel) -> dict[str, Any]:

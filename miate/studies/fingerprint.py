@@ -18,9 +18,10 @@ import numpy as np
 import pandas as pd
 
 from miate.inference.martingale import Martingale
-from miate.influence import Influence, plain_influence
-from miate.result import Result, plain_result
+from miate.questions.answer import Answer
+from miate.questions.measurement import Measurement
 from miate.seams.estimates import Term
+from miate.support.wrapper import unwrap
 
 _DATA = (int, float, str, range, set, frozenset, np.ndarray, np.generic, pd.DataFrame, pd.Series)
 
@@ -106,16 +107,15 @@ def _fields(value: Any) -> dict[str, Any] | None:
     # Folders of format 1 name the parts of these four as follows.
     if isinstance(value, Term | Martingale):
         return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
-    if isinstance(value, Result):
-        answer = plain_result(value)
+    if isinstance(plain := unwrap(value), Answer):
         private = {
-            f"_{n}": getattr(answer, n) for n in ("terms", "martingale", "pooling", "question")
+            f"_{n}": getattr(plain, n) for n in ("terms", "martingale", "pooling", "question")
         }
         return private | {n: getattr(value, n) for n in ("fit", "description", "warnings")}
-    if isinstance(value, Influence):
-        values, question = plain_influence(value).values, plain_influence(value).question
-        private = {"_terms": values.terms, "_question": question, "_notes": values.notes}
-        return private | {"dataset": value.dataset, "fit": value.fit}
+    if isinstance(plain, Measurement):
+        values = plain.values
+        private = {"_terms": values.terms, "_question": plain.question, "_notes": values.notes}
+        return private | {"dataset": values.dataset, "fit": value.fit}
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return vars(value) if isinstance(value, SimpleNamespace) else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -36,26 +36,6 @@ class Study(Displayed):
     failures: pd.DataFrame
     repeats: int
     level: float
-
-    @classmethod
-    def _of(cls, outcomes: Sequence[Outcome], truth: Truth, level: float) -> Self:
-        rows = [
-            {
-                "repeat": outcome.task,
-                **record,
-                "warnings": "\n".join(dict.fromkeys([*outcome.warnings, *record["warnings"]])),
-            }
-            for outcome in outcomes
-            for record in outcome.value or ()
-        ]
-        records = pd.DataFrame(rows)
-        records.insert(5, "truth", true_values(truth, rows))
-        for doubt in _unused_truths(truth, rows):
-            warn("study", doubt)
-        last = ["converged", "rhat", "ess", "divergences", "warnings"]
-        records = records[[*records.columns.drop(last), *last]]
-        failed = [(outcome.task, outcome.error) for outcome in outcomes if outcome.error]
-        return cls(records, pd.DataFrame(failed, columns=["repeat", "error"]), len(outcomes), level)
 
     def summary(self) -> pd.DataFrame:
         """A row for each estimator, term, m and method. Each `_mcse` is a Monte Carlo error.
@@ -116,14 +96,6 @@ class Study(Displayed):
             for labels, cell in of_term.groupby(_CELL):
                 yield dict(zip(_CELL, labels, strict=True)), cell
 
-    @property
-    def _failure_note(self) -> str:
-        errors = self.failures["error"]
-        return (
-            f"{len(errors)} of {self.repeats} repeats failed and are not in the figures, which "
-            f"may flatter the method. See .failures. The commonest error: {errors.mode()[0]}"
-        )
-
     def _preamble(self) -> list[str]:
         warned = self.records.loc[self.records["warnings"] != "", "repeat"].nunique()
         return [
@@ -151,10 +123,38 @@ class Study(Displayed):
         if self.records["log"].any():
             notes[0] += " Ratios are judged on the log scale."
         if len(self.failures):
-            notes.append(f"Warning: {self._failure_note}")
+            notes.append(f"Warning: {failure_note(self)}")
         if len(warned := self.records.loc[self.records["warnings"] != "", "warnings"]):
             notes.append(f"Repeats that warned are included. One said: {warned.mode()[0]}")
         return notes
+
+
+def study_of(outcomes: Sequence[Outcome], truth: Truth, level: float) -> Study:
+    rows = [
+        {
+            "repeat": outcome.task,
+            **record,
+            "warnings": "\n".join(dict.fromkeys([*outcome.warnings, *record["warnings"]])),
+        }
+        for outcome in outcomes
+        for record in outcome.value or ()
+    ]
+    records = pd.DataFrame(rows)
+    records.insert(5, "truth", true_values(truth, rows))
+    for doubt in _unused_truths(truth, rows):
+        warn("study", doubt)
+    last = ["converged", "rhat", "ess", "divergences", "warnings"]
+    records = records[[*records.columns.drop(last), *last]]
+    failed = [(outcome.task, outcome.error) for outcome in outcomes if outcome.error]
+    return Study(records, pd.DataFrame(failed, columns=["repeat", "error"]), len(outcomes), level)
+
+
+def failure_note(study: Study) -> str:
+    errors = study.failures["error"]
+    return (
+        f"{len(errors)} of {study.repeats} repeats failed and are not in the figures, which "
+        f"may flatter the method. See .failures. The commonest error: {errors.mode()[0]}"
+    )
 
 
 def true_values(truth: Truth, records: Sequence[Mapping[str, Any]]) -> list[float]:

@@ -15,14 +15,14 @@ from miate.imputation.fitted import fit_model
 from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import Pooling
 from miate.inference.rubin import between
-from miate.influence import Influence, plain_influence
 from miate.questions.answer import Answer, conclude
 from miate.questions.asking import DEFAULT_ESTIMATORS, prepare
 from miate.questions.measurement import Measurement, measure
 from miate.support.doubts import unannounced, warn
+from miate.support.wrapper import Wrapper, unwrap
 
 Generate = Callable[[np.random.Generator], Any]
-Analyse = Callable[[Any, np.random.Generator, int], Influence]
+Analyse = Callable[[Any, np.random.Generator, int], Wrapper[Measurement]]
 
 _OF_THE_QUESTION = ("estimand", "scale", "trim", "outcome_model")
 _OF_THE_SAMPLER = ("draws", "tune", "chains", "target_accept")
@@ -76,10 +76,10 @@ class Repeat:
             model, question = prepare(declare(data, **given), estimators, **options)
             fit = fit_model(model, Request(cores=1, **sampling), rng, progressbar=False)
             return measure(fit, question, m, progressbar=False)
-        influence = self.analysis(data, rng, m)
-        if not isinstance(influence, Influence) or influence.dataset.sizes["table"] < m:
+        measured = unwrap(self.analysis(data, rng, m))
+        if not isinstance(measured, Measurement) or measured.values.dataset.sizes["table"] < m:
             raise MiateError("analysis(data, rng, m) must return miate.analyze(fit, ..., m=m).")
-        return plain_influence(influence)
+        return measured
 
     def _records(self, measured: Measurement, m: int, full: np.ndarray) -> Iterator[dict[str, Any]]:
         first = measured.with_dataset(measured.values.dataset.isel(table=slice(m)))

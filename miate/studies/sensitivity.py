@@ -15,23 +15,23 @@ from miate.errors import MiateError, require_choice, suggest
 from miate.imputation.fitted import FittedModel
 from miate.imputation.model import ImputationModel
 from miate.inference.pooled import Pooling
-from miate.questions.answer import conclude
+from miate.questions.answer import Answer, conclude
 from miate.questions.measurement import measure
 from miate.questions.question import Question
 from miate.reading.entries import listing
-from miate.result import Result, plain_result
 from miate.studies import engines
 from miate.studies.departures import Arm, Selection, Shift, is_missingness_of
 from miate.studies.tipping import Sensitivity
 from miate.support.compat import container, groups_of
 from miate.support.doubts import warn
 from miate.support.progress import Progress
+from miate.support.wrapper import Wrapper, unwrap
 
 Grid = float | Iterable[float]
 
 
 def sensitivity(
-    result: Result,
+    result: Wrapper[Answer],
     column: Hashable,
     *,
     slope: Grid | None = None,
@@ -62,7 +62,7 @@ def sensitivity(
         progressbar: Whether to show progress on stderr.
     """
     question, column = _question_of(result), str(column)
-    answer = plain_result(result)
+    answer = unwrap(result)
     model = answer.fit.model
     _require_incomplete(model, column)
     engines.require_engine(workers, client)
@@ -99,7 +99,7 @@ def sensitivity(
     varied = None if chosen is None else chosen.name
     found = Sensitivity._of(answer, column, parameter, meaning, varied, grid, outcomes)
     for doubt in found.warnings:
-        if doubt not in result.warnings:
+        if doubt not in answer.warnings:
             warn("sensitivity", doubt)
     return found
 
@@ -143,12 +143,11 @@ def _rebuilt(declared: Any, sampled: Any, asked: Any, rest: Any) -> _Point:
     )
 
 
-def _question_of(result: Result) -> Question:
-    if not isinstance(result, Result):
+def _question_of(result: Wrapper[Answer]) -> Question:
+    if not isinstance(answer := unwrap(result), Answer):
         raise MiateError(
             f"sensitivity needs what estimate or pool returns, not a {type(result).__name__}."
         )
-    answer = plain_result(result)
     question = answer.question
     if question is None or question.terms != answer.terms:
         raise MiateError(

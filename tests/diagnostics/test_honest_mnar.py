@@ -13,7 +13,7 @@ from miate import diagnostics
 from miate.data.table import Column
 from miate.imputation.completing import identification
 from miate.inference import soundness
-from miate.result import plain_result
+from miate.support.wrapper import unwrap
 
 
 @pytest.mark.parametrize("scenario", ["b", "d"])
@@ -42,7 +42,7 @@ def test_a_confounder_that_nothing_tells_about_warns():
 
 
 def test_one_wild_table_is_chance_but_many_are_not(scenario_a):
-    parts = plain_result(scenario_a).martingale
+    parts = unwrap(scenario_a).martingale
     errors = parts.by_table - parts.estimate
     one = errors.copy()
     one[0] = 14 * errors.std(axis=0)

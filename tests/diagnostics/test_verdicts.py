@@ -11,7 +11,8 @@ from tables import QUIET, ROLES, with_holes
 
 import miate
 from miate import diagnostics
-from miate.result import as_result, plain_result
+from miate.result import Result
+from miate.support.wrapper import unwrap, wrap
 
 
 def quietly(function, *args, **options):
@@ -142,13 +143,11 @@ def test_too_few_tables_fail(scenario_a):
 
 
 def test_tables_that_vary_too_much_fail(scenario_a):
-    parts = plain_result(scenario_a).martingale
+    parts = unwrap(scenario_a).martingale
     wild = replace(parts, by_table=parts.estimate + 4 * (parts.by_table - parts.estimate))
     assert (
         "times as much"
-        in diagnostics.variance(
-            as_result(replace(plain_result(scenario_a), martingale=wild))
-        ).verdict
+        in diagnostics.variance(wrap(Result, replace(unwrap(scenario_a), martingale=wild))).verdict
     )
 
 
@@ -166,9 +165,7 @@ def test_extrapolation_fails_five_checks_and_skips_the_causal_ones(extrapolated)
 
 
 def test_a_result_without_its_question_skips_the_arms(scenario_a):
-    assert (
-        "balance" in as_result(replace(plain_result(scenario_a), question=None)).diagnose().skipped
-    )
+    assert "balance" in wrap(Result, replace(unwrap(scenario_a), question=None)).diagnose().skipped
 
 
 def test_wrong_arguments_are_named(scenario_a):

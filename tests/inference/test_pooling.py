@@ -7,8 +7,8 @@ from tables import QUIET, ROLES, scenario_model
 
 import miate
 from miate.inference.bootstrap import WEIGHTS
-from miate.influence import as_influence, plain_influence
-from miate.result import plain_result
+from miate.result import Influence
+from miate.support.wrapper import unwrap, wrap
 
 M = 8
 
@@ -56,7 +56,7 @@ def test_the_variance_of_a_mean_has_its_closed_form():
     n, seen, m = 2000, 500, 2
     frame = pd.DataFrame({"y": np.where(np.arange(n) < seen, rng.normal(3, 2, n), np.nan)})
     fit = miate.JointModel(frame, [miate.Conditional("y ~ 1")]).fit(**QUIET)
-    parts = plain_result(
+    parts = unwrap(
         miate.pool(miate.analyze(fit, miate.Mean("y"), m=m, progressbar=False))
     ).martingale
     variance, unseen = frame.y.var(), n - seen
@@ -71,8 +71,8 @@ def test_the_variance_of_a_mean_has_its_closed_form():
 
 def test_the_papers_formula_leaves_out_the_parameter_part(influence, result):
     gap = result.summary().se ** 2 - miate.pool(influence, variance="paper").summary().se ** 2
-    primary = [term.primary for term in plain_influence(influence).values.terms]
-    np.testing.assert_allclose(gap, np.diag(plain_result(result).martingale.parameter)[primary])
+    primary = [term.primary for term in unwrap(influence).values.terms]
+    np.testing.assert_allclose(gap, np.diag(unwrap(result).martingale.parameter)[primary])
     assert (gap > 0).all()
 
 
@@ -165,7 +165,7 @@ def test_tables_that_vary_more_than_predicted_warn(influence):
     estimate = influence.dataset["estimate"]
     wild = influence.dataset.assign(estimate=estimate + 9 * (estimate - estimate.mean("table")))
     with pytest.warns(miate.MiateWarning, match="times as much between imputations"):
-        miate.pool(as_influence(plain_influence(influence).with_dataset(wild)))
+        miate.pool(wrap(Influence, unwrap(influence).with_dataset(wild)))
 
 
 def test_a_fit_with_subgroups_also_gives_the_overall_effect():
@@ -215,7 +215,7 @@ def test_the_methods_name_what_each_estimator_adjusted_for(fit):
 
     def text(*estimators):
         influence = miate.analyze(fit, estimators, m=M, progressbar=False)
-        return methods(plain_result(miate.pool(influence)), False, [])[0]
+        return methods(unwrap(miate.pool(influence)), False, [])[0]
 
     assert "We adjusted for x1, x2, and assumed" in text("regression", "matching")
     assert "for x1 (regression); for x1, x2 (aipw)," in text(miate.Regression("x1"), "aipw")

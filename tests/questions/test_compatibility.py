@@ -6,8 +6,8 @@ from tables import QUIET, with_holes
 
 import miate
 from miate.imputation.causal_model import declare
-from miate.imputation.fronts import plain_model
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
+from miate.support.wrapper import unwrap
 
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x", "z"]}
 CHAIN = ROLES | {"imputation": "causal"}
@@ -105,14 +105,14 @@ def test_each_subgroup_is_imputed_with_its_own_effect_and_slopes(listed):
 )
 def test_a_chain_of_ones_own_is_checked_for_each_tie(data, chain, options, message):
     model = miate.JointModel(data.assign(g=data.index % 2), map(miate.Conditional, chain))
-    notes = ask(plain_model(model), "regression", **ROLES | options).notes
+    notes = ask(unwrap(model), "regression", **ROLES | options).notes
     assert [message in note for note in notes] == [True] * (message is not None)
 
 
 def test_a_model_that_imputes_nothing_may_lack_a_term(data):
     data = data.dropna().pipe(lambda d: d.assign(y=d.y.mask(d.index % 5 == 0)))
     model = miate.causal_model(data, **ROLES, outcome_formula=CURVE)
-    assert ask(plain_model(model), "aipw", confounders=CURVE).notes == ()
+    assert ask(unwrap(model), "aipw", confounders=CURVE).notes == ()
 
 
 def test_a_term_of_one_arm_is_in_the_chain(data):
@@ -134,6 +134,6 @@ def test_a_later_analysis_warns_of_a_term_that_the_fit_lacks(data):
 
 def test_a_richer_model_or_a_complete_table_gives_no_doubt(data):
     rich = miate.causal_model(data, **ROLES, outcome_formula="poly(x, 3) + z")
-    assert ask(plain_model(rich), miate.Regression(CURVE)).notes == ()
+    assert ask(unwrap(rich), miate.Regression(CURVE)).notes == ()
     complete = miate.causal_model(data.dropna(), **ROLES)
-    assert ask(plain_model(complete), miate.Regression(CURVE)).notes == ()
+    assert ask(unwrap(complete), miate.Regression(CURVE)).notes == ()

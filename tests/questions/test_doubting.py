@@ -12,8 +12,8 @@ from tables import QUIET, ROLES
 import miate
 from miate.cli import main
 from miate.inference.martingale import Flatness, decompose
-from miate.influence import plain_influence
 from miate.questions.doubting import gather
+from miate.support.wrapper import unwrap
 
 pytestmark = pytest.mark.filterwarnings("ignore::miate.MiateWarning")
 
@@ -94,7 +94,7 @@ def test_chains_on_a_ridge_are_not_sent_to_draw_more():
 
 def test_a_flat_direction_is_an_alarm_only_if_it_matters_and_is_then_named():
     fit = miate.causal_model(table(), **ROLES, imputation="causal").fit(**QUIET)
-    measured = plain_influence(miate.analyze(fit, "ipw", m=5, progressbar=False))
+    measured = unwrap(miate.analyze(fit, "ipw", m=5, progressbar=False))
     martingale, flat = decompose(measured.values.dataset, measured.fit.imputer)
     assert not flat.share.any()
     slope = fit.idata["posterior"]["x2_coef"].sel(x2_term="x1").values.reshape(1, -1)

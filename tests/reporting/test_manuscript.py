@@ -16,8 +16,8 @@ import miate
 from miate.cli import output
 from miate.diagnostics.stress import read_stresses
 from miate.reporting.manuscript import sections
-from miate.result import plain_result
 from miate.storage.table_files import write_tables
+from miate.support.wrapper import unwrap
 
 COLUMN = r"=HYPERLINK(1) <b>&amp; | 50% \input{x} [a](b)"
 LEVELS = ["@SUM(A1)", "+cmd $x_1$\n<script>"]
@@ -55,7 +55,7 @@ def varied(result):
 
 @pytest.fixture(scope="module")
 def tables(result, varied):
-    found = sections(plain_result(result), [varied])
+    found = sections(unwrap(result), [varied])
     return [table for tables in found.values() for table in tables]
 
 
@@ -130,7 +130,7 @@ def test_the_report_has_a_papers_parts_in_order(result, varied, tmp_path):
 def test_another_results_sensitivity_analysis_is_refused(result, varied):
     other = miate.pool(miate.analyze(result.fit, "regression", m=2, progressbar=False))
     with pytest.raises(miate.MiateError, match="another result"):
-        read_stresses(plain_result(other), varied)
+        read_stresses(unwrap(other), varied)
     with pytest.raises(miate.MiateError, match="not a DataFrame"):
         result.diagnose(sensitivity=varied.summary())
 

@@ -11,7 +11,7 @@ from tables import QUIET, ROLES, with_holes
 import miate
 from miate.reporting.e_values import e_value, e_value_of_limit
 from miate.reporting.methods import methods
-from miate.result import plain_result
+from miate.support.wrapper import unwrap
 
 pytestmark = pytest.mark.filterwarnings("ignore::miate.MiateWarning")
 NUMBERS = ["estimate", "se", "ci_low", "ci_high", "p_value"]
@@ -164,7 +164,7 @@ def test_times_to_an_event(data):
     )
     with pytest.raises(miate.MiateError, match='measure="rmst"'):
         survival(measure="rmst").e_values()
-    paragraph = methods(plain_result(analysed(fit, "aipw")), False, [])[0]
+    paragraph = methods(unwrap(analysed(fit, "aipw")), False, [])[0]
     assert "The censoring model (AIPW) was a Cox model in each arm, on x1 + x2." in paragraph
 
 

@@ -10,8 +10,8 @@ import pytest
 from tables import QUIET, mixed
 
 import miate
-from miate.imputation.fronts import plain_model
 from miate.storage.stata import stata_name, write_stata
+from miate.support.wrapper import unwrap
 
 N, M = 200, 2
 NOTES = ["=1+1", "@home", "-3.5", "+ a", "'=x", 'a "b",\nc', "é", None]
@@ -34,7 +34,7 @@ def result():
 
 @pytest.fixture(scope="module")
 def expected(result):
-    original = plain_model(result.fit.model).table.frame
+    original = unwrap(result.fit.model).table.frame
     original = original.assign(lab=original["lab"].mask(original["lab"] == -99))
     return pd.concat([original, *result.fit.completed(M)]).reset_index()
 
@@ -172,7 +172,7 @@ def test_a_level_named_na_survives_saving_and_export(tmp_path):
     roles = {"outcome": "y", "treatment": "a", "confounders": ["region"], "estimators": "ipw"}
     miate.estimate(data, **roles, keep_default_na=False, m=1, **QUIET).save(tmp_path / "r.nc")
     loaded = miate.load(tmp_path / "r.nc")
-    assert not plain_model(loaded.fit.model).table.encoding.keep_default_na
+    assert not unwrap(loaded.fit.model).table.encoding.keep_default_na
     with pytest.warns(miate.MiateWarning, match="left blank"):
         loaded.export(path := tmp_path / "long.csv")
     original = miate.read(path, keep_default_na=False).iloc[: len(data)]

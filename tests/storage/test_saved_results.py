@@ -15,10 +15,10 @@ from tables import MIXED_ROLES, QUIET, mixed
 
 import miate
 from miate.imputation.fitted import FittedModel
-from miate.imputation.fronts import plain_model
-from miate.result import as_result, plain_result
+from miate.result import Result
 from miate.storage import archive, saved_families, saved_priors
 from miate.support.compat import groups_of
+from miate.support.wrapper import unwrap, wrap
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -107,7 +107,7 @@ def test_files_of_earlier_releases_open_whole(name):
     assert completed.notna().all(axis=None)
     assert list(map(str, completed.dtypes[["smoker", "grade"]])) == ["boolean", "category"]
     assert completed.index.names == ["site", "person"]
-    assert len(plain_result(loaded).question.analysis.terms) == len(plain_result(loaded).terms)
+    assert len(unwrap(loaded).question.analysis.terms) == len(unwrap(loaded).terms)
 
 
 def own_family():
@@ -169,11 +169,11 @@ def test_a_prior_keeps_its_parameters(name):
 
 def test_a_prior_that_cannot_be_kept_is_reported(result, tmp_path):
     fit, first = result.fit, result.fit.model.conditionals[0]
-    model = copy.copy(plain_model(fit.model))
+    model = copy.copy(unwrap(fit.model))
     odd = replace(first, priors={"age": pm.Normal.dist(pm.Normal.dist(), 1)})
     model.conditionals = (odd, *model.conditionals[1:])
     with pytest.warns(miate.MiateWarning, match="the prior for 'age'"):
-        as_result(replace(plain_result(result), fit=FittedModel(model, fit.idata, 1))).save(
+        wrap(Result, replace(unwrap(result), fit=FittedModel(model, fit.idata, 1))).save(
             tmp_path / "odd.nc"
         )
     loaded = miate.load(tmp_path / "odd.nc")

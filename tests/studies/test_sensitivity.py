@@ -5,10 +5,10 @@ import pytest
 from scipy import special
 
 import miate
-from miate.imputation.fronts import as_fit, plain_fit, plain_model
 from miate.imputation.sampling import target
-from miate.result import plain_result
+from miate.models import Fit
 from miate.studies.departures import Arm, Selection
+from miate.support.wrapper import unwrap, wrap
 
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"]}
 
@@ -131,7 +131,7 @@ def test_slope_zero_is_mar_and_the_true_slope_recovers_the_effect():
     x = np.column_stack([np.ones(3000), full[["x1", "x2"]]])
     control, treated = (np.linalg.lstsq(x[full.a == k], full.y[full.a == k])[0] for k in (0, 1))
     mark = (x @ (treated - control)).mean()
-    gap_se = np.sqrt(true.se**2 - plain_result(result).martingale.within[0, 0])
+    gap_se = np.sqrt(true.se**2 - unwrap(result).martingale.within[0, 0])
     assert abs(true.estimate - mark) < 3 * gap_se < abs(at_random.estimate - mark)
     assert "probit of x2 being observed" in found.description
 
@@ -147,16 +147,14 @@ def test_slope_zero_is_mar_beside_other_incomplete_columns(levels):
     result = levels[1]
     row, old = _vary(result, "y", slope=0).summary().squeeze(), result.summary().squeeze()
     assert abs(np.log(row.estimate / old.estimate)) < 4 * np.hypot(row.mc_se, old.mc_se)
-    assert Selection.of(
-        plain_model(result.fit.model), "y", None, None, "logit"
-    ).missingness.parents == (
+    assert Selection.of(unwrap(result.fit.model), "y", None, None, "logit").missingness.parents == (
         "a",
         "y",
     )
 
 
 def test_slopes_of_levels(levels):
-    model = plain_model(levels[1].fit.model)
+    model = unwrap(levels[1].fit.model)
 
     def pinned(column, arm=None, category=None):
         return list(Selection.of(model, column, arm, category, "logit").missingness.priors.values())
@@ -167,8 +165,8 @@ def test_slopes_of_levels(levels):
     assert pinned("site", category="north") == [1, 0]
     assert pinned("site", category="east") == [-1, -1]
 
-    fit = Selection.of(model, "site", control, "east", "logit")(plain_fit(levels[1].fit), -8.0, 1)
-    sites = as_fit(fit).completed(1)[0]["site"][levels[0]["site"].isna()]
+    fit = Selection.of(model, "site", control, "east", "logit")(unwrap(levels[1].fit), -8.0, 1)
+    sites = wrap(Fit, fit).completed(1)[0]["site"][levels[0]["site"].isna()]
     share = (sites == "east").groupby(levels[0]["a"]).mean()
     assert share["placebo"] > 0.9 > 0.6 > share["drug"]
 

@@ -12,6 +12,7 @@ from scipy import stats
 import miate
 from miate.cli import main
 from miate.studies.engines import Outcome
+from miate.studies.performance import study_of
 
 QUIET = {"workers": 1, "progressbar": False}
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"]}
@@ -154,7 +155,7 @@ def _invented(rng, repeats):
         )
         for k, x in enumerate(estimates)
     ]
-    return miate.Study._of(outcomes, 1.0, 0.95)
+    return study_of(outcomes, 1.0, 0.95)
 
 
 def test_measures_and_their_monte_carlo_errors():

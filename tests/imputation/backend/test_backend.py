@@ -9,8 +9,8 @@ from tables import MIXED_ROLES, mixed, scenario_model
 import miate
 from miate.imputation.backend.function import Function
 from miate.imputation.families.special import log_ndtr
-from miate.imputation.fronts import plain_model
 from miate.imputation.sampling import target
+from miate.support.wrapper import unwrap
 
 WIDE = np.concatenate([np.linspace(-700, 700, 2001), np.linspace(-6, 6, 2001), [0, 1e-300, -1e-20]])
 EDGES = np.array([np.nan, np.inf, -np.inf, 0.0, -1.0, 800.0, -800.0, 1.0])
@@ -65,7 +65,7 @@ def test_every_length_and_an_operation_with_no_native_form(length):
 )
 def test_nuts_sees_the_density_that_pytensor_computes(build):
     model = build()
-    graph, size = model.pymc_model, plain_model(model).joint.size
+    graph, size = model.pymc_model, unwrap(model).joint.size
     ours = target.Target(graph, np.zeros(size), np.eye(size))
     position = np.random.default_rng(1).normal(0, 0.1, ours.dimension)
     logp = graph.logp()
@@ -83,7 +83,7 @@ def test_a_second_data_set_reuses_the_program_but_not_the_data():
     found = []
     for seed in (1, 2):
         model = scenario_model("a", 200 + seed, seed)
-        size = plain_model(model).joint.size
+        size = unwrap(model).joint.size
         density = target.Target(model.pymc_model, np.zeros(size), np.eye(size))
         found.append((density._executable._program, density(np.zeros(size))[0]))
     assert found[0][0] is found[1][0]

@@ -18,9 +18,9 @@ from miate.imputation.backend.program import Program
 from miate.imputation.backend.stable import stabilised
 from miate.imputation.density.kernels import Kernels
 from miate.imputation.density.priors import has_wall
-from miate.imputation.fronts import plain_fit, plain_model
 from miate.imputation.sampling.target import Target
 from miate.support.threads import map_in_order
+from miate.support.wrapper import unwrap
 
 
 class Skewed(miate.Family):
@@ -44,7 +44,7 @@ def small_model(family=None, **options):
 
 
 def target_of(model):
-    size = plain_model(model).joint.size
+    size = unwrap(model).joint.size
     return Target(model.pymc_model, np.zeros(size), np.eye(size))
 
 
@@ -96,8 +96,8 @@ def test_a_skew_normal_family_matches_scipy_in_compiled_loops():
 
 def test_nuts_sees_a_skew_normal_family_far_from_its_mode():
     model = small_model(Skewed())
-    (factor,), target = plain_model(model).joint.factors, target_of(model)
-    x, v = (plain_model(model).table[name].values[10:] for name in "xv")
+    (factor,), target = unwrap(model).joint.factors, target_of(model)
+    x, v = (unwrap(model).table[name].values[10:] for name in "xv")
 
     def expected(raw):
         coefficients, (sigma,) = factor.to_user(raw)
@@ -134,7 +134,7 @@ def test_a_thin_tail_is_no_wall_but_a_bound_is(prior, signed, expected):
 @pytest.mark.parametrize("prior", [mixture, lambda: pm.Gumbel.dist(0, 1)])
 def test_a_fit_with_an_unusual_prior_is_the_same_on_two_cores(prior):
     model = small_model(priors={"x": prior()})
-    one, two = (plain_fit(model.fit(cores=cores, **QUIET)).raw for cores in (1, 2))
+    one, two = (unwrap(model.fit(cores=cores, **QUIET)).raw for cores in (1, 2))
     np.testing.assert_array_equal(one, two)
 
 

@@ -10,8 +10,8 @@ import miate
 from miate.imputation.cells import components
 from miate.imputation.completing.imputer import Imputer
 from miate.imputation.density.parameters import to_posterior
-from miate.imputation.fronts import plain_model
 from miate.imputation.sampling.target import Target
+from miate.support.wrapper import unwrap
 
 CONDITIONALS = [
     miate.Conditional("b ~ x"),
@@ -32,7 +32,7 @@ def frame():
 
 def enumerated(frame, model, raw):
     """(row, b, k): the joint density of each combination."""
-    p = to_posterior(plain_model(model).joint, raw[None, None]).isel(chain=0, draw=0)
+    p = to_posterior(unwrap(model).joint, raw[None, None]).isel(chain=0, draw=0)
     table = np.zeros((len(frame), 2, 3))
     for b, k in product(range(2), range(3)):
         sign = np.where(frame.b.isna(), -1, 1)
@@ -56,12 +56,12 @@ def crowded(monkeypatch):
 
 def test_the_graph_sums_every_combination(frame):
     model = miate.JointModel(frame, CONDITIONALS)
-    size = plain_model(model).joint.size
+    size = unwrap(model).joint.size
     density = Target(model.pymc_model, np.zeros(size), np.eye(size))
     one, other = np.random.default_rng(2).normal(0, 0.5, (2, size))
 
     def expected(raw):
-        return np.log(enumerated(frame, model, raw).sum(axis=(1, 2))).sum() + plain_model(
+        return np.log(enumerated(frame, model, raw).sum(axis=(1, 2))).sum() + unwrap(
             model
         ).prior.logp(raw)
 
@@ -73,12 +73,12 @@ def test_draws_follow_the_enumerated_conditional(frame, route, request):
     if route == "crowded":
         request.getfixturevalue("crowded")
     model = miate.JointModel(frame, CONDITIONALS)
-    assert bool(len(plain_model(model).mode.crowded)) == (route == "crowded")
-    raw, draws = plain_model(model).mode.raw, 400
+    assert bool(len(unwrap(model).mode.crowded)) == (route == "crowded")
+    raw, draws = unwrap(model).mode.raw, 400
     imputer = Imputer(
-        plain_model(model).mode,
-        plain_model(model).prior,
-        plain_model(model).resolution.unresolved,
+        unwrap(model).mode,
+        unwrap(model).prior,
+        unwrap(model).resolution.unresolved,
         raw[None],
         1,
     )
@@ -103,7 +103,7 @@ def test_crowded_rows_give_the_estimate_of_summed_ones(request):
     summed = miate.causal_model(frame, **roles).fit(**QUIET)
     request.getfixturevalue("crowded")
     gibbs = miate.causal_model(frame, **roles).fit(**QUIET)
-    assert plain_model(gibbs.model).mode.expansion is not None
+    assert unwrap(gibbs.model).mode.expansion is not None
     assert_same_posterior(summed, gibbs)
     first, second = (
         miate.pool(miate.analyze(fit, "regression", m=40, progressbar=False)).summary().iloc[0]
@@ -128,7 +128,7 @@ def fifteen_answers(n):
 def test_fifteen_cells_in_a_row_are_not_enumerated():
     frame, roles = fifteen_answers(300)
     summed, crowded = components.lay_out(
-        plain_model(miate.causal_model(frame, **roles, imputation="causal")).joint
+        unwrap(miate.causal_model(frame, **roles, imputation="causal")).joint
     )
     assert (len(summed), len(crowded)) == (269, 31)
 

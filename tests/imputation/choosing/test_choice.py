@@ -11,7 +11,7 @@ from tables import QUIET, ROLES, with_holes
 import miate
 from miate import MiateError, MiateWarning
 from miate.imputation import choice
-from miate.imputation.fronts import plain_fit, plain_model
+from miate.support.wrapper import unwrap
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Extreme weights|Poor overlap|Inexact matches)")
 
@@ -74,7 +74,7 @@ def test_sigma_is_that_of_a_normal_column():
 def test_a_confounders_extremes_stay_in_their_own_rows():
     data = skewed()
     result = estimated(data, estimators=miate.Mean("x2"), m=2)
-    observed, fit = np.sort(data.x2.dropna()), plain_fit(result.fit)
+    observed, fit = np.sort(data.x2.dropna()), unwrap(result.fit)
     values = np.array([table["x2"] for table in fit.tables(50)])
     assert values[:, data.x2.isna()].max() == observed[-1 - len(observed) // 200]
     assert (values[:, data.x2.notna()] == data.x2.dropna().to_numpy()).all()
@@ -203,7 +203,7 @@ def test_a_chain_that_is_plainly_too_costly_is_never_built(monkeypatch):
     data = panel("normal", 20, n=2000)
     data = with_holes(data, np.random.default_rng(0), 0.5, list(data.columns[:20]))
     roles = {"outcome": "y", "treatment": "a", "confounders": list(data.columns[:20])}
-    chain = plain_model(miate.causal_model(data, **roles, imputation="causal"))
+    chain = unwrap(miate.causal_model(data, **roles, imputation="causal"))
     assert sum(choice.summing_work(chain.joint).values()) > choice._MOST_WORK
     monkeypatch.setattr(choice.Declaration, "_causal", None)
     assert "too many for the causal chain" in said(miate.causal_model(data, **roles))

@@ -5,12 +5,12 @@ import pytest
 from tables import QUIET, scenario_model
 
 from miate.imputation.completing import imputer
-from miate.imputation.fronts import plain_fit
+from miate.support.wrapper import unwrap
 
 
 @pytest.mark.parametrize("imputation", ["causal", "flexible"])
 def test_scores_add_up_alike_when_a_long_table_is_taken_in_parts(imputation, monkeypatch):
-    fit = plain_fit(scenario_model("a", 300, imputation=imputation).fit(**QUIET))
+    fit = unwrap(scenario_model("a", 300, imputation=imputation).fit(**QUIET))
     tables = list(islice(fit.imputer.reference_tables(), 3))
     weights = np.random.default_rng(1).normal(size=(2, 900))
     whole = fit.imputer.weighted_scores(tables, weights)

@@ -18,9 +18,9 @@ from miate.imputation.declaring.flexible_chain import product as term
 from miate.imputation.density.joint import Points
 from miate.imputation.density.parameters import from_posterior, to_posterior
 from miate.imputation.density.scores import information
-from miate.imputation.fronts import plain_model
 from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.target import Target
+from miate.support.wrapper import unwrap
 
 NAMES = ("u", "k", "v")
 
@@ -36,7 +36,7 @@ def declared(weighted):
     for name, share in zip(NAMES, (0.1, 0.2, 0.35), strict=True):
         frame = with_holes(frame, rng, share, [name])
     roles = {"outcome": "y", "treatment": "a", "confounders": list(NAMES)}
-    model = plain_model(miate.causal_model(frame, **roles, imputation="flexible"))
+    model = unwrap(miate.causal_model(frame, **roles, imputation="flexible"))
     *first, last = model.conditionals
     assert tuple(c.column for c in model.conditionals) == NAMES
     more = dict.fromkeys([term(Part("u", BEND), Part("k")), term(Part("u"))], 0.2)

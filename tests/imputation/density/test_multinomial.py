@@ -6,7 +6,7 @@ from tables import with_holes
 import miate
 from miate.imputation.cells import components, quadrature
 from miate.imputation.density import scores
-from miate.imputation.fronts import plain_model
+from miate.support.wrapper import unwrap
 
 
 def levels(count, n):
@@ -22,7 +22,7 @@ def levels(count, n):
 def test_one_large_product_gives_the_curvature_of_many_pairs(monkeypatch):
     data = with_holes(levels(12, 150), np.random.default_rng(2), 0.2, ["b"])
     chain = [miate.Conditional("b ~ x"), miate.Conditional("k ~ x + b")]
-    joint = plain_model(miate.JointModel(data, chain)).joint
+    joint = unwrap(miate.JointModel(data, chain)).joint
     densities = list(quadrature.rough_cover(components.lay_out(joint)[0]).densities())
     raw = np.random.default_rng(3).normal(0, 0.5, joint.size)
     at_once = scores.information(joint, densities, raw).complete

@@ -10,7 +10,7 @@ from tables import with_holes
 import miate
 from miate.imputation.completing.imputer import Imputer
 from miate.imputation.density.parameters import to_posterior
-from miate.imputation.fronts import plain_model
+from miate.support.wrapper import unwrap
 
 N = 70
 
@@ -37,7 +37,7 @@ def case():
 
 
 def row_likelihoods(frame, model, raw):
-    p = to_posterior(plain_model(model).joint, raw[None, None]).isel(chain=0, draw=0)
+    p = to_posterior(unwrap(model).joint, raw[None, None]).isel(chain=0, draw=0)
     p = {name: p[name].values for name in p}
     x, seen_b, seen_v, a, y = (frame[k].to_numpy(float)[:, None] for k in "xbvay")
     grid = np.linspace(-8, 8, 161)
@@ -64,13 +64,13 @@ def row_likelihoods(frame, model, raw):
 def test_scores_and_information(case):
     frame, model = case
     # Away from the mode, so that no term vanishes.
-    raw = plain_model(model).mode.raw + np.random.default_rng(2).normal(
-        0, 0.05, plain_model(model).joint.size
+    raw = unwrap(model).mode.raw + np.random.default_rng(2).normal(
+        0, 0.05, unwrap(model).joint.size
     )
     found = Imputer(
-        plain_model(model).mode,
-        plain_model(model).prior,
-        plain_model(model).resolution.unresolved,
+        unwrap(model).mode,
+        unwrap(model).prior,
+        unwrap(model).resolution.unresolved,
         raw[None],
         1,
     ).linearisation
@@ -78,19 +78,19 @@ def test_scores_and_information(case):
     np.testing.assert_allclose(found.scores, scores, atol=1e-5)
     hessian = approx_hess(raw, lambda r: row_likelihoods(frame, model, r).sum())
     np.testing.assert_allclose(
-        found.information - plain_model(model).prior.precision(raw), -hessian, atol=2e-3
+        found.information - unwrap(model).prior.precision(raw), -hessian, atol=2e-3
     )
     assert not found.score_noise.any()
 
 
 def test_drawn_rows_give_the_same_within_their_noise(case):
     _, model = case
-    raw, none = plain_model(model).mode.raw[None], plain_model(model).resolution.unresolved
-    summed = plain_model(model).mode.summed
-    exact = Imputer(plain_model(model).mode, plain_model(model).prior, none, raw, 1).linearisation
+    raw, none = unwrap(model).mode.raw[None], unwrap(model).resolution.unresolved
+    summed = unwrap(model).mode.summed
+    exact = Imputer(unwrap(model).mode, unwrap(model).prior, none, raw, 1).linearisation
     drawn = Imputer(
-        plain_model(model).mode,
-        plain_model(model).prior,
+        unwrap(model).mode,
+        unwrap(model).prior,
         summed.any_in_row(summed.dimension > 0),
         raw,
         1,
@@ -111,12 +111,12 @@ def test_named_priors_replace_the_defaults():
     model = miate.JointModel(frame, [miate.Conditional("v ~ x", priors=priors)])
 
     def expected(raw):
-        p = to_posterior(plain_model(model).joint, raw[None, None]).isel(chain=0, draw=0)
+        p = to_posterior(unwrap(model).joint, raw[None, None]).isel(chain=0, draw=0)
         (intercept, slope), sigma = p.v_coef.values, float(p.v_sigma)
         coefficients = stats.norm.logpdf(intercept, 1, 2) + stats.t.logpdf(slope, 4, 0, 0.5)
         return coefficients + stats.halfnorm.logpdf(sigma, 0, 3) + np.log(sigma)
 
     one, other = rng.normal(0, 0.5, (2, 3))
-    prior = plain_model(model).prior
+    prior = unwrap(model).prior
     assert prior.logp(one) - prior.logp(other) == pytest.approx(expected(one) - expected(other))
     np.testing.assert_allclose(prior.precision(one), -approx_hess(one, expected), atol=1e-4)

@@ -10,10 +10,10 @@ from tables import QUIET, ROLES, assert_same_posterior, scenario_model, with_hol
 
 import miate
 from miate.imputation.density.parameters import to_posterior
-from miate.imputation.fronts import plain_fit, plain_model
 from miate.imputation.sampling import integration
 from miate.imputation.sampling.graph import LATENT
 from miate.imputation.sampling.target import Target
+from miate.support.wrapper import unwrap
 
 
 def steep(integrate):
@@ -51,8 +51,8 @@ def test_same_posterior_as_latent_variables(build):
     fast, plain = (
         build(integrate).fit(draws=500, tune=150, **QUIET) for integrate in (True, False)
     )
-    assert plain_model(fast.model).integration.cover.components.dimension.any()
-    assert not plain_model(plain.model).integration.cover.components.dimension.any()
+    assert unwrap(fast.model).integration.cover.components.dimension.any()
+    assert not unwrap(plain.model).integration.cover.components.dimension.any()
     assert_same_posterior(fast, plain)
 
 
@@ -87,7 +87,7 @@ def test_many_continuous_cells_are_drawn_from_the_normal_conditional():
     frame.loc[:59, list("pqrs")] = np.nan
     formulas = ["p ~ 1", "q ~ p", "r ~ q", "s ~ r", "w ~ s"]
     fit = miate.JointModel(frame, [miate.Conditional(f) for f in formulas]).fit(**QUIET)
-    p = to_posterior(plain_model(fit.model).joint, plain_fit(fit).imputer.centre[None, None]).isel(
+    p = to_posterior(unwrap(fit.model).joint, unwrap(fit).imputer.centre[None, None]).isel(
         chain=0, draw=0
     )
     links = np.linalg.inv(np.eye(5) - np.diag([p[f"{k}_coef"].values[1] for k in "qrsw"], -1))
@@ -96,7 +96,7 @@ def test_many_continuous_cells_are_drawn_from_the_normal_conditional():
     slope = covariance[:4, 4] / covariance[4, 4]
     root = np.linalg.cholesky(covariance[:4, :4] - np.outer(slope, covariance[4, :4]))
     expected = mean[:4, None] + np.outer(slope, frame.w[:60] - mean[4])
-    tables = islice(plain_fit(fit).imputer.reference_tables(), 50)
+    tables = islice(unwrap(fit).imputer.reference_tables(), 50)
     z = np.array([np.linalg.solve(root, [t[k][:60] for k in "pqrs"] - expected) for t in tables])
     assert stats.kstest(z.ravel(), "norm").pvalue > 1e-4
     assert abs(np.mean(z[1:] * z[:-1])) < 0.005 + 4 / np.sqrt(z[1:].size)
@@ -114,11 +114,11 @@ def test_sufficient_statistics_give_the_density_of_every_row(complete_treated):
         miate.Conditional("y ~ x1 * x2", by="a", priors={"x2": 1.5}),
     ]
     model = miate.JointModel(frame, conditionals)
-    mode, integration = plain_model(model).mode, plain_model(model).integration
+    mode, integration = unwrap(model).mode, unwrap(model).integration
     density = Target(model.pymc_model, mode.raw, mode.root)
     positions = np.random.default_rng(1).normal(size=(3, density.dimension))
     raws = [density.parameters(position) for position in positions]
     by_row = integration.cover.log_likelihood(raws) + np.array(
-        [*map(plain_model(model).prior.logp, raws)]
+        [*map(unwrap(model).prior.logp, raws)]
     )
     np.testing.assert_allclose(np.diff([density(p)[0] for p in positions]), np.diff(by_row))

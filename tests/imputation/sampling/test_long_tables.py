@@ -5,15 +5,15 @@ import pytest
 from tables import MIXED_ROLES, mixed
 
 import miate
-from miate.imputation.fronts import plain_model
 from miate.imputation.sampling import integration
 from miate.imputation.sampling.target import Target
+from miate.support.wrapper import unwrap
 
 
 @pytest.mark.parametrize("imputation", ["causal", "flexible"])
 def test_slope_and_curvature_at_the_mode_are_kept(imputation, monkeypatch):
     def derivatives():
-        model = plain_model(miate.causal_model(mixed(600), **MIXED_ROLES, imputation=imputation))
+        model = unwrap(miate.causal_model(mixed(600), **MIXED_ROLES, imputation=imputation))
         target, steps = Target(model.pymc_model, model.mode.raw, model.mode.root), 1e-4
         gradient = target(np.zeros(target.size))[1]
         bends = [(target(steps * axis)[1] - gradient) / steps for axis in np.eye(target.size)]

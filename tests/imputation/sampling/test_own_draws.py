@@ -7,11 +7,11 @@ from tables import ROLES
 
 import miate
 from miate.imputation.density.parameters import to_posterior
-from miate.imputation.fronts import plain_model
 from miate.imputation.sampling.integration import Integration, distortion, is_accurate
 from miate.imputation.sampling.sampler import Request, sample
 from miate.support.compat import container
 from miate.support.progress import Progress
+from miate.support.wrapper import unwrap
 
 
 @pytest.fixture(scope="module")
@@ -22,11 +22,11 @@ def model():
 
 
 def as_idata(model, raw):
-    return container({"posterior": to_posterior(plain_model(model).joint, raw)})
+    return container({"posterior": to_posterior(unwrap(model).joint, raw)})
 
 
 def test_sound_draws_are_taken_though_the_bound_on_the_error_fails(model):
-    plain, request = plain_model(model), Request(tune=200, draws=600, cores=1)
+    plain, request = unwrap(model), Request(tune=200, draws=600, cores=1)
     rng = np.random.default_rng(1)
     raw = sample(plain.pymc_model, plain.integration, request, rng, Progress(False))[0].raw
     # The bound rests on 16 draws, and fails for about half of the ways to choose them.
@@ -37,7 +37,7 @@ def test_sound_draws_are_taken_though_the_bound_on_the_error_fails(model):
 
 def tilted(model, monkeypatch, tilt):
     """Normal draws, whose log-density is off by `tilt` times one parameter's z-score."""
-    mode, rng = plain_model(model).integration.mode, np.random.default_rng(1)
+    mode, rng = unwrap(model).integration.mode, np.random.default_rng(1)
     quantiles = stats.norm.ppf((np.arange(200) + 0.5) / 200)
     z = np.column_stack([rng.permutation(quantiles) for _ in mode.raw]).reshape(2, 100, -1)
 
@@ -52,7 +52,7 @@ def tilted(model, monkeypatch, tilt):
 def test_a_linear_error_moves_a_normal_mean_by_its_slope(model, monkeypatch, tilt):
     raw = tilted(model, monkeypatch, tilt)
     # 200 quantiles lack the far tail, which holds 1% of the variance and more once tilted.
-    assert distortion(plain_model(model).integration, raw) == pytest.approx(tilt, rel=0.03)
+    assert distortion(unwrap(model).integration, raw) == pytest.approx(tilt, rel=0.03)
 
 
 @pytest.mark.filterwarnings("ignore:.*converge")

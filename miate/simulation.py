@@ -16,7 +16,7 @@ from miate.inference.pooled import require_level
 from miate.studies import engines
 from miate.studies.engines import Outcome
 from miate.studies.folder import Folder
-from miate.studies.performance import Study, Truth, true_values
+from miate.studies.performance import Study, Truth, failure_note, study_of, true_values
 from miate.studies.repeat import Analyse, Generate, Repeat
 from miate.support.doubts import warn
 from miate.support.progress import Progress
@@ -101,9 +101,9 @@ def study(
             _require_hope(outcomes, min(repeats, _HOPELESS))
             progress.advance()
 
-    found = Study._of([outcomes[repeat] for repeat in range(repeats)], truth, level)
+    found = study_of([outcomes[repeat] for repeat in range(repeats)], truth, level)
     if len(found.failures):
-        warn("failed_repeats", found._failure_note)
+        warn("failed_repeats", failure_note(found))
     return found
 
 

@@ -1,4 +1,4 @@
-"""`JointModel` and `Fit`, as users see them. Each makes the other, so they share a module."""
+"""`JointModel` and `Fit`, as users see them."""
 
 import textwrap
 from collections.abc import Iterable
@@ -22,15 +22,15 @@ from miate.reading.entries import NaValues
 from miate.support import html
 from miate.support.compat import container
 from miate.support.doubts import collecting
-from miate.support.handles import Front, behind, front_of
 from miate.support.seeds import RandomSeed, as_seed
 from miate.support.threads import single_threaded_blas
+from miate.support.wrapper import Wrapper, unwrap, wrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class JointModel(Front[ImputationModel]):
+class JointModel(Wrapper[ImputationModel]):
     """A chain of conditional models. Complete columns with no conditional are conditioned on.
 
     Args:
@@ -67,7 +67,7 @@ class JointModel(Front[ImputationModel]):
                 na_values=na_values,
                 keep_default_na=keep_default_na,
             )
-            self._hold(ImputationModel(table, conditionals, None, integrate, problems))
+            super().__init__(ImputationModel(table, conditionals, None, integrate, problems))
             warn_of_blind_spots(table)
             self._plain.warn_of_doubts()
         self._plain.doubts = tuple(doubts)
@@ -98,7 +98,7 @@ class JointModel(Front[ImputationModel]):
         `cores` is the most to use, here and in `analyze`; the result does not depend on it.
         """
         request = Request(tune, draws, chains, cores, target_accept)
-        return as_fit(fit_model(self._plain, request, random_seed, progressbar))
+        return wrap(Fit, fit_model(self._plain, request, random_seed, progressbar))
 
     def prior_predictive(self, draws: int = 500, random_seed: RandomSeed = None) -> Any:
         """Simulate every modelled column from the priors, each given those simulated before it.
@@ -130,7 +130,7 @@ class JointModel(Front[ImputationModel]):
         )
 
 
-class Fit(Front[FittedModel]):
+class Fit(Wrapper[FittedModel]):
     """The posterior of a `JointModel`, from `model.fit()` or from sampling `model.pymc_model`.
 
     Attributes:
@@ -141,13 +141,13 @@ class Fit(Front[FittedModel]):
     """
 
     def __init__(self, model: JointModel, idata: Any, *, random_seed: RandomSeed = None) -> None:
-        self._hold(FittedModel(plain_model(model), idata, as_seed(random_seed)))
+        super().__init__(FittedModel(unwrap(model), idata, as_seed(random_seed)))
         self._plain.require_accurate()
         self._plain.warn_unless_converged()
 
     @property
     def model(self) -> JointModel:
-        return as_joint_model(self._plain.model)
+        return wrap(JointModel, self._plain.model)
 
     @property
     def idata(self) -> Any:
@@ -190,22 +190,6 @@ class Fit(Front[FittedModel]):
 
     def __repr__(self) -> str:
         return f"Fit of {self.model!r}\nNUTS: {self.convergence}."
-
-
-def plain_model(front: JointModel) -> ImputationModel:
-    return behind(front)
-
-
-def as_joint_model(plain: ImputationModel) -> JointModel:
-    return front_of(JointModel, plain)
-
-
-def plain_fit(front: Fit) -> FittedModel:
-    return behind(front)
-
-
-def as_fit(plain: FittedModel) -> Fit:
-    return front_of(Fit, plain)
 
 
 def _as_conditionals(given: Iterable[Conditional]) -> list[Conditional]:

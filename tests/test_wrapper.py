@@ -5,7 +5,7 @@ import pytest
 from tables import QUIET, scenario_model
 
 import miate
-from miate.imputation.fronts import plain_model
+from miate.support.wrapper import unwrap
 
 
 @pytest.mark.filterwarnings("ignore::miate.MiateWarning")
@@ -18,7 +18,7 @@ def test_each_stage_gives_back_the_object_that_it_was_given():
     assert miate.pool(influence).fit is fit
 
 
-def test_a_dropped_front_frees_its_data():
-    plain = weakref.ref(plain_model(scenario_model("a", 200)))
+def test_a_dropped_model_frees_its_data():
+    plain = weakref.ref(unwrap(scenario_model("a", 200)))
     gc.collect()
     assert plain() is None
