@@ -1,23 +1,12 @@
-"""Working models: Newton's method for generalised linear models, and their influence."""
+"""Generalised linear models as working models: they fit whatever the data, separated or not."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
-from scipy.linalg import lapack
 
-from miate.errors import MiateError
+from miate.working_models.newton import PENALTY, newton, positive_inverse
 
-# Each row's log-likelihood carries -PENALTY * eta² / 2. That moves an ordinary fit in about its
-# eighth digit. Under separation it holds the fitted probabilities near 1e-8, where the Hessian can
-# still be inverted and the solution is unique.
-PENALTY = 1e-9
-# The squared length, in standard errors, of a Newton step too small to be worth another round.
-_CONVERGED = 1e-12
-_MAX_STEPS = 200
-_LARGEST_MOVE = 10.0
-_LEAST_GAIN = 0.1
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 # For a unit of weight, each row's first and negated second derivative in the linear predictor.
@@ -57,7 +46,6 @@ def mean_and_slope(family: str, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray
 class _Logistic:
     """A likelihood gives its logarithm in each row, and its `Derivatives`."""
 
-    #: A Newton step that moves no predictor further changes the curvature too little to lose.
     safe_move = 1.0
 
     def __init__(self, y: np.ndarray) -> None:
@@ -114,23 +102,19 @@ _LIKELIHOODS: dict[str, type[_Logistic | _Probit | _Poisson]] = {
 
 @dataclass(frozen=True, eq=False)
 class GLMFit:
-    """A fitted model on an orthonormal design, which has a column for each row of data.
-
-    A multinomial one has several predictors, along a first axis of what has or serves one.
-    """
+    """A `WorkingFit` on an orthonormal design. A multinomial one has several predictors."""
 
     design: np.ndarray
     coefficients: np.ndarray
     eta: np.ndarray
-    #: Each row's derivative in `eta`, times its weight.
     score: np.ndarray
     inverse_hessian: np.ndarray
 
     def influence(self, gradient: np.ndarray) -> np.ndarray:
-        """What each row adds, through the coefficients, to a sum that has this gradient in them."""
-        moved = (gradient.ravel() @ self.inverse_hessian).reshape(gradient.shape)
+        sums = gradient.shape[: gradient.ndim - self.coefficients.ndim]
+        moved = (gradient.reshape(*sums, -1) @ self.inverse_hessian).reshape(gradient.shape)
         parts = moved @ self.design * self.score
-        return parts if parts.ndim == 1 else parts.sum(axis=0)
+        return parts if self.score.ndim == 1 else parts.sum(axis=-2)
 
 
 def fit_glm(
@@ -159,63 +143,16 @@ def fit_glm(
     def height(eta: np.ndarray) -> float:
         return weights @ (likelihood(eta) - 0.5 * PENALTY * (eta - offset) ** 2)
 
-    def derivatives(eta: np.ndarray) -> Derivatives:
+    def model_at(coefficients: np.ndarray, eta: np.ndarray) -> GLMFit:
         score, curvature = likelihood.derivatives(eta)
-        return weights * (score - PENALTY * (eta - offset)), weights * (curvature + PENALTY)
-
-    def hessian(curvature: np.ndarray) -> np.ndarray:
-        rooted = design * np.sqrt(curvature)
-        return rooted @ rooted.T
+        score = weights * (score - PENALTY * (eta - offset))
+        rooted = design * np.sqrt(weights * (curvature + PENALTY))
+        return GLMFit(design, coefficients, eta, score, positive_inverse(rooted @ rooted.T, what))
 
     if guess is None or np.abs(guess - offset).max() > 100:
         start = offset * np.eye(size)[0]
     else:
         start = design @ guess / n
-    return newton(design, start, height, derivatives, hessian, likelihood.safe_move, what)
-
-
-def newton(
-    design: np.ndarray,
-    coefficients: np.ndarray,
-    height: Callable[[np.ndarray], float],
-    derivatives: Callable[[np.ndarray], Derivatives],
-    hessian: Callable[[np.ndarray], np.ndarray],
-    safe_move: float,
-    what: str,
-) -> GLMFit:
-    """Climb a concave log-likelihood, `height`. `hessian` takes the last of its `derivatives`."""
-    eta = coefficients @ design
-    for _ in range(_MAX_STEPS):
-        score, curvature = derivatives(eta)
-        inverse = positive_inverse(hessian(curvature), what)
-        gradient = score @ design.T
-        step = (inverse @ gradient.ravel()).reshape(gradient.shape)
-        if (promise := np.vdot(step, gradient)) < _CONVERGED:
-            # The step is free, and gives a coefficient near zero its last digits.
-            return GLMFit(design, coefficients + step, eta, score, inverse)
-        move = step @ design
-        if (furthest := np.abs(move).max()) > safe_move:
-            length, value = min(1.0, (_LARGEST_MOVE + np.abs(eta).max()) / furthest), height(eta)
-            floor = value - 1e-12 * (abs(value) + design.shape[1])
-            # A step must gain a share of what it promises, or a rare level can swing to and fro.
-            gain = _LEAST_GAIN * promise
-            while length >= 1e-12 and not height(eta + length * move) >= floor + length * gain:
-                length /= 2
-            step, move = length * step, length * move
-        coefficients, eta = coefficients + step, eta + move
-    raise newton_failure(what)
-
-
-def positive_inverse(hessian: np.ndarray, what: str) -> np.ndarray:
-    factor, failed = lapack.dpotrf(hessian, lower=True)
-    if failed or not np.isfinite(factor[-1, -1]):
-        raise newton_failure(what)
-    root = lapack.dtrtri(factor, lower=True)[0]
-    return root.T @ root
-
-
-def newton_failure(what: str) -> MiateError:
-    return MiateError(
-        f"The fit of {what} did not converge. Look for extreme values in its columns, "
-        "or give it fewer terms."
-    )
+    fit, step = newton(design, start, model_at, height, likelihood.safe_move, what)
+    # The step is free, and gives a coefficient near zero its last digits.
+    return replace(fit, coefficients=fit.coefficients + step)

@@ -1,10 +1,12 @@
 """The propensity model for three or more arms: multinomial logistic regression."""
 
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
 
-from miate.working_models.glm import PENALTY, Derivatives, GLMFit, newton
+from miate.working_models.glm import GLMFit
+from miate.working_models.newton import PENALTY, newton, positive_inverse
 
 MULTINOMIAL = "multinomial"
 # Half the logistic one, since two predictors may move apart.
@@ -35,18 +37,18 @@ def fit_multinomial(
         penalty = 0.5 * (centring @ eta * eta).sum(axis=0)
         return weights @ ((in_arm * log_chances(eta)).sum(axis=0) - penalty)
 
-    def derivatives(eta: np.ndarray) -> Derivatives:
+    def model_at(coefficients: np.ndarray, eta: np.ndarray) -> GLMFit:
         chances = np.exp(log_chances(eta)[1:])
-        return weights * (in_arm[1:] - chances - centring @ eta), chances
-
-    def hessian(chances: np.ndarray) -> np.ndarray:
+        score = weights * (in_arm[1:] - chances - centring @ eta)
         blocks = np.empty((later, size, later, size))
         for j, k in combinations_with_replacement(range(later), 2):
             curvature = weights * (chances[j] * ((j == k) - chances[k]) + centring[j, k])
             blocks[j, :, k] = blocks[k, :, j] = (design * curvature) @ design.T
-        return blocks.reshape(later * size, -1)
+        inverse = positive_inverse(blocks.reshape(later * size, -1), what)
+        return GLMFit(design, coefficients, eta, score, inverse)
 
     start = np.zeros((later, size))
     if guess is not None and np.abs(guess).max() <= 100:
         start = guess @ design.T / n
-    return newton(design, start, height, derivatives, hessian, _SAFE_MOVE, what)
+    fit, step = newton(design, start, model_at, height, _SAFE_MOVE, what)
+    return replace(fit, coefficients=fit.coefficients + step)

@@ -30,8 +30,6 @@ def log_hazard_ratios(hazards: Hazards, designs: Designs) -> list[Curve]:
                 'no event while the others are at risk. Use measure="risk".'
             )
         estimate[:, k], by_weight = fit.coefficients, np.empty((len(arms), len(rows)))
-        by_weight[:, rows] = fit.influence(
-            np.eye(len(arms)), np.zeros((len(arms), len(exits.times)))
-        )
+        by_weight[:, rows] = fit.per_weight(np.eye(len(arms)))
         terms[:, k] = [weight * row + propensity.influence(slope * row) for row in by_weight]
     return [Curve(*pair) for pair in zip(estimate, terms * len(rows), strict=True)]

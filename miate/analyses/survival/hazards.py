@@ -49,7 +49,7 @@ class Hazard:
             matrix = self.matrix if rows is None else self.matrix.take(rows, axis=1)
             by_coefficient = np.array([self.basis.total(matrix, row)[1:] for row in by_row])
         result = np.zeros((len(by_row), self.matrix.shape[1]))
-        result[:, self.cohort.rows] = self.fit.influence(by_coefficient, by_jump) * self.fit.weights
+        result[:, self.cohort.rows] = self.fit.influence(by_coefficient, by_jump=by_jump)
         return result
 
 
