@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 import miate
-from miate.imputation.causal_model import declare
 from miate.inference.design_variance import covariance_of_sum
 from miate.questions.asking import prepare
+from miate.questions.declare import declare_effect
 
 ROLES = {
     "outcome": "health",
@@ -26,7 +26,7 @@ ESTIMATORS = ["regression", "ipw", "ipw_ht", "aipw"]
 
 def effects(data):
     """Each estimator's effect and standard error. Nothing is missing, so nothing is sampled."""
-    model, question = prepare(declare(data, **ROLES, **DESIGN), ESTIMATORS)
+    model, question = prepare(declare_effect(data, **ROLES, **DESIGN), ESTIMATORS)
     found = question({})
     primary = [term.primary for term in found.terms]
     covariance = covariance_of_sum(found.influence[primary] / len(model.table), model.table.design)

@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 from miate.data.roles import Names
 from miate.errors import MiateError, require_count
-from miate.imputation.causal_model import declare
 from miate.imputation.families import Family
 from miate.imputation.fitted import fit_model
 from miate.imputation.sampling.sampler import Request
@@ -13,6 +12,7 @@ from miate.inference.pooled import Pooling, require_level
 from miate.models import Fit, JointModel
 from miate.questions.answer import conclude
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
+from miate.questions.declare import declare_effect
 from miate.questions.measurement import measure
 from miate.reading.entries import NaValues
 from miate.result import Influence, Result
@@ -108,7 +108,7 @@ def estimate(
     require_count("m", m)
     require_level(level)
     request = Request(tune, draws, chains, cores, target_accept)
-    declaration = declare(
+    declaration = declare_effect(
         data,
         outcome=outcome,
         treatment=treatment,
@@ -177,31 +177,7 @@ def causal_model(
     column directly, given the others. Unless `imputation` is "causal", rough fits are made here to
     learn its terms. `estimate` describes the arguments, and `JointModel` describes `integrate`.
     """
-    declaration = declare(
-        data,
-        outcome=outcome,
-        treatment=treatment,
-        confounders=confounders,
-        treated=treated,
-        reference=reference,
-        event=event,
-        by=by,
-        weights=weights,
-        strata=strata,
-        cluster=cluster,
-        subset=subset,
-        missingness=missingness,
-        families=families,
-        auxiliary=auxiliary,
-        link=link,
-        outcome_formula=outcome_formula,
-        propensity_formula=propensity_formula,
-        na_values=na_values,
-        keep_default_na=keep_default_na,
-        integrate=integrate,
-        imputation=imputation,
-    )
-    return wrap(JointModel, declaration.model)
+    return wrap(JointModel, declare_effect(**locals()).model)
 
 
 def analyze(

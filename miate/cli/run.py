@@ -13,12 +13,12 @@ from miate.cli import syntax
 from miate.cli.declaration import declared
 from miate.data.survival_outcome import Survival
 from miate.errors import MiateError, require_count
-from miate.imputation.causal_model import declare
 from miate.imputation.choice import Declaration
 from miate.imputation.fitted import fit_model
 from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import require_level
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
+from miate.questions.declare import declare_effect
 from miate.questions.measurement import measure
 from miate.reading.entries import NaValues, as_number
 from miate.result import Influence, Result
@@ -99,7 +99,7 @@ def _declaration(
         if column in families:
             raise MiateError(f"--family names {column!r} twice. Give it one distribution.")
         families[column] = syntax.call("--family", text, BUILT_IN)
-    return declare(
+    return declare_effect(
         data,
         **roles,
         **_given(flags, _DESIGN),

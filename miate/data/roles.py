@@ -6,10 +6,9 @@ from typing import Literal
 
 from miate.data.survival_outcome import Survival
 from miate.errors import MiateError, require_choice, require_one_column
+from miate.seams.needs import Terms
 
-# A formula's right-hand side, or column names that are taken literally.
-Terms = str | tuple[str, ...]
-# The same, as a user may give it.
+# `Terms`, as a user may give them.
 Names = str | Iterable[Hashable]
 
 

@@ -69,11 +69,11 @@ def finding(
         most = max(imputed, key=lambda other: (other == name, model.table[other].missing.sum()))
         return to_stress(text, model, most)
     # Both at once: another distribution alone can hide a missing term from this check.
-    if model.choice is None or model.roles is None:
+    if model.choice is None or model.purpose is None:
         steps = [f"add {' + '.join(terms)} to its formula"] * bool(terms)
         steps += [f"give it the distribution {family}"] * bool(family)
         return Finding(text, f"In the model of {factor.name!r}, {' and '.join(steps)}.")
-    formula = formula or {"confounders": algebra.join(model.roles.confounders, *terms)}
+    formula = formula or {"confounders": algebra.join(model.purpose.confounders, *terms)}
     arguments = [_argument(formula)] * bool(terms)
     arguments += [f"families={{{name!r}: {family}}}"] * bool(family)
     return Finding(text, f"Run the analysis again with {', '.join(arguments)}.")
@@ -119,7 +119,7 @@ def _working_formula(
     model: ImputationModel, answer: Answer | None, factor: Factor, terms: list[str]
 ) -> dict:
     """The estimators may lack what a chain's model of the outcome or the treatment lacks."""
-    roles = answer.question.roles if answer and answer.question else model.roles
+    roles = answer.question.roles if answer and answer.question else model.purpose
     if not terms or roles is None or model.is_flexible:
         return {}
     outcome, propensity, _ = formulas(None, roles)

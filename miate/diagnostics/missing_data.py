@@ -51,8 +51,8 @@ def missingness(subject: Wrapper[ImputationModel] | AnyFit | AnyResult) -> Check
     frame = pd.DataFrame({"missing": listed, "rows": counts, "share": counts / n})
 
     groups = {"": np.ones(n, dtype=bool)}
-    if model.roles is not None:
-        arms = table[model.roles.treatment]
+    if model.purpose is not None:
+        arms = table[model.purpose.treatment]
         places = [f" in the {arms.show(code)!r} arm" for code in arms.distinct]
         places = places if len(places) > 2 else [" among the controls", " among the treated"]
         groups |= dict(zip(places, arms.values == arms.distinct[:, None], strict=True))

@@ -106,7 +106,7 @@ class _Search:
         shared = change.swapped(Weighting, lambda spec: replace(spec, formula=None))
         shared = shared.swapped(DoublyRobust, lambda spec: replace(spec, propensity_formula=None))
         yield shared
-        if self._model.roles is not None:  # or there is no propensity_formula= to give
+        if self._model.purpose is not None:  # or there is no propensity_formula= to give
             yield from (replace(shared, propensity_formula=terms) for terms in self._formulas())
         yield (exact := shared.swapped(IPW, lambda _: Balancing()))
         yield exact.swapped(AIPW, lambda spec: TMLE(spec.outcome_formula))

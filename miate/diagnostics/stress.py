@@ -93,7 +93,7 @@ def _least(model: ImputationModel, name: str, parameter: str) -> float:
 
 def _emptiest_arm(model: ImputationModel, name: str) -> str | None:
     """The `arm=` that lacks the largest share of a column, if every row's arm is known."""
-    treatment = model.table[model.roles.treatment] if model.roles else None
+    treatment = model.table[model.purpose.treatment] if model.purpose else None
     if treatment is None or treatment.missing.any():
         return None
     missing, codes = model.table[name].missing, treatment.distinct
@@ -104,7 +104,7 @@ def _emptiest_arm(model: ImputationModel, name: str) -> str | None:
 def _arms_to_vary(model: ImputationModel, name: str) -> tuple[str | None, ...]:
     """Each `arm=` that would do, the best first. A shift of all arms' outcomes cancels out."""
     arm = _emptiest_arm(model, name)
-    return (arm,) if model.roles and name == model.roles.outcome else (None, arm)
+    return (arm,) if model.purpose and name == model.purpose.outcome else (None, arm)
 
 
 def to_stress(problem: str, model: ImputationModel, name: str) -> Finding:
@@ -154,5 +154,5 @@ def _is_searching(stress: Stress, model: ImputationModel) -> bool:
     """Whether it goes far enough both ways, in an arm where that can tell."""
     grid = stress.summary().dropna(subset="estimate")[stress.parameter]
     is_wide = min(-grid.min(), grid.max()) >= _least(model, stress.column, stress.parameter)
-    is_placed = model.roles is None or stress.arm in _arms_to_vary(model, stress.column)
+    is_placed = model.purpose is None or stress.arm in _arms_to_vary(model, stress.column)
     return bool(is_wide) and is_placed

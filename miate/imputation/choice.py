@@ -1,13 +1,15 @@
-"""Settle which imputation model a causal question gets: the causal chain or the flexible one."""
+"""Settle which imputation model an analysis gets: the causal chain or the flexible one."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from miate.data.roles import Roles, Terms
+import numpy as np
+
 from miate.data.table import Table
 from miate.errors import MiateError, raise_all
 from miate.formulas import algebra as formulas
+from miate.imputation.choosing.candidates import Tie
 from miate.imputation.choosing.comparison import compare
 from miate.imputation.choosing.shrinkage import Learnt, learn
 from miate.imputation.declaring import congeniality, validation
@@ -19,6 +21,7 @@ from miate.imputation.families import Family, traits
 from miate.imputation.model import Choice, ImputationModel
 from miate.imputation.workload import FEWEST_TRIED, summing_work
 from miate.reading.entries import listing
+from miate.seams.needs import Needs, Relation, Terms
 from miate.support.doubts import Doubt, collecting
 from miate.support.threads import single_threaded_blas
 
@@ -30,10 +33,10 @@ _TOO_MUCH = "the missing values are too many for the causal chain to sum over"
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
-    """What `causal_model` was told, with the causal chain that follows from it."""
+    """An analysis's needs and the user's choices, with the causal chain that follows from them."""
 
     table: Table
-    roles: Roles
+    needs: Needs
     chain: tuple[Conditional, ...]
     #: The families that the user named.
     named: Mapping[str, Family]
@@ -48,7 +51,7 @@ class Declaration:
         A design column that they make redundant is left out with no warning, since the user did
         not write it.
         """
-        chain = congeniality.extended(self.table, self.chain, self.roles, wanted)
+        chain = congeniality.extended(self.table, self.chain, self.needs, wanted)
         return self if chain == self.chain else replace(self, chain=chain)
 
     def warn_of_doubts(self) -> None:
@@ -66,11 +69,15 @@ class Declaration:
         guarded = [name for name in self.table.incomplete if name not in self.named]
         if self.imputation != "auto":
             return model.with_choice(Choice(reason, ()))
-        return model.with_choice(Choice(reason, tuple(guarded), self._outcome_terms))
+        return model.with_choice(Choice(reason, tuple(guarded), self._main_terms))
+
+    def terms_of(self, relation: Relation) -> str:
+        """Its terms in the causal chain."""
+        return next(c.terms for c in self.chain if c.column == relation.response)
 
     @property
-    def _outcome_terms(self) -> Terms:
-        return next(c.terms for c in self.chain if c.column == self.roles.outcome)
+    def _main_terms(self) -> str:
+        return formulas.describe(formulas.join(*map(self.terms_of, self.needs.main)))
 
     def _choose(self) -> tuple[ImputationModel, str]:
         if not self.integrate and self.table.weights is not None:
@@ -111,23 +118,28 @@ class Declaration:
         if self.imputation != "auto" or self._obstacle() or self._has_curve_in_a_gap:
             return False
         table, gaps = self.table, set(self.table.incomplete)
-        outcome = next(c for c in self.chain if c.column == self.roles.outcome)
-        seen = ~table[outcome.column].missing
-        needed = sum((table[name].missing & seen).sum() for name in gaps & set(outcome.parents))
+        seen = np.any([~table[name].missing for name in self.needs.responses], axis=0)
+        read = gaps & {*formulas.variables(self._main_terms), *self.needs.splits}
+        read -= set(self.needs.responses)
+        needed = sum((table[name].missing & seen).sum() for name in read)
         columns = sum(1 + len(gaps & set(c.parents)) for c in self.chain)
         return bool(FEWEST_TRIED * needed * columns > _MOST_WORK)
 
     @property
-    def _ties(self) -> list[frozenset[str]]:
-        """The columns that meet in each curve or interaction of the outcome's model."""
-        curved = (term for term in formulas.each(self._outcome_terms) if isinstance(term, str))
-        return list(dict.fromkeys(frozenset(formulas.variables(term)) for term in curved))
+    def _ties(self) -> list[Tie]:
+        ties = (
+            Tie(relation, frozenset(formulas.variables(term)))
+            for relation in self.needs.main
+            for term in formulas.each(self.terms_of(relation))
+            if isinstance(term, str)
+        )
+        return list(dict.fromkeys(ties))
 
     @property
     def _has_curve_in_a_gap(self) -> bool:
         numbers = {name for name in self.table.incomplete if self.table[name].kind == "numeric"}
-        numbers -= set(formulas.categorical_variables(self._outcome_terms))
-        return any(tie & numbers for tie in self._ties)
+        numbers -= set(formulas.categorical_variables(self._main_terms))
+        return any(tie.columns & numbers for tie in self._ties)
 
     def _obstacle(self) -> str:
         """What only the causal chain can do, if the declaration has any such thing."""
@@ -148,15 +160,15 @@ class Declaration:
     @cached_property
     def _causal(self) -> ImputationModel | TooFewRows:
         rows_per_parameter = 2 if self.imputation == "auto" else 1
-        chain = with_shared_slopes(self.table, self.roles, self.chain, rows_per_parameter)
+        chain = with_shared_slopes(self.table, self.needs, self.chain, rows_per_parameter)
         try:
-            return ImputationModel(self.table, chain, self.roles, self.integrate)
+            return ImputationModel(self.table, chain, self.needs, self.integrate)
         except TooFewRows as error:
             return error
 
     @cached_property
     def _learnt(self) -> Learnt:
-        table, roles = self.table, self.roles
+        table, needs = self.table, self.needs
         terms = [c.terms for c in self.chain]
         raise_all(
             [
@@ -167,8 +179,8 @@ class Declaration:
                 for problem in validation.family_problems(table[c.column], c.family, terms)
             ]
         )
-        return learn(table, flexible_chain(table, roles, self.chain, self.named), roles, self._ties)
+        return learn(table, flexible_chain(table, needs, self.chain, self.named), needs, self._ties)
 
     @cached_property
     def _flexible(self) -> ImputationModel:
-        return ImputationModel(self.table, self._learnt.conditionals, self.roles)
+        return ImputationModel(self.table, self._learnt.conditionals, self.needs)

@@ -4,11 +4,11 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from miate.data.roles import Roles, Terms
 from miate.data.table import Table
 from miate.errors import raise_all
 from miate.formulas import algebra as formulas
@@ -27,19 +27,20 @@ from miate.imputation.sampling.integration import (
     resolve,
 )
 from miate.imputation.sampling.mode import Mode, find_mode
+from miate.seams.needs import Needs, Terms
 from miate.support.doubts import Doubt, Gravity, warn
 from miate.support.threads import single_threaded_blas
 
 
 @dataclass(frozen=True)
 class Choice:
-    """How `causal_model` came to a model."""
+    """How a `Declaration` came to a model."""
 
     #: A clause, to follow "because".
     reason: str
     #: The columns whose imputations are kept to possible values.
     guarded: tuple[str, ...]
-    #: The outcome's terms in the causal chain, if the two models were compared.
+    #: The main relations' terms in the causal chain, if the two models were compared.
     compared: Terms = ()
 
 
@@ -57,11 +58,11 @@ class ImputationModel:
         self,
         table: Table,
         conditionals: Sequence[Conditional],
-        roles: Roles | None,
+        needs: Needs | None,
         integrate: bool = True,
         problems: Sequence[str] = (),
     ) -> None:
-        self.table, self.roles, self.integrate = table, roles, integrate
+        self.table, self.needs, self.integrate = table, needs, integrate
         problems = [*problems, *validation.structure_problems(table, conditionals)]
         terms = [c.terms for c in conditionals]
         as_levels = {name for t in terms for name in formulas.categorical_variables(t)}
@@ -86,7 +87,7 @@ class ImputationModel:
         for name in self._unidentified():
             warn(
                 "unidentified_missingness",
-                f"The missingness model of {name[0]!r} uses {name[1]!r}, the outcome of the chain. "
+                f"The missingness model of {name[0]!r} uses {name[1]!r}, the end of the chain. "
                 "The data alone do not identify such a model: the answer rests on its form and "
                 "its priors. Fix that slope with priors=, and vary it.",
             )
@@ -139,6 +140,11 @@ class ImputationModel:
         return model
 
     @property
+    def purpose(self) -> Any:
+        """The record of the analysis for which miate wrote this model, or None."""
+        return None if self.needs is None else self.needs.purpose
+
+    @property
     def is_flexible(self) -> bool:
         return is_flexible(self.conditionals)
 
@@ -148,16 +154,18 @@ class ImputationModel:
         if self.choice is None:
             return ""
         name = "flexible model" if self.is_flexible else "causal chain"
-        shared = " One arm is too small for slopes of its own, so the arms share theirs."
-        return f"The {name} is used, because {self.choice.reason}." + shared * self.shares_slopes
+        return f"The {name} is used, because {self.choice.reason}." + "".join(
+            f" One level of {split!r} is too small for slopes of its own, so all share theirs."
+            for split in self.shares_slopes
+        )
 
     @property
-    def shares_slopes(self) -> bool:
-        """Whether miate wrote a causal chain with one outcome model for all arms."""
-        if self.choice is None or self.is_flexible or self.roles is None:
-            return False
-        chain = {c.column: c for c in self.conditionals if not isinstance(c, Missingness)}
-        return chain[self.roles.outcome].by is None
+    def shares_slopes(self) -> list[str]:
+        """The splits for all of whose levels miate wrote one conditional of a causal chain."""
+        if self.choice is None or self.is_flexible or self.needs is None:
+            return []
+        by = {c.column: c.by for c in self.conditionals if not isinstance(c, Missingness)}
+        return [r.within for r in self.needs.relations if r.within and by[r.response] is None]
 
     @property
     def not_at_random(self) -> list[str]:

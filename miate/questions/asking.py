@@ -57,7 +57,7 @@ def prepare(
     declaration: Declaration, estimators: Any, **options: Any
 ) -> tuple[ImputationModel, Question]:
     """The declared model, with the terms of the estimators' own formulas, and `ask`."""
-    roles, wanted = declaration.roles, dict[str, Terms]()
+    roles, wanted = declaration.needs.purpose, dict[str, Terms]()
     table, estimand = declaration.table, options.get("estimand", "ATE")
     _require_use_for_treated(table, roles, table.encoding.treated, estimand)
     specs = read_estimators(_suited(estimators, table, roles)).values()
@@ -99,7 +99,7 @@ def ask(
     **options: Any,
 ) -> Question:
     """The question that these arguments of `analyze` put to `model`."""
-    roles = model.roles
+    roles = model.purpose
     specs = read_estimators(estimators) if event is not None else {}
     if specs and not any(isinstance(spec, Causal) for spec in specs.values()):
         raise MiateError(

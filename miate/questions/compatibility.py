@@ -29,8 +29,8 @@ def doubts(model: ImputationModel, analysis: Analysis) -> Iterator[str]:
         return
     lacking: dict[str, dict[str, None]] = {}
     for working in analysis.models:
-        if model.shares_slopes and model.roles:  # The model says so, and nothing can be done.
-            within = tuple(name for name in working.within if name != model.roles.treatment)
+        if model.shares_slopes and model.purpose:  # The model says so, and nothing can be done.
+            within = tuple(name for name in working.within if name != model.purpose.treatment)
             working = working._replace(within=within)
         if working.response in table.columns:
             found = islice(_lacking(table, chain, working), _MOST_NAMED)
@@ -47,7 +47,7 @@ def doubts(model: ImputationModel, analysis: Analysis) -> Iterator[str]:
 
 def _beyond_flexible(model: ImputationModel, analysis: Analysis) -> Iterator[str]:
     """The flexible model learns the ties that the data show, but two kinds may escape it."""
-    roles, table = model.roles, model.table
+    roles, table = model.purpose, model.table
     if roles is None:
         return
     compared = model.choice.compared if model.choice else ()

@@ -135,7 +135,7 @@ def _working_model(model: ImputationModel, table: Table, outcome: str) -> str:
         and not isinstance(c, Missingness)
         and not isinstance(c.family, Flexible)
     )
-    family = next(declared, None) or infer_family(table[outcome], outcome=True)
+    family = next(declared, None) or infer_family(table[outcome], response=True)
     if isinstance(family, Bernoulli) or len(table[outcome].distinct) == 2:
         return "logistic"
     return "poisson" if isinstance(family, Poisson) else "linear"

@@ -200,7 +200,7 @@ def _kind_of_model(model: ImputationModel) -> Iterator[str]:
             "columns, on the scale of normal scores, with splines (curve and bend in the table), "
             "interactions and a varying spread under empirical Bayes shrinkage."
         )
-    if model.roles and model.roles.survival:
+    if model.purpose and model.purpose.survival:
         yield (
             "The outcome entered as the status and a curve in the follow-up time, by arm."
             if model.is_flexible

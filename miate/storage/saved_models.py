@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from miate.analyses.descriptive import GLM, Mean, Proportion, Quantile
 from miate.analyses.effects.causal import AIPW, IPW, TMLE, Balancing, Matching, Regression
+from miate.analyses.effects.effect_needs import effect_needs
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import MiateError
@@ -14,6 +15,7 @@ from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.declaring.flexible_chain import FlexibleConditional, Part
 from miate.imputation.model import Choice, ImputationModel
 from miate.questions.question import Question
+from miate.seams.needs import Needs
 from miate.storage.json_values import pack_fields, pack_named, unpack, unpack_named
 from miate.storage.saved_families import AbsentFamily, Offered, build_family, describe_family
 from miate.storage.saved_priors import AbsentPrior, build_prior, describe_prior
@@ -35,7 +37,7 @@ class UnbuiltModel(ImputationModel):
         self, table: Table, conditionals: Sequence[Conditional], spec: Spec, reason: str
     ) -> None:
         self.table, self.conditionals = table, tuple(conditionals)
-        self.roles, self.integrate = _build_roles(spec["roles"]), spec["integrate"]
+        self.needs, self.integrate = _build_needs(spec), spec["integrate"]
         self.choice = _build_choice(spec)
         self._spec, self._reason = spec, reason
 
@@ -55,7 +57,7 @@ class UnbuiltModel(ImputationModel):
 def describe_model(model: ImputationModel) -> Spec:
     return {
         "conditionals": list(map(_describe_conditional, model.conditionals)),
-        "roles": _describe(model.roles),
+        "roles": _describe(model.purpose),
         "integrate": bool(model.integrate),
         "choice": _describe(model.choice),
         "assumption": model.assumption,
@@ -80,7 +82,7 @@ def build_model(spec: Spec, table: Table, offered: Offered) -> ImputationModel:
             if isinstance(prior, AbsentPrior):
                 return UnbuiltModel(table, conditionals, spec, _lost_prior(conditional, name))
     try:
-        model = ImputationModel(table, conditionals, _build_roles(spec["roles"]), spec["integrate"])
+        model = ImputationModel(table, conditionals, _build_needs(spec), spec["integrate"])
         return model.with_choice(_build_choice(spec))
     except MiateError as error:
         reason = f"it cannot be built here: {str(error).rstrip('.')}"
@@ -128,6 +130,11 @@ def _kind(spec: Spec) -> Callable[..., Conditional]:
         stretch=flexible["stretch"],
         start=start,
     )
+
+
+def _build_needs(spec: Spec) -> Needs | None:
+    roles = _build_roles(spec["roles"])
+    return roles and effect_needs(roles)
 
 
 def _build_choice(spec: Spec) -> Choice | None:

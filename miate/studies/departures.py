@@ -110,7 +110,7 @@ class Selection:
         pinned = replace(unit, priors={name: slope * c for name, c in unit.priors.items()})
         kept = [c for c in old.conditionals if not is_missingness_of(c, unit.column)]
         table = including(old.table, unit.parents)
-        model = ImputationModel(table, [*kept, pinned], old.roles, old.integrate)
+        model = ImputationModel(table, [*kept, pinned], old.needs, old.integrate)
         model = model.with_choice(old.choice)
         return fit_model(model, Request(cores=cores), fit.random_seed, progressbar=False)
 

@@ -10,13 +10,13 @@ import pandas as pd
 from miate.data.encode import as_frame
 from miate.datasets import simulate
 from miate.errors import MiateError
-from miate.imputation.causal_model import declare
 from miate.imputation.fitted import fit_model
 from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import Pooling
 from miate.inference.rubin import between
 from miate.questions.answer import Answer, conclude
 from miate.questions.asking import DEFAULT_ESTIMATORS, prepare
+from miate.questions.declare import declare_effect
 from miate.questions.measurement import Measurement, measure
 from miate.support.doubts import unannounced, warn
 from miate.support.wrapper import Wrapper, unwrap
@@ -73,7 +73,7 @@ class Repeat:
             estimators = given.pop("estimators", DEFAULT_ESTIMATORS)
             options = {name: given.pop(name) for name in _OF_THE_QUESTION if name in given}
             sampling = {name: given.pop(name) for name in _OF_THE_SAMPLER if name in given}
-            model, question = prepare(declare(data, **given), estimators, **options)
+            model, question = prepare(declare_effect(data, **given), estimators, **options)
             fit = fit_model(model, Request(cores=1, **sampling), rng, progressbar=False)
             return measure(fit, question, m, progressbar=False)
         measured = unwrap(self.analysis(data, rng, m))

@@ -126,7 +126,7 @@ class _Point:
         # A fit holds machine code, so a worker gets the declaration and the draws.
         fit, model, question = self.fit, self.fit.model, self.question
         return _rebuilt, (
-            (model.table, model.conditionals, model.roles, model.integrate, model.choice),
+            (model.table, model.conditionals, model.needs, model.integrate, model.choice),
             (groups_of(fit.idata)["posterior"], fit.random_seed, fit.convergence),
             (question.roles, question.estimators, question.options),
             (self.departure, self.grid, self.m, self.pooling),
@@ -200,7 +200,7 @@ def _arm(question: Question, arm: Hashable) -> Arm:
 
 def _link(model: ImputationModel, question: Question, column: str) -> Any:
     declared = (c.family for c in model.conditionals if is_missingness_of(c, column))
-    return getattr(next(declared, model.roles or question.roles), "link", "logit")
+    return getattr(next(declared, model.purpose or question.roles), "link", "logit")
 
 
 def _still_assumed(model: ImputationModel, column: str, parameter: str) -> str:

@@ -5,8 +5,8 @@ from scipy.special import expit
 from tables import QUIET, with_holes
 
 import miate
-from miate.imputation.causal_model import declare
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
+from miate.questions.declare import declare_effect
 from miate.support.wrapper import unwrap
 
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x", "z"]}
@@ -55,14 +55,14 @@ def _terms(model):
     ],
 )
 def test_only_terms_that_the_chain_does_not_span_are_added(data, estimator, treatment, outcome):
-    model, question = prepare(declare(data, **CHAIN), estimator)
+    model, question = prepare(declare_effect(data, **CHAIN), estimator)
     assert _terms(model) == {"x": "z", "a": treatment, "y": outcome}
     assert question.notes == ()
 
 
 def test_the_outcome_and_an_auxiliary_column_get_the_propensity_terms(data):
     data = data.assign(w=data.y + np.arange(len(data)) % 3)
-    declaration = declare(data, **CHAIN, propensity_formula=CURVE, auxiliary="w")
+    declaration = declare_effect(data, **CHAIN, propensity_formula=CURVE, auxiliary="w")
     model = declaration.model
     assert _terms(model) == {"x": "z", "a": CURVE, "y": CURVE, "w": "x + z + a + y + I(x**2)"}
     assert prepare(declaration, DEFAULT_ESTIMATORS)[0] is model
@@ -72,7 +72,7 @@ def test_the_outcome_and_an_auxiliary_column_get_the_propensity_terms(data):
 @pytest.mark.parametrize("by", [None, "g"])
 def test_the_usual_estimators_need_no_more_than_the_usual_chain(data, confounders, by):
     data = data.assign(g=data.index % 3, k=data.index % 4)
-    declaration = declare(data, **CHAIN | {"confounders": confounders}, by=by)
+    declaration = declare_effect(data, **CHAIN | {"confounders": confounders}, by=by)
     same, question = prepare(declaration, DEFAULT_ESTIMATORS)
     assert same is declaration.model
     assert question.notes == ()

@@ -1,19 +1,19 @@
 """The terms that a flexible conditional always has, and those that the data may call for."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from miate.data.roles import Roles
 from miate.imputation.declaring.flexible_chain import BEND, CURVE, LINE, Part, Product, product
 from miate.imputation.density.flexible_factors import Features, FlexibleDesign, multiplied
+from miate.seams.needs import Needs, Relation
 
 #: Kinds of term that are always there. Those of a kind share a typical size.
-KEY, LINES, BY_ARM, SHAPES = "key", "lines", "by arm", "shapes"
-# With more predictors than this, each difference between the arms has to show in the data.
-_MOST_BY_ARM = 16
+KEY, LINES, BY_LEVEL, SHAPES = "key", "lines", "by level", "shapes"
+# With more predictors than this, each difference between levels has to show in the data.
+_MOST_BY_LEVEL = 16
 _FEWEST, _FEWEST_FOR_SPREAD = 10, 30
 _NEARLY_FIXED = 0.1
 _LENIENT, _STRICT = 0.25, 2.5
@@ -25,69 +25,80 @@ class Term(NamedTuple):
     of_spread: bool = False
 
 
-class Candidates:
-    """`ties` are the columns that meet in each curve or interaction of the analysis."""
+class Tie(NamedTuple):
+    """The columns that meet in a curve or an interaction of a relation."""
 
+    relation: Relation
+    columns: frozenset[str]
+
+
+class Candidates:
     def __init__(
-        self, column: str, design: FlexibleDesign, roles: Roles, ties: Collection[frozenset[str]]
+        self, column: str, design: FlexibleDesign, needs: Needs, ties: Collection[Tie]
     ) -> None:
-        self._column, self._design, self._roles, self._ties = column, design, roles, ties
+        self._column, self._design, self._needs, self._ties = column, design, needs, ties
         self._lines, self._curves, self._bends = (
             [part for name in design.scores if design.width((part := Part(name, form),))]
             for form in (LINE, CURVE, BEND)
         )
-        self._arm, self._outcome, self._group = (
-            [Part(name) for name in names if name in design.scores]
-            for names in ([roles.treatment], roles.outcome_columns, [roles.by or ""])
+        left = [name for relation in needs.main for name in relation.columns]
+        self._split, self._response, self._group = map(
+            self._parts_of, (needs.splits, left, [needs.subgroups])
         )
+
+    def _parts_of(self, names: Iterable[str | None]) -> list[Part]:
+        return [Part(name) for name in names if name is not None and name in self._design.scores]
 
     @property
     def least_evidence(self) -> float:
-        """The log Bayes factor that a term needs. What the outcome's model lacks biases the
-        estimate directly. In a confounder's, a weak term adds more noise than it removes bias."""
-        return _LENIENT if self._column == self._roles.outcome else _STRICT
+        """The log Bayes factor that a term needs. What a response's model lacks biases the
+        estimate directly. In a covariate's, a weak term adds more noise than it removes bias."""
+        return _LENIENT if self._column in self._needs.responses else _STRICT
 
     def standing(self, has_spread: bool) -> dict[Term, str]:
-        """The terms through which an effect reaches the imputations, with the kind of each."""
-        arm, outcome, group = self._arm, self._outcome, self._group
+        """The terms through which the relations reach the imputations, with the kind of each."""
+        split, response, group = self._split, self._response, self._group
         kinds = dict.fromkeys(_crossed([Part(name) for name in self._design.scores]), LINES)
-        few = self._lines if len(self._lines) <= _MOST_BY_ARM else outcome
-        for by in (arm, group):
-            kinds |= dict.fromkeys([*_crossed(by, few), *_crossed(by, arm)], BY_ARM)
-        kinds |= dict.fromkeys(_crossed(arm, group, outcome), BY_ARM)
-        curved = [part for part in self._curves if part.column == self._roles.outcome]
+        few = self._lines if len(self._lines) <= _MOST_BY_LEVEL else response
+        for by in (split, group):
+            kinds |= dict.fromkeys([*_crossed(by, few), *_crossed(by, split)], BY_LEVEL)
+        kinds |= dict.fromkeys(_crossed(split, group, response), BY_LEVEL)
+        curved = [part for part in self._curves if part.column in self._needs.responses]
         shapes = [*_crossed(curved), *self._of_the_analysis()]
-        if self._roles.survival:
-            # White and Royston's predictors: the status, and in each arm a curve in time for the
-            # cumulative hazard.
-            bent = [part for part in self._bends if part.column == self._roles.outcome]
-            shapes += [*_crossed(outcome, outcome), *_crossed(arm, bent)]
+        for timed in (relation for relation in self._needs.main if relation.status):
+            # White and Royston's predictors: the status, and at each level of a split a curve in
+            # time for the cumulative hazard.
+            both = self._parts_of(timed.columns)
+            bent = [part for part in self._bends if part.column == timed.response]
+            shapes += [*_crossed(both, both), *_crossed(split, bent)]
         kinds |= {term: SHAPES for term in shapes if term not in kinds}
-        kinds |= dict.fromkeys([*_crossed(arm + outcome), *_crossed(arm, outcome)], KEY)
+        kinds |= dict.fromkeys([*_crossed(split + response), *_crossed(split, response)], KEY)
         terms = {Term(term): kind for term, kind in kinds.items()}
         if has_spread:
-            terms |= {Term(term, True): SHAPES for term in _crossed(arm + outcome)}
+            terms |= {Term(term, True): SHAPES for term in _crossed(split + response)}
         return terms
 
     def _of_the_analysis(self) -> Iterator[Product]:
-        for tie, outcome in ((t, name) for t in self._ties for name in self._roles.outcome_columns):
-            others = (tie | {outcome}) - {self._column}
-            if len(others) == len(tie) and others <= self._design.scores.keys():
-                parts = [Part(name, CURVE if len(tie) == 1 else LINE) for name in others]
-                if self._design.width(term := product(*parts)):
-                    yield term
-                    yield from _crossed(self._arm, [parts[0]]) if len(parts) == 1 else ()
+        for relation, tie in self._ties:
+            for response in relation.columns:
+                others = (tie | {response}) - {self._column}
+                if len(others) == len(tie) and others <= self._design.scores.keys():
+                    parts = [Part(name, CURVE if len(tie) == 1 else LINE) for name in others]
+                    if self._design.width(term := product(*parts)):
+                        yield term
+                        yield from _crossed(self._split, parts) if len(parts) == 1 else ()
 
     def optional(self, has_spread: bool) -> Iterator[list[Term]]:
         """Families of terms. The larger a family, the more evidence each of its terms needs."""
-        arm, outcome, lines, bends = self._arm, self._outcome, self._lines, self._bends
-        others = [part for part in lines if part not in arm + outcome]
-        bent = [part for part in bends if part.column == self._roles.outcome]
-        of_mean = [_crossed(self._curves), _crossed(arm, lines), _crossed(arm, bends)]
-        of_mean += [_crossed(outcome, others), _crossed(outcome, bends), _crossed(bent, others)]
-        of_mean += [_crossed(arm, outcome, others), [product(*p) for p in combinations(others, 2)]]
-        of_spread = [_crossed(lines), _crossed(bends), _crossed(arm, lines)]
-        of_spread += [_crossed(outcome, others)]
+        split, response, lines, bends = self._split, self._response, self._lines, self._bends
+        others = [part for part in lines if part not in split + response]
+        bent = [part for part in bends if part.column in self._needs.responses]
+        of_mean = [_crossed(self._curves), _crossed(split, lines), _crossed(split, bends)]
+        of_mean += [_crossed(response, others), _crossed(response, bends), _crossed(bent, others)]
+        of_mean += [_crossed(split, response, others)]
+        of_mean += [[product(*pair) for pair in combinations(others, 2)]]
+        of_spread = [_crossed(lines), _crossed(bends), _crossed(split, lines)]
+        of_spread += [_crossed(response, others)]
         yield from ([Term(term) for term in family] for family in of_mean)
         yield from ([Term(term, True) for term in family] for family in of_spread if has_spread)
 

@@ -11,15 +11,15 @@ from functools import cache
 import numpy as np
 from scipy import linalg
 
-from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.imputation.choosing.candidates import (
-    BY_ARM,
+    BY_LEVEL,
     KEY,
     LINES,
     SHAPES,
     Candidates,
     Term,
+    Tie,
     evidence,
     has_the_rows,
     is_nearly_fixed_by,
@@ -32,11 +32,12 @@ from miate.imputation.density.hidden import Hidden
 from miate.imputation.density.joint import Density, Joint, Points
 from miate.imputation.density.scores import information
 from miate.imputation.families import traits
+from miate.seams.needs import Needs
 
 _MOST_ROWS, _ENOUGH_ROWS = 10_000, 300
 _ROUNDS, _MOST_STEPS, _LONGEST_STEP = 3, 12, 1.5
 #: By kind of term, the least typical size of a coefficient, in residual standard deviations.
-_LEAST_SIZE = {KEY: 1.0, LINES: 0.1, BY_ARM: 0.05, SHAPES: 0.1}
+_LEAST_SIZE = {KEY: 1.0, LINES: 0.1, BY_LEVEL: 0.05, SHAPES: 0.1}
 _CHOSEN_SIZE = 0.07
 # For the mean, then for the spread. A freer spread would shrink to nothing around repeated rows.
 _LARGEST_SIZE, _ROWS_PER_COLUMN = (5.0, 0.2), (6, 50)
@@ -57,8 +58,8 @@ class Learnt:
 def learn(
     table: Table,
     chain: Iterable[FlexibleConditional],
-    roles: Roles,
-    ties: Collection[frozenset[str]],
+    needs: Needs,
+    ties: Collection[Tie],
 ) -> Learnt:
     rng, whole = np.random.default_rng(0), np.ones(len(table), dtype=bool)
     conditionals, filled, optimism = [], dict[str, np.ndarray](), {}
@@ -68,7 +69,7 @@ def learn(
         filled[name] = column.values.copy()
         rows = training_rows(~column.missing, whole, _MOST_ROWS)
         fit = _Fit(table, conditional, Points(rows, {k: x[rows] for k, x in filled.items()}))
-        fit.grow(Candidates(name, fit.factor.design, roles, ties))
+        fit.grow(Candidates(name, fit.factor.design, needs, ties))
         gaps = Points(np.arange(len(table)), filled)
         for piece in fit.joint.pieces(fit.factor, gaps, column.missing):
             filled[name][piece.rows] = piece.draw(fit.joint.scaled(fit.raw), rng)
@@ -216,7 +217,7 @@ class _Fit:
         factor, sizes = self.factor, self._sizes
         squares = {term: np.sum(self.raw[self._place(term)] ** 2) for term in sizes}
         counts = {term: determined[self._place(term)].sum() for term in sizes}
-        for kind in (LINES, BY_ARM):
+        for kind in (LINES, BY_LEVEL):
             if terms := [term for term in self._kinds if self._kinds[term] == kind]:
                 seen = sum(squares[term] / sizes[term] ** 2 for term in terms)
                 ratio = (seen + 0.5) / (sum(counts[term] for term in terms) + 0.5)

@@ -1,106 +1,120 @@
-"""The usual chain of conditionals for a causal question."""
+"""The parametric chain: incomplete covariates, each response given them, and auxiliary columns."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, Literal
 
 import numpy as np
 
-from miate.data.roles import Roles, Terms
 from miate.data.table import Table
 from miate.errors import require_choice
 from miate.formulas import algebra as formulas
 from miate.formulas.algebra import written
-from miate.formulas.covariates import covariates
 from miate.formulas.design_matrix import Design
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.declaring.congeniality import as_levels, crossed
 from miate.imputation.declaring.hazard_chain import exits, hazards
-from miate.imputation.families import Bernoulli, Family, Nominal, traits
-from miate.imputation.families.defaults import infer_family
+from miate.imputation.families import Bernoulli, Family, traits
+from miate.imputation.families.defaults import infer_family, response_family
 from miate.imputation.families.hazard import Hazard
+from miate.seams.needs import Needs, Terms
 from miate.support.doubts import warn
+
+
+def covariates_in(needs: Needs) -> tuple[str, ...]:
+    """Every column that comes before the responses."""
+    own = (terms for r in reversed(needs.relations) for terms in (r.terms, r.implied))
+    names = formulas.variables(formulas.join(needs.covariates, *own))
+    responses = {name for relation in needs.relations for name in relation.columns}
+    every = dict.fromkeys([*names, *filter(None, [needs.subgroups])])
+    return tuple(name for name in every if name not in responses)
+
+
+def columns_in(needs: Needs) -> tuple[str, ...]:
+    responses = (name for relation in reversed(needs.relations) for name in relation.columns)
+    return (*responses, *covariates_in(needs))
 
 
 def causal_chain(
     table: Table,
-    roles: Roles,
+    needs: Needs,
     auxiliary: tuple[str, ...],
-    chosen: Mapping[str, Family],
+    named: Mapping[str, Family],
     not_at_random: list[str],
+    link: Literal["logit", "probit"],
 ) -> Iterator[Conditional]:
-    before = covariates(roles)
-    base = _completed(roles.confounders, before, table, roles)
-    propensity = _completed(roles.propensity_formula or (), before, table, roles, base)
-    in_each_arm = formulas.within_levels(roles.outcome_formula or (), roles.treatment)
-    outcome = _completed(in_each_arm, before, table, roles, base)
-    categorical = formulas.categorical_variables(formulas.join(base, propensity, outcome))
+    """`link` is that of the missingness models."""
+    covariates, relations = covariates_in(needs), {r.response: r for r in needs.relations}
+    completed = partial(_completed, table=table, subgroups=needs.subgroups)
+    base = completed(needs.covariates, covariates)
+    declared = formulas.join(base, *(relation.terms for relation in needs.relations))
+    categorical = formulas.categorical_variables(declared)
 
     @cache
     def family(name: str) -> Family:
-        if name in chosen:
-            return chosen[name]
-        if name == roles.treatment:
-            return Bernoulli(roles.link) if len(table[name].distinct) == 2 else Nominal()
-        return infer_family(
-            table[name], categorical=name in categorical, outcome=name == roles.outcome
-        )
+        if name in named:
+            return named[name]
+        if name in relations:
+            return response_family(table[name], relations[name])
+        return infer_family(table[name], categorical=name in categorical)
 
-    def is_hidden(name: str) -> bool:
-        return name in table.incomplete or getattr(chosen.get(name), "latent", False)
+    def is_unknown(name: str) -> bool:
+        return name in table.incomplete or getattr(named.get(name), "latent", False)
 
     def order(name: str) -> tuple[bool, int]:
         # Discrete columns first: their costlier densities then meet fewer points.
         return family(name).values(table[name].observed) is None, int(table[name].missing.sum())
 
-    known = [name for name in before if not is_hidden(name)]
-    for name in sorted(filter(is_hidden, before), key=order):
-        terms = _completed(formulas.restrict(base, known), tuple(known), table, roles)
-        yield Conditional(written(name, terms), family(name))
+    known = [name for name in covariates if not is_unknown(name)]
+    for name in sorted(filter(is_unknown, covariates), key=order):
+        yield Conditional(written(name, completed(base, tuple(known))), family(name))
         known.append(name)
-    yield Conditional(written(roles.treatment, propensity), family(roles.treatment))
-    for ending in hazards(table, roles.survival) if roles.survival else [family(roles.outcome)]:
-        yield Conditional(written(roles.outcome, outcome), ending, by=roles.treatment)
 
-    # Last in the chain, an auxiliary column may follow the treatment and still distort nothing.
-    earlier = [roles.treatment, *roles.outcome_columns]
+    earlier, terms = list[str](), base
+    for relation in needs.relations:
+        given = (*covariates, *(name for name in earlier if name != relation.within))
+        terms, name = completed(relation.terms, given, spare=base), relation.response
+        for ending in hazards(table, relation) if relation.status else [family(name)]:
+            yield Conditional(written(name, terms), ending, by=relation.within)
+        earlier += relation.columns
+
+    # Last in the chain, an auxiliary column may follow from a response and still distort nothing.
     for name in sorted(auxiliary, key=lambda name: table[name].missing.sum()):
-        yield Conditional(written(name, formulas.join(outcome, tuple(earlier))), family(name))
+        yield Conditional(written(name, formulas.join(terms, tuple(earlier))), family(name))
         earlier.append(name)
     for name in not_at_random:
         own = (name,) if name in auxiliary else ()
-        terms = formulas.join(base, (roles.treatment, *own))
-        yield Missingness(written(name, terms), Bernoulli(roles.link))
+        yield Missingness(written(name, formulas.join(base, needs.splits, own)), Bernoulli(link))
 
 
 def with_shared_slopes(
-    table: Table, roles: Roles, chain: Sequence[Conditional], rows_per_parameter: int
+    table: Table, needs: Needs, chain: Sequence[Conditional], rows_per_parameter: int
 ) -> list[Conditional]:
-    """`chain` with one outcome model for all arms, if an arm is too small to have its own."""
+    """`chain` with one model for all levels of a `by`, if a level is too small to have its own."""
 
     def shared(c: Conditional) -> Conditional:
         if c.by is None:
             return c
         assert c.family is not None
-        arms, family = table[c.by], traits.bind(c.family, table[c.column])
-        seen = arms.values[~table[c.column].missing]
+        split, family = table[c.by], traits.bind(c.family, table[c.column])
+        seen = split.values[~table[c.column].missing]
         if isinstance(c.family, Hazard):  # It learns from its events, however many the rows.
-            seen = arms.values[exits(table, c.column, c.family)]
-        fewest = min(np.count_nonzero(seen == arm) for arm in arms.distinct)
+            seen = split.values[exits(table, c.column, c.family)]
+        fewest = min(np.count_nonzero(seen == level) for level in split.distinct)
         if fewest >= rows_per_parameter * (
             1 + len(Design(c.terms, table).names) + len(family.parameters)
         ):
             return c
-        arm: Terms = (roles.treatment,)
-        arm = arm if roles.by is None else crossed(arm, table[roles.by])
-        return replace(c, formula=written(c.column, formulas.join(c.terms, arm)), by=None)
+        shift: Terms = (c.by,)
+        shift = shift if needs.subgroups is None else crossed(shift, table[needs.subgroups])
+        return replace(c, formula=written(c.column, formulas.join(c.terms, shift)), by=None)
 
     return list(map(shared, chain))
 
 
 def columns_not_at_random(
-    missingness: str | Mapping[Any, str], table: Table, roles: Roles, auxiliary: tuple[str, ...]
+    missingness: str | Mapping[Any, str], table: Table, needs: Needs, auxiliary: tuple[str, ...]
 ) -> list[str]:
     if isinstance(missingness, Mapping):
         for name, mechanism in missingness.items():
@@ -117,28 +131,28 @@ def columns_not_at_random(
         require_choice("missingness", missingness, ("MAR", "MNAR"))
         names = [name for name in table.columns if missingness == "MNAR" and name not in auxiliary]
     names = [name for name in names if name in table.incomplete]
-    if names == [roles.outcome]:
-        is_idle = set(table.incomplete) <= {roles.outcome, *auxiliary}
-        same = f", so with only {roles.outcome!r} incomplete it is the same as MAR" * is_idle
+    if len(names) == 1 and (name := names[0]) in needs.responses:
+        is_idle = set(table.incomplete) <= {name, *auxiliary}
+        same = f", so with only {name!r} incomplete it is the same as MAR" * is_idle
         warn(
             "mnar_skips_outcome",
-            f"MNAR lets missingness depend on unseen confounders, never on the outcome{same}. To "
-            f"let it depend on {roles.outcome!r} itself, use miate.sensitivity.",
+            f"MNAR lets missingness depend on unseen covariates, never on the outcome{same}. To "
+            f"let it depend on {name!r} itself, use miate.sensitivity.",
         )
     return names
 
 
 def _completed(
-    terms: Terms, names: tuple[str, ...], table: Table, roles: Roles, spare: Terms = ()
+    terms: Terms, names: tuple[str, ...], table: Table, subgroups: str | None, spare: Terms = ()
 ) -> Terms:
     """`terms` over `names`, with each of `names` that they lack taken from `spare` or added."""
     terms = formulas.restrict(terms, names)
     lacking = [name for name in names if name not in formulas.variables(terms)]
     terms = formulas.join(terms, formulas.restrict(spare, lacking))
     terms = formulas.join(terms, tuple(n for n in names if n not in formulas.variables(terms)))
-    if roles.by in set(names) - set(formulas.categorical_variables(terms)):
+    if subgroups in set(names) - set(formulas.categorical_variables(terms)):
         # Subgroups that are coded as numbers need not lie on a line.
-        assert roles.by is not None
-        if formulas.categorical_variables(levels := as_levels(table[roles.by])):
-            terms = formulas.join(formulas.beyond(terms, (roles.by,)), levels)
+        assert subgroups is not None
+        if formulas.categorical_variables(levels := as_levels(table[subgroups])):
+            terms = formulas.join(formulas.beyond(terms, (subgroups,)), levels)
     return terms

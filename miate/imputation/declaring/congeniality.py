@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from miate.data.roles import Roles, Terms
 from miate.data.table import Column, Table
 from miate.formulas import algebra as formulas
 from miate.formulas.design_matrix import Design
 from miate.imputation.declaring.conditionals import Conditional, Missingness
+from miate.seams.needs import Needs, Terms
 
 
 def as_levels(column: Column) -> str:
@@ -49,18 +49,19 @@ def unspanned(table: Table, conditional: Conditional, terms: Terms) -> Iterator[
 
 
 def extended(
-    table: Table, conditionals: Sequence[Conditional], roles: Roles, wanted: Mapping[str, Terms]
+    table: Table, conditionals: Sequence[Conditional], needs: Needs, wanted: Mapping[str, Terms]
 ) -> tuple[Conditional, ...]:
     """The causal chain with these terms for each column, in each subgroup."""
     imputed = imputing(table, conditionals)
 
     def extend(c: Conditional) -> Conditional:
-        # An auxiliary column follows the outcome, and shares its terms.
-        shared = wanted.get(roles.outcome, ()) if roles.outcome in c.parents else ()
-        terms = _fitting(c, formulas.join(shared, wanted.get(c.column, ())))
+        # A column that follows a response shares its terms.
+        shared = [wanted.get(name, ()) for name in needs.responses if name in c.parents]
+        terms = _fitting(c, formulas.join(*shared, wanted.get(c.column, ())))
         more = formulas.join(*unspanned(table, c, terms))
-        if roles.by in c.parents and c.column in imputed:
-            more = formulas.join(more, formulas.beyond(crossed(terms, table[roles.by]), terms))
+        if needs.subgroups in c.parents and c.column in imputed:
+            apart = crossed(terms, table[needs.subgroups])
+            more = formulas.join(more, formulas.beyond(apart, terms))
         if not formulas.beyond(more, c.terms):
             return c
         return replace(c, formula=formulas.written(c.column, formulas.join(c.terms, more)))

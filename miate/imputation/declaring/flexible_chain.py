@@ -1,19 +1,19 @@
 """The flexible chain: each incomplete column given all complete ones and the earlier incomplete.
 
-The treatment and the outcome are predictors like any other, unless they are incomplete.
+A response is a predictor like any other, unless it is incomplete.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import MiateError
 from miate.formulas import algebra as formulas
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.families import Bernoulli, Family, Nominal, Ordinal, Poisson
 from miate.imputation.families.flexible import Flexible
+from miate.seams.needs import Needs
 
 #: The forms in which a column's normal scores enter: straight, curved beyond that, or gently bent.
 LINE, CURVE, BEND = "line", "curve", "bend"
@@ -75,34 +75,34 @@ def learnt_terms(conditional: FlexibleConditional) -> str:
 
 
 def flexible_chain(
-    table: Table, roles: Roles, causal: Sequence[Conditional], named: Mapping[str, Family]
+    table: Table, needs: Needs, causal: Sequence[Conditional], named: Mapping[str, Family]
 ) -> Iterator[FlexibleConditional]:
     """The conditionals, as yet with no terms, for the columns of the `causal` chain."""
     usual = {c.column: c.family for c in causal if not isinstance(c, Missingness)}
     as_levels = {name for c in causal for name in formulas.categorical_variables(c.terms)}
-    as_levels.update(roles.outcome_columns[1:])  # The causes of a status have no order.
+    as_levels.update(r.status for r in needs.relations if r.status)  # Causes have no order.
     levels = tuple(name for name in table.columns if name in as_levels)
 
     def order(name: str) -> tuple[bool, bool, int]:
         # A cell that no later column reads needs no integration, so the fullest columns lead.
-        # Differences between arms need the treatment as a predictor, and the analysis's own terms
-        # need the outcome as a response.
-        return name != roles.treatment, name == roles.outcome, int(table[name].missing.sum())
+        # Differences between the levels of a split need it as a predictor, and the analysis's own
+        # terms need its response last.
+        return name not in needs.splits, name in needs.responses, int(table[name].missing.sum())
 
     known = [name for name in table.columns if name not in table.incomplete]
     for name in sorted(table.incomplete, key=order):
         family = named.get(name) or _flexible(
-            usual[name], len(table[name].distinct), name == roles.outcome
+            usual[name], len(table[name].distinct), name in needs.responses
         )
         yield FlexibleConditional(formulas.written(name, tuple(known)), family, levels=levels)
         known.append(name)
 
 
-def _flexible(usual: Family | None, distinct: int, is_outcome: bool) -> Family:
+def _flexible(usual: Family | None, distinct: int, is_response: bool) -> Family:
     if distinct == 2:
         return Bernoulli()
     if isinstance(usual, Nominal):
         return usual
     if isinstance(usual, Ordinal):
         return Flexible("log odds")
-    return Flexible("logarithm" if isinstance(usual, Poisson) else "value", is_outcome)
+    return Flexible("logarithm" if isinstance(usual, Poisson) else "value", is_response)

@@ -8,17 +8,20 @@ from miate.data.follow_up import CENSORED, EVENT, read_follow_up, with_status
 from miate.data.survival_outcome import Survival
 from miate.data.table import Table
 from miate.imputation.families.hazard import Hazard
+from miate.seams.needs import Relation
 
-# Fewer exits than this tell next to nothing of a row's confounders.
+# Fewer exits than this tell next to nothing of a row's covariates.
 _FEWEST_EXITS = 10
 
 
-def hazards(table: Table, survival: Survival) -> Iterator[Hazard]:
-    """The cause of interest comes last, where other rooms look for the outcome's model."""
+def hazards(table: Table, relation: Relation) -> Iterator[Hazard]:
+    """The cause of interest comes last, where other rooms look for the response's model."""
+    time, status = relation.columns
+    survival = Survival(time, status, event=relation.event, censored=relation.censored)
     follow_up = read_follow_up(table, survival)
     for cause in (CENSORED, *reversed(follow_up.causes)):
         family = Hazard(follow_up.status, follow_up.levels[cause], cause == CENSORED)
-        if cause == EVENT or exits(table, str(survival.time), family).sum() >= _FEWEST_EXITS:
+        if cause == EVENT or exits(table, time, family).sum() >= _FEWEST_EXITS:
             yield family
 
 

@@ -23,7 +23,7 @@ class HazardFactor(Factor):
         leaves, times = exits(self.table, self.column.name, self._hazard), self.column.values
         weights, recorded = self.table.weights, np.empty(len(times))
         weights = np.ones(len(times)) if weights is None else weights
-        # A clock that changed with an imputed arm would change the density's measure.
+        # A clock that changed with an imputed level would change the density's measure.
         groups = [np.ones(len(times), dtype=bool)]
         if self.by is not None and not self.by.missing.any():
             groups = [self.by.values == level for level in self.groups]

@@ -15,6 +15,7 @@ from miate.imputation.families.continuous import (
     TwoPart,
 )
 from miate.imputation.families.discrete import Bernoulli, NegativeBinomial, Nominal, Ordinal
+from miate.seams.needs import Relation
 
 MOST_ORDINAL_LEVELS = 10
 _LARGEST_SUMMED_COUNT = 40
@@ -24,7 +25,7 @@ _RARE_SHARE = 0.02
 _CLEAR_LEAD = 2.0
 
 
-def infer_family(column: Column, *, categorical: bool = False, outcome: bool = False) -> Family:
+def infer_family(column: Column, *, categorical: bool = False, response: bool = False) -> Family:
     """A family that only gives values which `column` could hold.
 
     `categorical` says that a formula reads the column through `C()`.
@@ -37,17 +38,24 @@ def infer_family(column: Column, *, categorical: bool = False, outcome: bool = F
     if column.kind == "nominal" or categorical:
         return Nominal()
     few_levels = distinct <= MOST_ORDINAL_LEVELS and len(y) >= 3 * distinct
-    is_count = _looks_like_count(column, outcome) and (outcome or not few_levels)
+    is_count = _looks_like_count(column, response) and (response or not few_levels)
     if is_count and not _has_floor(column, rival=shapes.negative_binomial(y)):
         return NegativeBinomial()
     if few_levels:
         return Ordinal()
-    # A complete outcome is never imputed, so it keeps the linear mean of the analysis.
-    if y.min() < 0 or (outcome and not column.missing.any()):
+    # A complete response is never imputed, so it keeps the linear mean of the analysis.
+    if y.min() < 0 or (response and not column.missing.any()):
         return Normal()
     if y.min() == 0:
         return _family_from_zero(column)
     return Beta() if y.max() < 1 else _positive_family(y, symmetric=True)
+
+
+def response_family(column: Column, relation: Relation) -> Family:
+    if relation.family != "multinomial":
+        return infer_family(column, response=True)
+    two = Bernoulli("probit" if relation.link == "probit" else "logit")
+    return two if len(column.distinct) == 2 else Nominal()
 
 
 def _family_from_zero(column: Column) -> Family:
@@ -70,13 +78,13 @@ def _has_floor(column: Column, rival: float) -> bool:
     return len(y) * (shapes.clipped_normal(y, column.whole) - rival) > _CLEAR_LEAD
 
 
-def _looks_like_count(column: Column, outcome: bool) -> bool:
+def _looks_like_count(column: Column, response: bool) -> bool:
     """Whole numbers that start at zero and thin out to the right, unlike a bounded score."""
     y = column.observed
     if not column.whole or y.min() != 0 or np.mean(y == y.max()) > _RARE_SHARE:
         return False
     skewed = np.mean((y - y.mean()) ** 3) > 0
-    return bool(skewed and y.max() <= _LARGEST_SUMMED_COUNT * (5 if outcome else 1))
+    return bool(skewed and y.max() <= _LARGEST_SUMMED_COUNT * (5 if response else 1))
 
 
 def _positive_family(y: np.ndarray, *, symmetric: bool) -> Family:

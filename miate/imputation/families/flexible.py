@@ -18,7 +18,7 @@ class Flexible(Family):
 
     #: What a sensitivity analysis adds its delta to: the same as under the column's usual family.
     delta_scale: Literal["value", "logarithm", "log odds"] = field(default="value", repr=False)
-    #: Whether its few most extreme values may be imputed, as an outcome's mean needs them to be.
+    #: Whether its few most extreme values may be imputed, as a response's mean needs them to be.
     gives_extremes: bool = field(default=True, repr=False)
 
     def logp(self, y: Tensor, eta: Tensor, *parameters: Tensor) -> Tensor:

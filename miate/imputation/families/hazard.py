@@ -1,4 +1,4 @@
-"""The likelihood of a censored time, which ties the confounders to survival in the causal chain."""
+"""The likelihood of a censored time, which ties the covariates to survival in the causal chain."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass

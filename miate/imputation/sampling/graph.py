@@ -213,12 +213,12 @@ class _Builder:
     def _terms(self, factor: Factor, block: _Block) -> Iterator[Tensor]:
         """The factor's log-density over the points, unless it applies at none."""
         points, everywhere = block.points, np.arange(len(block.points))
-        arms = None if factor.by is None else factor.group_at(points.rows, points.values)
-        # Arms do not overlap, so one vector holds them all.
+        levels = None if factor.by is None else factor.group_at(points.rows, points.values)
+        # Levels do not overlap, so one vector holds them all.
         parts, source, used = [], np.full(len(points), -1), 0
         for group, level in enumerate(factor.groups):
             applies = self.joint.active[factor][points.rows]
-            applies = applies if arms is None else applies & (arms == level)
+            applies = applies if levels is None else applies & (levels == level)
             if applies.any():
                 at, copy_of = self._distinct(factor, block, np.flatnonzero(applies))
                 parts.append(self._logp(factor, group, block, at))

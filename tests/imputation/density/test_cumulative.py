@@ -42,7 +42,7 @@ def declared(weighted):
     more = dict.fromkeys([term(Part("u", BEND), Part("k")), term(Part("u"))], 0.2)
     last = replace(last, mean=more | last.mean, spread=more | last.spread)
     weights = rng.gamma(2, 0.5, 150) if weighted else None
-    return ImputationModel(replace(model.table, weights=weights), [*first, last], model.roles)
+    return ImputationModel(replace(model.table, weights=weights), [*first, last], model.needs)
 
 
 @pytest.fixture(scope="module", params=[False, True], ids=["equal", "weighted"])

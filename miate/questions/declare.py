@@ -1,0 +1,141 @@
+"""From a table, an analysis's needs and the arguments about imputing, to a `Declaration`."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, Literal
+
+from miate.analyses.effects.effect_needs import effect_needs
+from miate.data.blind_spots import warn_of_blind_spots
+from miate.data.columns import event_position
+from miate.data.design_columns import design_columns
+from miate.data.encode import as_frame, try_encode
+from miate.data.roles import Names, read_roles
+from miate.errors import MiateError, raise_all, require_choice, suggest
+from miate.formulas import algebra as formulas
+from miate.formulas.covariates import role_problems
+from miate.imputation.choice import IMPUTATIONS, Declaration
+from miate.imputation.declaring import validation
+from miate.imputation.declaring.causal_chain import causal_chain, columns_in, columns_not_at_random
+from miate.imputation.declaring.conditionals import require_family
+from miate.imputation.families import Family, Nominal
+from miate.reading.entries import NaValues
+from miate.seams.needs import Needs
+from miate.support.doubts import collecting
+
+
+def declare_effect(
+    data: Any,
+    *,
+    outcome: Hashable,
+    treatment: Hashable,
+    confounders: Names,
+    treated: object = None,
+    reference: object = None,
+    event: object = None,
+    by: Hashable | None = None,
+    link: Literal["logit", "probit"] = "logit",
+    outcome_formula: Names | None = None,
+    propensity_formula: Names | None = None,
+    auxiliary: Names = (),
+    **general: Any,
+) -> Declaration:
+    """Read the arguments of `causal_model` that concern an effect, and `declare` the others."""
+    marks = {name: general[name] for name in ("na_values", "keep_default_na") if name in general}
+    frame, auxiliary = as_frame(data, **marks), _listed(auxiliary)
+    own = outcome_formula, propensity_formula
+    roles = read_roles(frame.columns, outcome, treatment, confounders, by, link, *own, event)
+    declaration = declare(
+        frame,
+        effect_needs(roles),
+        auxiliary=auxiliary,
+        link=link,
+        coding={"treatment": roles.treatment, "treated": treated, "reference": reference},
+        problems=role_problems(roles, auxiliary),
+        **general,
+    )
+    if event is not None:
+        event_position(declaration.table[roles.outcome], event)
+    return declaration
+
+
+def declare(
+    data: Any,
+    needs: Needs,
+    *,
+    weights: Hashable | None = None,
+    strata: Hashable | None = None,
+    cluster: Hashable | None = None,
+    subset: Hashable | None = None,
+    auxiliary: Names = (),
+    families: Mapping[Any, Family] | None = None,
+    missingness: str | Mapping[Any, str] = "MAR",
+    link: Literal["logit", "probit"] = "logit",
+    na_values: NaValues = None,
+    keep_default_na: bool = True,
+    imputation: str = "auto",
+    integrate: bool = True,
+    coding: Mapping[str, Any] | None = None,
+    problems: Iterable[str] = (),
+) -> Declaration:
+    """Encode the columns of `needs`, and write their chain. No model is chosen yet.
+
+    `link` is that of the missingness models, and `coding` has more options for `try_encode`.
+    `problems` are the caller's own, to be raised in one error with any that are found here.
+    """
+    require_choice("imputation", imputation, IMPUTATIONS)
+    auxiliary, named = _listed(auxiliary), _named_families(families)
+    names = (*columns_in(needs), *auxiliary)
+    timed = [relation for relation in needs.relations if relation.status is not None]
+    with collecting() as doubts:
+        table, found = try_encode(
+            data,
+            names,
+            duration=timed[0].response if timed else None,
+            categorical=[name for name, family in named.items() if isinstance(family, Nominal)],
+            na_values=na_values,
+            keep_default_na=keep_default_na,
+            design=design_columns(weights=weights, strata=strata, cluster=cluster, subset=subset),
+            **coding or {},
+        )
+        found += [*problems, *_unknown_keys("families", named, names)]
+        if clashing := named.keys() & {name for relation in timed for name in relation.columns}:
+            found.append(
+                f"families names {min(clashing)!r}, part of the Survival outcome, whose model is a "
+                "hazard for each cause. Leave it out."
+            )
+        if isinstance(missingness, Mapping):
+            found += _unknown_keys("missingness", map(str, missingness), names)
+        for name in filter(table.columns.__contains__, named):
+            found += validation.family_problems(table[name], named[name], [])
+        raise_all(found)
+
+        warn_of_blind_spots(table, needs.subgroups)
+        not_at_random = columns_not_at_random(missingness, table, needs, auxiliary)
+        chain = causal_chain(table, needs, auxiliary, named, not_at_random, link)
+        declaration = Declaration(table, needs, tuple(chain), named, imputation, integrate, doubts)
+        declaration.warn_of_doubts()
+    return declaration.extended(
+        {r.response: formulas.join(declaration.terms_of(r), r.implied) for r in needs.relations}
+    )
+
+
+def _listed(names: Names | None) -> tuple[str, ...]:
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return () if names is None else (str(names),)
+    return tuple(map(str, names))
+
+
+def _named_families(families: Mapping[Any, Family] | None) -> dict[str, Family]:
+    if not isinstance(families, Mapping | None):
+        raise MiateError("families must be a dict by column, such as {'income': miate.Gamma()}.")
+    named = {str(name): family for name, family in (families or {}).items()}
+    for name, family in named.items():
+        require_family(family, f"families[{name!r}]")
+    return named
+
+
+def _unknown_keys(argument: str, keys: Iterable[str], names: tuple[str, ...]) -> list[str]:
+    return [
+        f"{argument} names {key!r}, which is not in the analysis.{suggest(key, names)}"
+        for key in keys
+        if key not in names
+    ]
