@@ -13,6 +13,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getat
     from miate.analyses.effects.causal import AIPW, IPW, TMLE, Balancing, Matching, Regression
     from miate.api import analyze, causal_model, estimate, pool
     from miate.data.survival_outcome import Survival
+    from miate.diagnostics.tipping import Sensitivity
     from miate.errors import MiateError, MiateWarning
     from miate.imputation.declaring.conditionals import Conditional, Missingness
     from miate.imputation.families import (
@@ -38,7 +39,6 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getat
     from miate.simulation import study
     from miate.studies.performance import Study
     from miate.studies.sensitivity import sensitivity
-    from miate.studies.tipping import Sensitivity
 
 _HOMES = {
     "api": ("analyze", "causal_model", "estimate", "pool"),
@@ -59,7 +59,7 @@ _HOMES = {
     "studies.performance": ("Study",),
     "studies.sensitivity": ("sensitivity",),
     "simulation": ("study",),
-    "studies.tipping": ("Sensitivity",),
+    "diagnostics.tipping": ("Sensitivity",),
 }
 _SUBMODULES = (
     "datasets",

@@ -15,8 +15,7 @@ from miate.questions.design_statement import design_effects
 from miate.questions.measurement import Measurement
 from miate.support.atomic import replacing
 from miate.support.display import Displayed
-from miate.support.endings import require_true_ending
-from miate.support.text_table import require_tables_ending
+from miate.support.endings import require_ending
 from miate.support.wrapper import Wrapper, wrap
 
 if TYPE_CHECKING:
@@ -192,9 +191,9 @@ class Result(Wrapper[Answer], Displayed):
         check that asked for one passes if it covers what was advised, and the conclusion holds.
         """
         from miate.diagnostics.diagnosis import diagnose
-        from miate.diagnostics.stress import read_stresses
+        from miate.diagnostics.sensitivity_advice import read_sensitivities
 
-        return diagnose(self._plain, read_stresses(self._plain, sensitivity))
+        return diagnose(self._plain, read_sensitivities(self._plain, sensitivity))
 
     def plot(
         self,
@@ -213,13 +212,13 @@ class Result(Wrapper[Answer], Displayed):
 
         `sensitivity` is what `miate.sensitivity` returned for this result, or a list of such.
         """
-        from miate.diagnostics.stress import read_stresses
+        from miate.diagnostics.sensitivity_advice import read_sensitivities
         from miate.reporting.page import page
 
-        require_true_ending("report", path)
-        stresses = read_stresses(self._plain, sensitivity)
+        require_ending("report", path)
+        sensitivities = read_sensitivities(self._plain, sensitivity)
         with replacing(path) as draft:
-            draft.write_text(page(self._plain, stresses), "utf-8", "xmlcharrefreplace")
+            draft.write_text(page(self._plain, sensitivities), "utf-8", "xmlcharrefreplace")
 
     def write_tables(
         self, path: str | os.PathLike[str], *, sensitivity: Any = (), verbatim: bool = False
@@ -231,19 +230,19 @@ class Result(Wrapper[Answer], Displayed):
             sensitivity: What `miate.sensitivity` returned for this result, or a list of such.
             verbatim: As in `export`.
         """
-        from miate.diagnostics.stress import read_stresses
+        from miate.diagnostics.sensitivity_advice import read_sensitivities
         from miate.reporting.manuscript import sections
         from miate.storage.table_files import write_tables
 
-        require_tables_ending(path)
-        found = sections(self._plain, read_stresses(self._plain, sensitivity))
+        require_ending("tables", path)
+        found = sections(self._plain, read_sensitivities(self._plain, sensitivity))
         write_tables(path, [table for tables in found.values() for table in tables], verbatim)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its data, model and draws, as one NetCDF file for `miate.load`."""
         from miate.storage.saved_results import save
 
-        require_true_ending("save", path)
+        require_ending("save", path)
         save(self._plain, path)
 
     def export(

@@ -14,7 +14,7 @@ from miate import api
 from miate.errors import MiateError, raise_all, require_choice, require_count, suggest
 from miate.inference.pooled import require_level
 from miate.studies import engines
-from miate.studies.engines import Outcome
+from miate.studies.engines import Attempt
 from miate.studies.folder import Folder
 from miate.studies.performance import Study, Truth, failure_note, study_of, true_values
 from miate.studies.repeat import Analyse, Generate, Repeat
@@ -83,25 +83,25 @@ def study(
     job = Repeat(generate, n, analysis, _counts(m), level, replicates, as_seed(random_seed))
 
     store = None if folder is None else Folder(folder, _settings(job))
-    outcomes = {} if store is None else store.finished(repeats)
-    remaining = [repeat for repeat in range(repeats) if repeat not in outcomes]
+    attempts = {} if store is None else store.finished(repeats)
+    remaining = [repeat for repeat in range(repeats) if repeat not in attempts]
     if store is not None and store.is_causal and remaining:
         job = _as_in_format_1(job)
     with (
         Progress(progressbar) as progress,
         closing(engines.run(job, remaining, workers, client)) as finishing,
     ):
-        progress.stage(f"Repeats ({len(outcomes)} kept)" if outcomes else "Repeats", len(remaining))
-        for outcome in finishing:
-            outcomes[outcome.task] = outcome
-            if outcome.error is None:
+        progress.stage(f"Repeats ({len(attempts)} kept)" if attempts else "Repeats", len(remaining))
+        for attempt in finishing:
+            attempts[attempt.task] = attempt
+            if attempt.error is None:
                 if store is not None:
-                    store.keep(outcome)
-                true_values(truth, outcome.value)  # a wrong truth should not wait for the end
-            _require_hope(outcomes, min(repeats, _HOPELESS))
+                    store.keep(attempt)
+                true_values(truth, attempt.value)  # a wrong truth should not wait for the end
+            _require_hope(attempts, min(repeats, _HOPELESS))
             progress.advance()
 
-    found = study_of([outcomes[repeat] for repeat in range(repeats)], truth, level)
+    found = study_of([attempts[repeat] for repeat in range(repeats)], truth, level)
     if len(found.failures):
         warn("failed_repeats", failure_note(found))
     return found
@@ -177,6 +177,6 @@ def _as_in_format_1(job: Repeat) -> Repeat:
     return job
 
 
-def _require_hope(outcomes: Mapping[int, Outcome], first: int) -> None:
-    if all(repeat in outcomes and outcomes[repeat].error for repeat in range(first)):
-        raise MiateError(f"The first {first} repeats all failed. The first: {outcomes[0].error}")
+def _require_hope(attempts: Mapping[int, Attempt], first: int) -> None:
+    if all(repeat in attempts and attempts[repeat].error for repeat in range(first)):
+        raise MiateError(f"The first {first} repeats all failed. The first: {attempts[0].error}")

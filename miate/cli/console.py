@@ -30,8 +30,13 @@ def say(text: str) -> None:
     click.echo(text, err=True)
 
 
+def tell(flags: Mapping[str, Any], progress: str) -> None:
+    if not flags["quiet"]:
+        say(progress)
+
+
 @contextmanager
-def plain_speech(script: Path | None = None) -> Iterator[None]:
+def plain_messages(script: Path | None = None) -> Iterator[None]:
     """Show warnings and errors as paragraphs. An error inside `script` names its line."""
     shown: set[str] = set()
 

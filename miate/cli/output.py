@@ -10,10 +10,10 @@ from typing import Any
 
 import click
 
+from miate.cli.console import tell
 from miate.errors import MiateError, raise_all
 from miate.result import Result
-from miate.storage.spreadsheets import as_text
-from miate.support.doubts import warn
+from miate.storage.spreadsheets import as_text, warn_of_apostrophes
 from miate.support.wrapper import unwrap, wrap
 
 
@@ -24,11 +24,7 @@ def show(result: Result, format: str, verbatim: bool) -> None:
         summary = result.summary()
         table = summary if verbatim else summary.map(as_text)
         if not table[["estimator", "term"]].equals(summary[["estimator", "term"]]):
-            warn(
-                "quoted_formula",
-                "Labels that start with =, +, - or @ have been given a leading apostrophe, so that "
-                "a spreadsheet does not run them. Use --verbatim or --format json for exact text.",
-            )
+            warn_of_apostrophes("the labels", "--format json")
         click.echo(table.to_csv(index=False, lineterminator="\n").encode(), nl=False)
     else:
         # A terminal has just shown the warnings; a file should keep them with its numbers.
@@ -78,7 +74,7 @@ def _finite(record: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def write_files(result: Result, flags: Mapping[str, Any], tell: Callable[[str], None]) -> None:
+def write_files(result: Result, flags: Mapping[str, Any]) -> None:
     """Write each file, even if another cannot be written."""
     writers: dict[str, Callable[[Any], None]] = {
         "save": result.save,
@@ -88,7 +84,7 @@ def write_files(result: Result, flags: Mapping[str, Any], tell: Callable[[str], 
     }
     problems = []
     for name in filter(flags.__contains__, writers):
-        tell(f"Writing {flags[name]}...")
+        tell(flags, f"Writing {flags[name]}...")
         try:
             writers[name](flags[name])
         except MiateError as error:

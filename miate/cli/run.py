@@ -2,7 +2,7 @@
 
 import secrets
 import sys
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
@@ -10,16 +10,19 @@ import pandas as pd
 from miate import api
 from miate.analyses.effects.causal import BY_NAME
 from miate.cli import syntax
+from miate.cli.analysis_command import Flags
+from miate.cli.console import tell
 from miate.cli.declaration import declared
 from miate.data.survival_outcome import Survival
 from miate.errors import MiateError, require_count
-from miate.imputation.choice import Declaration
 from miate.imputation.fitted import fit_model
+from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import require_level
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
 from miate.questions.declare import declare_effect
 from miate.questions.measurement import measure
+from miate.questions.question import Question
 from miate.reading.entries import NaValues, as_number
 from miate.result import Influence, Result
 from miate.storage.export import check_export
@@ -27,17 +30,13 @@ from miate.storage.saved_families import BUILT_IN
 from miate.storage.saved_models import ESTIMATORS
 from miate.support.wrapper import unwrap, wrap
 
-Flags = Mapping[str, Any]
-
 _ROLES = ("outcome", "treatment", "treated", "reference", "event", "by", "link")
 _ANALYSIS = ("estimand", "scale", "trim", "outcome_model", "m")
 _DESIGN = ("weights", "strata", "cluster", "subset")
 _SAMPLER = ("draws", "tune", "chains", "cores", "target_accept")
 
 
-def estimate(
-    data: pd.DataFrame, na_values: NaValues, flags: Flags, tell: Callable[[str], None]
-) -> Result:
+def estimate(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
     columns = set(map(str, data.columns))
     roles = _given(flags, _ROLES) | _terms(flags, ("confounders",), columns)
     if "status" in flags:
@@ -46,7 +45,10 @@ def estimate(
         joint_model, analysis = declared(flags["model"], data)
         analysis |= roles
     else:
-        declaration, analysis = _declaration(data, na_values, roles, flags, columns), {}
+        formulas = _terms(flags, ("outcome_formula", "propensity_formula"), columns)
+        shared = _design_and_imputation(flags, columns)
+        declaration = declare_effect(data, **roles, **formulas, **shared, na_values=na_values)
+        analysis = {}
     analysis |= _given(flags, _ANALYSIS)
     estimators = analysis.pop("estimators", DEFAULT_ESTIMATORS)
     if "estimators" in flags:
@@ -60,14 +62,18 @@ def estimate(
         question = ask(model, estimators, **analysis)
     else:
         model, question = prepare(declaration, estimators, **analysis)
+    return _fit_and_pool(model, question, m, flags)
+
+
+def _fit_and_pool(model: ImputationModel, question: Question, m: int, flags: Flags) -> Result:
     if "export" in flags:
         check_export(flags["export"], model.table, m)
 
     seed = flags.get("seed", secrets.randbelow(10**9))
     bars = sys.stderr.isatty() and not flags["quiet"]
-    tell(f"Fitting the imputation model to {len(model.table):,} rows, with --seed {seed}...")
+    tell(flags, f"Fitting the imputation model to {len(model.table):,} rows, with --seed {seed}...")
     fit = fit_model(model, Request(**_given(flags, _SAMPLER)), seed, bars)
-    tell(f"Estimating on {m:,} imputed data set{'s' * (m > 1)}...")
+    tell(flags, f"Estimating on {m:,} imputed data set{'s' * (m > 1)}...")
     return api.pool(wrap(Influence, measure(fit, question, m, bars)), level=flags["level"])
 
 
@@ -89,9 +95,7 @@ def _survival(flags: Flags, event: object, columns: Collection[str]) -> Survival
     return Survival(flags["outcome"], flags["status"], event=event, **given)
 
 
-def _declaration(
-    data: pd.DataFrame, na_values: NaValues, roles: Flags, flags: Flags, columns: Collection[str]
-) -> Declaration:
+def _design_and_imputation(flags: Flags, columns: Collection[str]) -> dict[str, Any]:
     families = {}
     for column, text in map(syntax.pair, syntax.split(flags.get("family", ()))):
         if column is None:
@@ -99,17 +103,11 @@ def _declaration(
         if column in families:
             raise MiateError(f"--family names {column!r} twice. Give it one distribution.")
         families[column] = syntax.call("--family", text, BUILT_IN)
-    return declare_effect(
-        data,
-        **roles,
-        **_given(flags, _DESIGN),
-        **_terms(flags, ("outcome_formula", "propensity_formula"), columns),
-        missingness=_missingness(syntax.split(flags.get("missingness", ["MAR"]))),
-        families=families,
-        imputation=flags.get("imputation", "auto"),
-        auxiliary=list(map(syntax.unquoted, syntax.names(flags.get("auxiliary", ()), columns))),
-        na_values=na_values,
-    )
+    return _given(flags, (*_DESIGN, "imputation")) | {
+        "missingness": _missingness(syntax.split(flags.get("missingness", ["MAR"]))),
+        "families": families,
+        "auxiliary": list(map(syntax.unquoted, syntax.names(flags.get("auxiliary", ()), columns))),
+    }
 
 
 def _missingness(items: list[str]) -> str | dict[str | None, str]:

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import miate
-from miate.cli.console import check_outputs, plain_speech
+from miate.cli.console import check_outputs, plain_messages
 from miate.cli.script import MODULE, run_script
 from miate.errors import MiateError, require_choice
 
@@ -56,7 +56,7 @@ def study(
     """
     if scheduler is not None and options["workers"] is not None:
         raise click.UsageError("Give --workers or --scheduler, not both.")
-    with plain_speech(Path(design)):
+    with plain_messages(Path(design)):
         # Whatever the user's code prints must stay out of the results.
         with redirect_stdout(sys.stderr):
             given = _read(design)

@@ -3,21 +3,18 @@
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from miate.diagnostics import axes
 from miate.errors import MiateError, require_choice
 from miate.imputation.fitted import FittedModel
 from miate.questions.answer import Answer, p_text
-from miate.support import html
+from miate.support import axes, html
+from miate.support.axes import Drawing
 from miate.support.display import WIDTH
 from miate.support.wrapper import Wrapper, unwrap
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 #: A `Result` or a `Fit`, or the plain object in one.
 AnyResult = Wrapper[Answer] | Answer
@@ -37,23 +34,6 @@ class Finding(NamedTuple):
     advice: str
     #: Where no argument mends the problem: the column whose sensitivity analysis can settle it.
     column: str | None = None
-
-
-@dataclass(frozen=True)
-class Drawing:
-    """A plot that has not been drawn, and the height in inches that it needs."""
-
-    draw: Callable[["Axes"], object]
-    height: float = 3.0
-
-    @property
-    def size(self) -> tuple[float, float]:
-        return 8.0, self.height
-
-    def on(self, ax: "Axes | None") -> "Axes":
-        ax = axes.given_or_new(ax, self.size)
-        self.draw(ax)
-        return ax
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,10 +57,10 @@ class Check:
     _drawings: Mapping[str | None, Drawing] = field(default_factory=dict)
     #: The columns whose sensitivity analyses would settle every finding.
     _unsettled: tuple[str, ...] = ()
-    #: Puts the table's terms in plain words.
-    _plain: Callable[[object], str] = str
+    #: For the table's terms.
+    _in_words: Callable[[object], str] = str
 
-    def plot(self, ax: "Axes | None" = None, *, column: str | None = None) -> "Axes":
+    def plot(self, ax: "axes.Axes | None" = None, *, column: str | None = None) -> "axes.Axes":
         """Draw the check on `ax`, or on a new figure.
 
         `imputations` has a plot for each `column`, and by default shows the one most in doubt.
@@ -112,11 +92,7 @@ def words_of(check: Check) -> str:
 
 def table_as_text(check: Check) -> pd.DataFrame:
     shown = pd.DataFrame({name: _as_text(check.table[name]) for name in check.table})
-    return shown.assign(term=shown["term"].map(check._plain)) if "term" in shown else shown
-
-
-def unsettled_in(check: Check) -> tuple[str, ...]:
-    return check._unsettled
+    return shown.assign(term=shown["term"].map(check._in_words)) if "term" in shown else shown
 
 
 def drawings_of(check: Check) -> Mapping[str | None, Drawing]:

@@ -21,7 +21,7 @@ from miate.seams.sampling_design import effective_count
 from miate.working_models.multinomial_fit import MULTINOMIAL
 
 #: Regression has no weights of its own; these show how far it has to extrapolate.
-STAND_IN = "propensity weights"
+PROPENSITY_WEIGHTS = "propensity weights"
 
 
 def causal_question(answer: Answer) -> Question:
@@ -85,7 +85,7 @@ class ComparedArms:
             key = ("", formulas(spec, roles)[1]) if isinstance(spec, IPW | AIPW) else (name, ())
             same.setdefault(key, []).append(name)
         merged = {", ".join(names): weights[names[0]] for names in same.values()}
-        return merged or {STAND_IN: self.population.inverse_probability[0]}
+        return merged or {PROPENSITY_WEIGHTS: self.population.inverse_probability[0]}
 
     def split(self, rows: np.ndarray) -> list[np.ndarray]:
         return [rows[self.arm[rows] == arm] for arm in range(len(self.names))]

@@ -12,7 +12,8 @@ from miate.diagnostics.missing_data import imputations, missingness
 from miate.diagnostics.positivity import overlap
 from miate.diagnostics.posterior import convergence, identification
 from miate.diagnostics.ranks import predictive
-from miate.diagnostics.stress import Stress, settled
+from miate.diagnostics.sensitivity_advice import settled
+from miate.diagnostics.tipping import Sensitivity
 from miate.errors import suggest
 from miate.questions.answer import Answer
 from miate.support import html
@@ -89,11 +90,11 @@ def headline_of(diagnosis: Diagnosis) -> str:
     return f"{len(failed)} of {len(diagnosis)} checks {verb} a look: {', '.join(failed)}."
 
 
-def diagnose(answer: Answer, stresses: Sequence[Stress]) -> Diagnosis:
+def diagnose(answer: Answer, sensitivities: Sequence[Sensitivity]) -> Diagnosis:
     checks, skipped, model = {}, {}, answer.fit.model
     for check in _CHECKS:
         try:
-            checks[check.__name__] = settled(check(answer), model, stresses)
+            checks[check.__name__] = settled(check(answer), model, sensitivities)
         except NotApplicable as reason:
             skipped[check.__name__] = str(reason)
     return Diagnosis(checks, skipped)

@@ -1,28 +1,24 @@
 """Whether adjustment makes the arms alike in the confounders."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from miate.diagnostics import axes
 from miate.diagnostics.check import (
     TABLES,
     AnyResult,
     Check,
-    Drawing,
     NotApplicable,
     answer_of,
     judged,
 )
+from miate.diagnostics.comparability import MOST_DIFFERENCE
 from miate.diagnostics.compared_arms import causal_question, where, without_empty_subgroup
 from miate.diagnostics.labels import estimator_names, plain_names
-from miate.diagnostics.likeness import MOST_DIFFERENCE
-from miate.diagnostics.remedies import examined
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from miate.diagnostics.remedies import comparability_and_advice
+from miate.support import axes
+from miate.support.axes import Drawing
 
 _NO_REMEDY = (
     "No other estimator, trim= or estimand= that was tried passes. Merge that column's rare "
@@ -38,10 +34,10 @@ def balance(result: AnyResult, *, m: int = TABLES) -> Check:
     model corrects what remains. Sampling weights apply both before and after.
     """
     answer = answer_of(result)
-    likeness, advice = examined(answer, m)
-    if likeness.differences.empty:
+    comparability, advice = comparability_and_advice(answer, m)
+    if comparability.differences.empty:
         raise NotApplicable("There is no confounder to balance.")
-    table = likeness.differences.assign(ok=~likeness.unbalanced())
+    table = comparability.differences.assign(ok=~comparability.unbalanced())
     plain = plain_names(causal_question(answer).analysis.table)
 
     findings = []
@@ -74,7 +70,7 @@ def _drawing(table: pd.DataFrame, plain: Callable[[object], str], several_arms: 
     after = largest.pivot_table("after", "term", "weights", "max", sort=False).loc[before.index]
     names = list(map(plain, before.index))
 
-    def draw(ax: "Axes") -> None:
+    def draw(ax: "axes.Axes") -> None:
         y = axes.name_rows(ax, names)
         ax.hlines(y, 0, np.maximum(before, after.max(axis=1)), color="#e3e6ea", zorder=0)
         ax.scatter(before, y, 30, facecolor="white", edgecolor=axes.GREY, label="unadjusted")

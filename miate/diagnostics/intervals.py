@@ -1,30 +1,25 @@
 """Where the variance comes from, and how the martingale and Rubin intervals differ."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from miate.diagnostics import axes
 from miate.diagnostics.check import (
     TABLES,
     AnyResult,
     Check,
-    Drawing,
     Finding,
     answer_of,
     judged,
     require_incomplete,
 )
+from miate.diagnostics.impact import most_influential_column
 from miate.diagnostics.misfits import can_be_flexible
-from miate.diagnostics.reach import weightiest
-from miate.diagnostics.stress import to_stress
+from miate.diagnostics.sensitivity_advice import advise_sensitivity
 from miate.inference import soundness
 from miate.inference.martingale import parameter_sharing
 from miate.questions.answer import Answer
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from miate.support import axes
+from miate.support.axes import Drawing
 
 _MOST_MONTE_CARLO, _MOST_MISSING, _SHORTEST_RUBIN = 0.1, 0.7, 0.85
 # A contrast between subgroups has a long label, and would mislead with its middle cut out.
@@ -62,8 +57,8 @@ def _for_unsteady(answer: Answer, unsteady: set[str]) -> str:
         return f"Keep only {', '.join(steady)} in estimators=: their intervals pass this check."
     other = 'imputation="flexible"' if can_be_flexible(answer.fit.model) else "auxiliary= columns"
     return (
-        f"The estimates depend most on {weightiest(answer)!r}. Mend any failed check of overlap "
-        f"first, and then try {other}."
+        f"The estimates depend most on {most_influential_column(answer)!r}. Mend any failed "
+        f"check of overlap first, and then try {other}."
     )
 
 
@@ -104,14 +99,14 @@ def variance(result: AnyResult) -> Check:
         advice = f"Run the analysis again with m={enough}. That brings it down to 2%."
         findings.append(Finding(f"{problem} ({labels[drawn.argmax()]}).", advice))
     if missing.max() > _MOST_MISSING:
-        column = weightiest(answer)
+        column = most_influential_column(answer)
         problem = (
             f"{missing.max():.0%} of the information is missing ({labels[missing.argmax()]}), "
             f"chiefly in {column!r}."
         )
-        findings.append(to_stress(problem, answer.fit.model, column))
+        findings.append(advise_sensitivity(problem, answer.fit.model, column))
 
-    def draw(ax: "Axes") -> None:
+    def draw(ax: "axes.Axes") -> None:
         y, left = axes.name_rows(ax, labels, LABEL_LINES), np.zeros(len(table))
         for name, colour in zip(names, ("#a9cce3", axes.ORANGE, axes.GREEN), strict=True):
             ax.barh(y, table[f"{name}_share"], 0.6, left, color=colour, label=name)
@@ -162,8 +157,8 @@ def congeniality(result: AnyResult) -> Check:
             f"({labels[ratio.argmin()]}): the data vary in a way that the imputation model lacks."
         )
         model, other = answer.fit.model, 'Run the analysis again with imputation="flexible".'
-        stress = to_stress(problem, model, weightiest(answer))
-        findings.append(Finding(problem, other) if can_be_flexible(model) else stress)
+        untestable = advise_sensitivity(problem, model, most_influential_column(answer))
+        findings.append(Finding(problem, other) if can_be_flexible(model) else untestable)
     fine = "Rubin's rule and the martingale agree to within 5% in the standard error."
     if abs(gap := ratio[widest := np.abs(ratio - 1).argmax()] - 1) > 0.05:
         side = "large" if gap > 0 else "small"
@@ -172,7 +167,7 @@ def congeniality(result: AnyResult) -> Check:
             f"for {labels[widest]}. The martingale interval allows for that."
         )
 
-    def draw(ax: "Axes") -> None:
+    def draw(ax: "axes.Axes") -> None:
         colours = np.where(table["ok"], axes.BLUE, axes.RED)
         ax.barh(axes.name_rows(ax, labels, LABEL_LINES), 100 * (ratio - 1), 0.6, color=colours)
         reach = 110 * max(0.2, np.abs(ratio[np.isfinite(ratio)] - 1).max(initial=0))

@@ -7,9 +7,9 @@ import pandas as pd
 
 from miate.analyses.effects.contrasted import formulas
 from miate.diagnostics.check import Finding
+from miate.diagnostics.impact import own_formula, shift_with_terms, worst_case_shift
 from miate.diagnostics.labels import plain_names
-from miate.diagnostics.reach import move_with, own_formula, reach
-from miate.diagnostics.stress import to_stress
+from miate.diagnostics.sensitivity_advice import advise_sensitivity
 from miate.formulas import algebra
 from miate.imputation.density.factors import Factor
 from miate.imputation.families import Gamma, LogNormal
@@ -45,7 +45,7 @@ def finding(
     formula = _working_formula(model, answer, factor, terms)
     if answer and formula:
         (argument,) = formula
-        moved = move_with(answer, argument, algebra.join(*terms))
+        moved = shift_with_terms(answer, argument, algebra.join(*terms))
         if not moved <= _HARMLESS:
             harm = f"moves an estimate by {moved:.1f} standard errors"
             harm = "may move an estimate" if math.isnan(moved) else harm
@@ -53,7 +53,7 @@ def finding(
             return Finding(f"{problem(forms.iloc[0])}; that {harm}.", advice)
     used = (factor.column.name, *factor.conditional.parents)
     imputed = [name for name in used if name in model.table.incomplete]
-    if answer and abs(worst["misfit"]) * reach(answer, imputed) <= _HARMLESS:
+    if answer and abs(worst["misfit"]) * worst_case_shift(answer, imputed) <= _HARMLESS:
         return None
 
     text, name = f"{problem(worst)}.", factor.column.name
@@ -67,7 +67,7 @@ def finding(
     terms = [] if model.is_flexible else terms
     if not (terms or family):
         most = max(imputed, key=lambda other: (other == name, model.table[other].missing.sum()))
-        return to_stress(text, model, most)
+        return advise_sensitivity(text, model, most)
     # Both at once: another distribution alone can hide a missing term from this check.
     if model.choice is None or model.purpose is None:
         steps = [f"add {' + '.join(terms)} to its formula"] * bool(terms)

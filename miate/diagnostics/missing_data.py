@@ -1,25 +1,22 @@
 """What is missing, and what was put in its place."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from miate.data.table import Column
-from miate.diagnostics import axes
 from miate.diagnostics.check import (
     TABLES,
     AnyFit,
     AnyResult,
     Check,
-    Drawing,
     Finding,
     fit_of,
     judged,
     require_incomplete,
 )
-from miate.diagnostics.stress import fixed_slopes, to_stress
+from miate.diagnostics.sensitivity_advice import advise_sensitivity, fixed_slopes
 from miate.errors import require_count
 from miate.imputation.completing.identification import (
     implausibility,
@@ -29,17 +26,16 @@ from miate.imputation.completing.identification import (
     slopes,
 )
 from miate.imputation.model import ImputationModel
+from miate.support import axes
+from miate.support.axes import Drawing
 from miate.support.wrapper import Wrapper, unwrap
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_MISSING, _PATTERNS_DRAWN, _MOST_BARS = 0.7, 14, 12
 
 
 def missingness(subject: Wrapper[ImputationModel] | AnyFit | AnyResult) -> Check:
     """The patterns of missing values. Fails when a column is over 70% missing, in any arm."""
-    plain: object = unwrap(subject)
+    plain = unwrap(subject)
     model = plain if isinstance(plain, ImputationModel) else fit_of(subject).model
     table, n = model.table, len(model.table)
     names = sorted(table.incomplete, key=lambda name: -table[name].missing.sum())
@@ -62,7 +58,7 @@ def missingness(subject: Wrapper[ImputationModel] | AnyFit | AnyResult) -> Check
         where = next((where for where in shares if shares[where] > _MOST_MISSING), None)
         if where is not None:
             problem = f"{name!r} is {shares[where]:.0%} missing{where}, so rests on its model."
-            findings.append(to_stress(problem, model, name))
+            findings.append(advise_sensitivity(problem, model, name))
     fine = "No value is missing."
     if names:
         fine = (
@@ -73,7 +69,9 @@ def missingness(subject: Wrapper[ImputationModel] | AnyFit | AnyResult) -> Check
     return judged("missingness", frame, Drawing(draw, axes.height_of(names, 0.3)), fine, findings)
 
 
-def _draw_patterns(names: list[str], patterns: np.ndarray, counts: np.ndarray, ax: "Axes") -> None:
+def _draw_patterns(
+    names: list[str], patterns: np.ndarray, counts: np.ndarray, ax: "axes.Axes"
+) -> None:
     shown, n = patterns[:_PATTERNS_DRAWN], counts.sum()
     axes.name_rows(ax, names or ["(nothing is missing)"])
     for missing, colour, text in ((False, "#d5dbe3", "observed"), (True, axes.RED, "missing")):
@@ -82,10 +80,7 @@ def _draw_patterns(names: list[str], patterns: np.ndarray, counts: np.ndarray, a
             ax.barh(y, 0.92, 0.84, x - 0.46, color=colour, label=text)
     ax.set_xticks(range(len(shown)), [f"{count:,}" for count in counts[: len(shown)]])
     ax.set_xlim(-0.5, len(shown) - 0.5)
-    totals = ax.secondary_yaxis("right")
-    totals.set_yticks(range(len(names)), [f"{share:.1%}" for share in counts @ patterns / n])
-    totals.tick_params(length=0, labelsize=8.5)
-    totals.spines["right"].set_visible(False)
+    axes.annotate_rows(ax, (f"{share:.1%}" for share in counts @ patterns / n))
     rest = len(patterns) - len(shown)
     more = f" ({counts[len(shown) :].sum():,} more in {rest:,} rarer ones)" if rest else ""
     axes.finish(ax, f"rows with each pattern{more}")
@@ -117,7 +112,7 @@ def imputations(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
             row | {"rank": rank, "outside_share": share_outside(column, imputed), "ok": not problem}
         )
         if problem:
-            findings.append(to_stress(problem, fit.model, name))
+            findings.append(advise_sensitivity(problem, fit.model, name))
             if name in fit.model.not_at_random and list(slopes(fit.imputer)):
                 findings[-1] = Finding(problem, fixed_slopes(name))
         if column.levels or len(np.union1d(column.distinct, imputed)) <= _MOST_BARS:
@@ -132,7 +127,7 @@ def imputations(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
     return judged("imputations", pd.DataFrame(rows), {n: d for _, n, d in drawings}, fine, findings)
 
 
-def _draw_levels(column: Column, imputed: np.ndarray, levels: np.ndarray, ax: "Axes") -> None:
+def _draw_levels(column: Column, imputed: np.ndarray, levels: np.ndarray, ax: "axes.Axes") -> None:
     y = axes.name_rows(ax, map(column.show, levels))
     observed = [np.mean(column.observed == level) for level in levels]
     by_table = np.array([np.mean(imputed == level, axis=1) for level in levels])
@@ -143,7 +138,7 @@ def _draw_levels(column: Column, imputed: np.ndarray, levels: np.ndarray, ax: "A
     axes.finish(ax, f"share of {column.name}")
 
 
-def _draw_histograms(column: Column, imputed: np.ndarray, ax: "Axes") -> None:
+def _draw_histograms(column: Column, imputed: np.ndarray, ax: "axes.Axes") -> None:
     low = min(np.quantile(values, 0.002) for values in (column.observed, imputed))
     high = max(np.quantile(values, 0.998) for values in (column.observed, imputed))
     edges = np.linspace(low, high, int(np.clip(np.sqrt(2 * imputed.shape[1]), 12, 30)) + 1)

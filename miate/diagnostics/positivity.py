@@ -1,12 +1,12 @@
 """Whether each arm has rows like those that it must stand in for."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from miate.diagnostics import axes
-from miate.diagnostics.check import TABLES, AnyResult, Check, Drawing, answer_of, judged
+from miate.diagnostics.check import TABLES, AnyResult, Check, answer_of, judged
+from miate.diagnostics.comparability import EDGES, LEAST_CHANCE, unlikely
 from miate.diagnostics.compared_arms import (
     ComparedArms,
     arm_labels,
@@ -17,11 +17,9 @@ from miate.diagnostics.compared_arms import (
     without_empty_subgroup,
 )
 from miate.diagnostics.labels import plain_names
-from miate.diagnostics.likeness import EDGES, LEAST_CHANCE, unlikely
-from miate.diagnostics.remedies import examined
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from miate.diagnostics.remedies import comparability_and_advice
+from miate.support import axes
+from miate.support.axes import Drawing
 
 _NO_REMEDY = (
     "No other estimator, trim= or estimand= that was tried passes. With subset=, keep to the "
@@ -38,19 +36,19 @@ def overlap(result: AnyResult, *, m: int = TABLES) -> Check:
     sampling weights, an arm's size is the effective one that they leave it.
     """
     answer = answer_of(result)
-    (likeness, advice), question = examined(answer, m), causal_question(answer)
+    (comparability, advice), question = comparability_and_advice(answer, m), causal_question(answer)
     arms = ComparedArms(question, next(imputed_sets(answer.fit, 1)))
-    shrunk, alone = likeness.shrunk(), likeness.alone()
-    table = likeness.sizes.drop(columns="needed").assign(ok=~(shrunk | alone))
+    too_few, unsupported = comparability.too_few(), comparability.unsupported()
+    table = comparability.sizes.drop(columns="needed").assign(ok=~(too_few | unsupported))
 
-    lacking = table[alone].drop_duplicates(["subgroup", "arm"])
+    lacking = table[unsupported].drop_duplicates(["subgroup", "arm"])
     problems = [_without_counterparts(arms, row) for row in lacking.itertuples()]
     problems += [
-        _few_left(arms, row) for row in table[shrunk].nsmallest(1, "effective_rows").itertuples()
+        _few_left(arms, row) for row in table[too_few].nsmallest(1, "effective_rows").itertuples()
     ]
     least = (table["effective_rows"] / table["rows"]).min()
     fine = f"The arms overlap. Weighting leaves each at least {least:.0%} of its sample size."
-    draw = partial(_draw, likeness.histograms, arm_labels(question), arms.estimand.trim or ())
+    draw = partial(_draw, comparability.histograms, arm_labels(question), arms.estimand.trim or ())
     findings = [(problem, advice or _NO_REMEDY) for problem in problems]
     return judged("overlap", without_empty_subgroup(table), Drawing(draw), fine, findings)
 
@@ -86,7 +84,9 @@ def _typical(arms: ComparedArms, subgroup: str, weights: np.ndarray, lead: str) 
     return f"{lead} {kind[int(gaps[j] > 0)]} {name!r}"
 
 
-def _draw(histograms: np.ndarray, labels: list[str], trim: tuple[float, ...], ax: "Axes") -> None:
+def _draw(
+    histograms: np.ndarray, labels: list[str], trim: tuple[float, ...], ax: "axes.Axes"
+) -> None:
     names = [axes.label(label, 30, 1) for label in labels]
     if len(names) == 2:
         ax.stairs(histograms[1], EDGES, fill=True, color=axes.ORANGE, label=names[1])

@@ -1,18 +1,14 @@
 """Whether the posterior was sampled well, and whether the data determine it."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from miate.diagnostics import axes
-from miate.diagnostics.check import AnyFit, AnyResult, Check, Drawing, NotApplicable, fit_of, judged
-from miate.diagnostics.stress import fixed_slopes
+from miate.diagnostics.check import AnyFit, AnyResult, Check, NotApplicable, fit_of, judged
+from miate.diagnostics.sensitivity_advice import fixed_slopes
 from miate.imputation.completing.identification import slope_problems, slopes
 from miate.imputation.sampling.convergence import LEAST_ESS, assess, has_mixed
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from miate.support import axes
+from miate.support.axes import Drawing
 
 
 def convergence(subject: AnyFit | AnyResult) -> Check:
@@ -24,7 +20,7 @@ def convergence(subject: AnyFit | AnyResult) -> Check:
         rows.append((factor.name, factor.size, found.rhat, found.ess, has_mixed(found)))
     table = pd.DataFrame(rows, columns=["model", "parameters", "rhat", "ess", "ok"])
 
-    def draw(ax: "Axes") -> None:
+    def draw(ax: "axes.Axes") -> None:
         colours = np.where(table["ok"], axes.BLUE, axes.RED)
         bars = ax.barh(axes.name_rows(ax, table["model"]), table["ess"], 0.6, color=colours)
         ax.bar_label(bars, [f"R-hat {r:.2f}" for r in table["rhat"]], padding=4, fontsize=8)
@@ -51,7 +47,7 @@ def identification(subject: AnyFit | AnyResult) -> Check:
     )
     names = [f"observed({slope.column}) on {slope.term}" for slope in found]
 
-    def draw(ax: "Axes") -> None:
+    def draw(ax: "axes.Axes") -> None:
         for y, slope in zip(axes.name_rows(ax, names), found, strict=True):
             ends = np.quantile(slope.draws, [0.025, 0.25, 0.75, 0.975]) * slope.to_standard
             colour = axes.BLUE if slope.ok else axes.RED

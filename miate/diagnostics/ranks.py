@@ -8,19 +8,16 @@ Observed cells alone would not do, since they are a biased sample even under MAR
 
 from collections.abc import Iterator
 from itertools import combinations_with_replacement, islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from miate.diagnostics import axes
 from miate.diagnostics.check import (
     TABLES,
     AnyFit,
     AnyResult,
     Check,
-    Drawing,
     NotApplicable,
     fit_of,
     judged,
@@ -35,12 +32,11 @@ from miate.imputation.density.flexible_factors import FlexibleFactor
 from miate.questions.answer import Answer
 from miate.reading.entries import listing
 from miate.seams.sampling_design import SamplingDesign, effective_count
+from miate.support import axes
+from miate.support.axes import Drawing
 from miate.support.seeds import stream
 from miate.support.threads import single_threaded_blas
 from miate.support.wrapper import unwrap
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _REPLICATES = 29
 # A misfit must be beyond chance, over all the statistics together, and large enough to matter.
@@ -112,7 +108,7 @@ def predictive(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
     table = table.loc[worst].drop(columns="columns").reset_index(drop=True)
     models = list(factors)
 
-    def draw(ax: "Axes") -> None:
+    def draw(ax: "axes.Axes") -> None:
         position = dict(zip(models, axes.name_rows(ax, models), strict=True))
         ax.axvspan(0, limit, color=axes.GREY, alpha=0.15, linewidth=0, label="close fit")
         for k, (aspect, rows) in enumerate(table.groupby("aspect", sort=False)):

@@ -27,8 +27,8 @@ from miate.analyses.effects.causal import (
 from miate.analyses.effects.contrasted import formulas
 from miate.data.roles import Terms
 from miate.data.table import Column
+from miate.diagnostics.comparability import Comparability
 from miate.diagnostics.compared_arms import causal_question, imputed_sets
-from miate.diagnostics.likeness import Likeness
 from miate.errors import MiateError
 from miate.formulas import algebra
 from miate.questions.answer import Answer
@@ -39,16 +39,19 @@ _HOPELESS = 1.5
 # New terms also enter the imputation model, so the imputations will differ a little.
 _WITH_NEW_TERMS = 0.9
 _SKEWED, _MOST_CURVES, _FEWEST_VALUES = 1.0, 8, 6
-_FOUND: WeakKeyDictionary[Answer, dict[int, tuple[Likeness, str]]] = WeakKeyDictionary()
+_FOUND: WeakKeyDictionary[Answer, dict[int, tuple[Comparability, str]]] = WeakKeyDictionary()
 
 
-def examined(answer: Answer, m: int) -> tuple[Likeness, str]:
-    """The arms' likeness over `m` imputations, and advice if one is found. Both checks share it."""
+def comparability_and_advice(answer: Answer, m: int) -> tuple[Comparability, str]:
+    """Over `m` imputations, with no advice unless one is found. Both checks share the work."""
     question, sets = causal_question(answer), imputed_sets(answer.fit, m)
     found = _FOUND.setdefault(answer, {})
     if m not in found:
-        likeness = Likeness.of(question, sets)
-        found[m] = likeness, "" if likeness.passes() else _Search(answer, m, likeness).advice()
+        comparability = Comparability.of(question, sets)
+        found[m] = (
+            comparability,
+            "" if comparability.passes() else _Search(answer, m, comparability).advice(),
+        )
     return found[m]
 
 
@@ -72,10 +75,10 @@ class _Change:
 
 
 class _Search:
-    def __init__(self, answer: Answer, m: int, likeness: Likeness) -> None:
+    def __init__(self, answer: Answer, m: int, comparability: Comparability) -> None:
         self._model, self._question = answer.fit.model, causal_question(answer)
         self._effects = self._question.analysis.require_effects()
-        self._sets, self._likeness = list(imputed_sets(answer.fit, m)), likeness
+        self._sets, self._likeness = list(imputed_sets(answer.fit, m)), comparability
         specs = self._question.analysis.specs.items()
         self._given = _Change({k: _unnamed(k, s) for k, s in specs if isinstance(s, Causal)})
 
@@ -142,8 +145,8 @@ class _Search:
             asked = variant(
                 self._model, self._question, roles=roles, estimators=specs, **change.population
             )
-            is_hopeful = Likeness.of(asked, self._sets[:1]).passes(_HOPELESS)
-            return is_hopeful and Likeness.of(asked, self._sets).passes(slack)
+            is_hopeful = Comparability.of(asked, self._sets[:1]).passes(_HOPELESS)
+            return is_hopeful and Comparability.of(asked, self._sets).passes(slack)
         except MiateError:
             return False
 

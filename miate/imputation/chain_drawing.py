@@ -1,15 +1,11 @@
 """A drawing of the chain: a staircase of conditionals, with a dot where one uses a column."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from miate.errors import MiateError
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Joint
+from miate.support import axes
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_BLUE, _ORANGE, _GREY = "#0072b2", "#e69f00", "#8a8f98"
 _STEP_INCHES, _LABEL_INCHES, _LETTERS = (0.3, 0.45), 4.2, 56
 
 
@@ -21,20 +17,15 @@ class _Step(NamedTuple):
     given: tuple[int, ...] = ()
 
 
-def draw_chain(joint: Joint, ax: "Axes | None") -> "Axes":
+def draw_chain(joint: Joint, ax: "axes.Axes | None") -> "axes.Axes":
     steps = _steps(joint)
-    if ax is None:
-        from matplotlib import pyplot
-
-        wide, high = (inches * (len(steps) + 0.5) for inches in _STEP_INCHES)
-        ax = pyplot.subplots(figsize=(wide + _LABEL_INCHES, high), layout="constrained")[1]
-    elif not hasattr(ax, "figure"):
-        raise MiateError(f"ax={ax!r} must be Matplotlib axes. Save with .plot().figure.savefig().")
+    wide, high = (inches * (len(steps) + 0.5) for inches in _STEP_INCHES)
+    ax = axes.given_or_new(ax, (wide + _LABEL_INCHES, high))
     for k, step in enumerate(steps):
         if users := [later for later, other in enumerate(steps) if k in other.given]:
-            ax.plot([k, k], [k, users[-1]], color=_GREY, linewidth=1, zorder=1)
+            ax.plot([k, k], [k, users[-1]], color=axes.GREY, linewidth=1, zorder=1)
         if step.given:
-            arrow = {"arrowstyle": "-|>", "color": _GREY, "shrinkA": 0, "shrinkB": 7}
+            arrow = {"arrowstyle": "-|>", "color": axes.GREY, "shrinkA": 0, "shrinkB": 7}
             ax.annotate("", (k, k), (step.given[0], k), arrowprops=arrow, zorder=1)
             ax.scatter(step.given, [k] * len(step.given), 16, "black", zorder=2)
         ax.scatter(k, k, 150, step.colour, zorder=2)
@@ -55,7 +46,9 @@ def _steps(joint: Joint) -> list[_Step]:
         if name not in modelled:
             users = tuple(name in factor.conditional.parents for factor in joint.factors)
             groups.setdefault(users, []).append(name)
-    steps = [_Step(_listed(names), "complete, taken as given", _GREY) for names in groups.values()]
+    steps = [
+        _Step(_listed(names), "complete, taken as given", axes.GREY) for names in groups.values()
+    ]
     position = {name: k for k, names in enumerate(groups.values()) for name in names}
     for factor in joint.factors:
         given = tuple(sorted({position[name] for name in factor.conditional.parents}))
@@ -69,10 +62,10 @@ def _step(factor: Factor, given: tuple[int, ...]) -> _Step:
     family = type(factor.conditional.family).__name__
     family += "" if factor.by is None else f", by {factor.by.name}"
     if factor.is_missingness:
-        return _Step(f"whether {factor.column.name} is observed", family, _BLUE, given)
+        return _Step(f"whether {factor.column.name} is observed", family, axes.BLUE, given)
     if missing := factor.column.missing.sum():
-        return _Step(factor.name, f"{missing:,} missing; {family}", _ORANGE, given)
-    return _Step(factor.name, f"complete; {family}", _BLUE, given)
+        return _Step(factor.name, f"{missing:,} missing; {family}", axes.ORANGE, given)
+    return _Step(factor.name, f"complete; {family}", axes.BLUE, given)
 
 
 def _listed(names: list[str]) -> str:

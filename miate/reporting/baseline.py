@@ -10,7 +10,7 @@ from miate.analyses.effects.causal import Causal
 from miate.data.table import Column
 from miate.diagnostics.check import NotApplicable
 from miate.diagnostics.compared_arms import (
-    STAND_IN,
+    PROPENSITY_WEIGHTS,
     ComparedArms,
     arm_labels,
     causal_question,
@@ -154,7 +154,7 @@ def baseline(answer: Answer, m: int) -> pd.DataFrame:
 
 def _over_subgroups(compared: ComparedArms) -> dict[str, np.ndarray]:
     """The estimators' weights, scaled so that a subgroup has the same share of every arm."""
-    scaled = {name: w.copy() for name, w in compared.weights.items() if name != STAND_IN}
+    scaled = {name: w.copy() for name, w in compared.weights.items() if name != PROPENSITY_WEIGHTS}
     for weights in scaled.values():
         for subgroup in compared.subgroups.values():
             for rows in compared.split(subgroup):

@@ -1,21 +1,18 @@
 """Adjusted risk curves as a table and as plots, with numbers at risk."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from miate.diagnostics import axes
-from miate.diagnostics.check import Drawing
 from miate.errors import require_choice
 from miate.questions.answer import Answer
 from miate.questions.risk_curves import RiskCurves, has_curves, risk_curves
+from miate.support import axes
+from miate.support.axes import Drawing
 from miate.support.display import Displayed
 from miate.support.doubts import warn
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _POINTS_PER_ROW, _FIRST_ROW = 12, 48
 
@@ -35,8 +32,12 @@ class Curves(Displayed):
         return self._curves.table.copy()
 
     def plot(
-        self, ax: "Axes | None" = None, *, difference: bool = False, subgroup: str | None = None
-    ) -> "Axes":
+        self,
+        ax: "axes.Axes | None" = None,
+        *,
+        difference: bool = False,
+        subgroup: str | None = None,
+    ) -> "axes.Axes":
         """The arms' risks, or with `difference` the effects. By default, of the first subgroup."""
         subgroups = _subgroups(self._curves)
         if subgroup is not None:
@@ -97,7 +98,7 @@ def _drawing(curves: RiskCurves, subgroup: str, difference: bool) -> Drawing:
     return Drawing(partial(_draw, curves, subgroup, difference), 3.9 + 0.17 * len(curves.arms))
 
 
-def _draw(curves: RiskCurves, subgroup: str, difference: bool, ax: "Axes") -> None:
+def _draw(curves: RiskCurves, subgroup: str, difference: bool, ax: "axes.Axes") -> None:
     table, levels = curves.table, list(curves.arms.values())
     table = table[table["subgroup"] == subgroup] if subgroup else table
     named = [rows for _, rows in table.groupby("curve", sort=False)]
@@ -134,7 +135,7 @@ def _colour(arm: int) -> str:
     return axes.series(arm)["color"]
 
 
-def _numbers_at_risk(curves: RiskCurves, subgroup: str, ax: "Axes") -> None:
+def _numbers_at_risk(curves: RiskCurves, subgroup: str, ax: "axes.Axes") -> None:
     ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= ax.get_xlim()[1]])
 
     def write(text: str, x: float, row: int, margin: bool, colour: str) -> None:

@@ -2,21 +2,17 @@
 
 import operator
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from miate.diagnostics import axes
-from miate.diagnostics.check import Drawing
 from miate.diagnostics.intervals import LABEL_LINES, row_labels
 from miate.diagnostics.labels import estimator_names
 from miate.errors import MiateError, require_choice
 from miate.questions.answer import Answer
 from miate.reporting.measures import term_names
 from miate.reporting.rounding import interval_texts
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from miate.support import axes
+from miate.support.axes import Drawing
 
 
 def forest(
@@ -40,7 +36,7 @@ def forest(
     table["term"] = table["term"].map(term_names(answer))
     labels, logs, offset = row_labels(table), set(table["log"]), 0.14 * has_rubin
 
-    def draw(ax: "Axes") -> None:
+    def draw(ax: "axes.Axes") -> None:
         y = axes.name_rows(ax, labels, LABEL_LINES)
         intervals = [("martingale" if has_rubin else None, table, y - offset, axes.BLUE, "o")]
         if has_rubin:
@@ -58,10 +54,7 @@ def forest(
         null, near = 1.0 * any(logs), (10 if answer.measure else 0.5) * (high - low)
         if len(logs) == 1 and low - near < null < high + near:
             axes.guide(ax, null)
-        numbers = ax.secondary_yaxis("right")
-        numbers.set_yticks(y, table["text"])
-        numbers.tick_params(length=0, labelsize=8.5, labelcolor=axes.BLUE if has_rubin else "black")
-        numbers.spines["right"].set_visible(False)
+        axes.annotate_rows(ax, table["text"], axes.BLUE if has_rubin else "black")
         term = table["term"].iloc[0] if table["term"].nunique() == 1 else "estimate"
         axes.finish(ax, f"{answer.measure or term} ({100 * answer.level:g}% confidence interval)")
         ax.spines["left"].set_visible(False)

@@ -9,7 +9,7 @@ import pandas as pd
 from miate.diagnostics.check import TABLES, NotApplicable
 from miate.diagnostics.compared_arms import arm_labels, causal_question
 from miate.diagnostics.labels import estimator_names
-from miate.diagnostics.stress import Stress, tipping_sentences
+from miate.diagnostics.tipping import Sensitivity, tipping_sentences
 from miate.questions.answer import Answer, p_text
 from miate.reporting import baseline, complete_cases, e_values
 from miate.reporting.arm_outcomes import observed_outcomes
@@ -18,7 +18,7 @@ from miate.reporting.rounding import Row, interval_text, interval_texts, places_
 from miate.support.text_table import DASH, MINUS, TextTable, number
 
 
-def sections(answer: Answer, stresses: Sequence[Stress]) -> dict[str, list[TextTable]]:
+def sections(answer: Answer, sensitivities: Sequence[Sensitivity]) -> dict[str, list[TextTable]]:
     """The tables that apply, by subject, in the order of a paper."""
     makers: dict[str, Callable[[Answer], Iterator[TextTable]]] = {
         "baseline": _baseline,
@@ -26,7 +26,7 @@ def sections(answer: Answer, stresses: Sequence[Stress]) -> dict[str, list[TextT
         "effects": _effects,
         "comparison": _comparison,
         "e_values": _e_values,
-        "sensitivity": partial(_sensitivity, stresses),
+        "sensitivity": partial(_sensitivity, sensitivities),
     }
     found = {}
     for subject, make in makers.items():
@@ -188,16 +188,20 @@ def _e_values(answer: Answer) -> Iterator[TextTable]:
     yield _table("E-values for unmeasured confounding", _labels(answer, table), numbers, notes)
 
 
-def _sensitivity(stresses: Sequence[Stress], answer: Answer) -> Iterator[TextTable]:
-    for stress in stresses:
-        table, keys = stress.summary(), [stress.parameter, "term"]
+def _sensitivity(sensitivities: Sequence[Sensitivity], answer: Answer) -> Iterator[TextTable]:
+    for sensitivity in sensitivities:
+        table, keys = sensitivity.summary(), [sensitivity.parameter, "term"]
         table["cell"] = interval_texts(answer, table)
         wide = table.pivot_table("cell", keys, "estimator", "first", sort=False).fillna(DASH)
         grid, terms = (wide.index.get_level_values(key) for key in keys)
         labels = {"Term": list(map(term_names(answer), terms))} if terms.nunique() > 1 else {}
-        labels[_capital(stress.parameter)] = [f"{value:.4g}".replace("-", MINUS) for value in grid]
+        labels[_capital(sensitivity.parameter)] = [
+            f"{value:.4g}".replace("-", MINUS) for value in grid
+        ]
         numbers = {estimator_names(name): wide[name] for name in wide}
-        title = f"Sensitivity to the missing values of {stress.column}. {_heading(answer)}"
-        notes = [stress.description, *tipping_sentences(stress)]
-        notes += [f"Warning: {text}" for text in stress.warnings if text not in answer.warnings]
+        title = f"Sensitivity to the missing values of {sensitivity.column}. {_heading(answer)}"
+        notes = [sensitivity.description, *tipping_sentences(sensitivity)]
+        notes += [
+            f"Warning: {text}" for text in sensitivity.warnings if text not in answer.warnings
+        ]
         yield _table(title, labels, numbers, notes)

@@ -10,7 +10,7 @@ from miate.analyses.survival.survival_effects import SurvivalEffects
 from miate.data.roles import Terms
 from miate.data.survey import Survey
 from miate.diagnostics.labels import estimator_names
-from miate.diagnostics.stress import Stress
+from miate.diagnostics.tipping import Sensitivity
 from miate.formulas import algebra
 from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
@@ -30,9 +30,9 @@ _DISTANCES = {
 }
 
 
-def methods(answer: Answer, has_e_values: bool, stresses: Sequence[Stress]) -> list[str]:
+def methods(answer: Answer, has_e_values: bool, sensitivities: Sequence[Sensitivity]) -> list[str]:
     """The paragraphs."""
-    parts = _question(answer), _imputation(answer), _intervals(answer, has_e_values, stresses)
+    parts = _question(answer), _imputation(answer), _intervals(answer, has_e_values, sensitivities)
     return [*(" ".join(sentences) for sentences in parts), _software(answer)]
 
 
@@ -208,7 +208,9 @@ def _kind_of_model(model: ImputationModel) -> Iterator[str]:
         )
 
 
-def _intervals(answer: Answer, has_e_values: bool, stresses: Sequence[Stress]) -> Iterator[str]:
+def _intervals(
+    answer: Answer, has_e_values: bool, sensitivities: Sequence[Sensitivity]
+) -> Iterator[str]:
     level = f"{100 * answer.level:g}% {answer.interval_name}"
     if answer.fit.model.table.incomplete:
         added = ", with a term added for drawing the parameters" * answer.has_parameter_part
@@ -226,11 +228,11 @@ def _intervals(answer: Answer, has_e_values: bool, stresses: Sequence[Stress]) -
         )
     if has_e_values:
         yield f"We assessed unmeasured confounding with E-values ({_E_VALUE})."
-    for stress in stresses:
-        grid = ", ".join(f"{value:g}" for value in stress.summary()[stress.parameter].unique())
+    for varied in sensitivities:
+        grid = ", ".join(f"{value:g}" for value in varied.summary()[varied.parameter].unique())
         yield (
-            f"We repeated the analysis with {stress.column} missing not at random, at "
-            f"{stress.parameter} = {grid}. {stress.description}"
+            f"We repeated the analysis with {varied.column} missing not at random, at "
+            f"{varied.parameter} = {grid}. {varied.description}"
         )
 
 

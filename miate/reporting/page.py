@@ -13,15 +13,16 @@ import matplotlib
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from miate.diagnostics.check import Check, Drawing, drawings_of, status_of, table_as_text, words_of
+from miate.diagnostics.check import Check, drawings_of, status_of, table_as_text, words_of
 from miate.diagnostics.diagnosis import diagnose, headline_of
-from miate.diagnostics.stress import Stress
+from miate.diagnostics.tipping import Sensitivity
 from miate.questions.answer import Answer
 from miate.reporting.curves import curve_drawings
 from miate.reporting.forest import forest
 from miate.reporting.manuscript import sections
 from miate.reporting.methods import methods
 from miate.support import html
+from miate.support.axes import Drawing
 from miate.support.text_table import TextTable
 
 _MOST_PLOTS, _LONGEST_OPEN, _LONGEST_TABLE = 6, 12, 500
@@ -31,17 +32,18 @@ _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "miate"}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def page(answer: Answer, stresses: Sequence[Stress]) -> str:
-    diagnosis = diagnose(answer, stresses)
-    title, tables = f"Estimates of {answer.description}", sections(answer, stresses)
+def page(answer: Answer, sensitivities: Sequence[Sensitivity]) -> str:
+    diagnosis = diagnose(answer, sensitivities)
+    title, tables = f"Estimates of {answer.description}", sections(answer, sensitivities)
     doubts = html.paragraphs(f"Warning: {warning}" for warning in answer.warnings)
     if not diagnosis.ok:
         doubts += html.paragraphs([headline_of(diagnosis)])
     css = resources.files("miate.reporting").joinpath("page.css").read_text("utf-8")
     effects = replace(tables["effects"][0], title="Estimates")  # The heading has the rest.
     varied = [
-        _table(table) + _image(_curve(stress), f"Sensitivity to the values of {stress.column}")
-        for table, stress in zip(tables["sensitivity"], stresses, strict=True)
+        _table(table)
+        + _image(_curve(sensitivity), f"Sensitivity to the values of {sensitivity.column}")
+        for table, sensitivity in zip(tables["sensitivity"], sensitivities, strict=True)
     ]
     parts = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
@@ -59,7 +61,7 @@ def page(answer: Answer, stresses: Sequence[Stress]) -> str:
         _part("Sensitivity analyses", [*map(_table, tables["e_values"]), *varied]),
         _part("Checks", [diagnosis._repr_html_(), *map(_section, diagnosis.values())]),
         "<h2>Methods, to adapt</h2>",
-        html.paragraphs(methods(answer, bool(tables["e_values"]), stresses)),
+        html.paragraphs(methods(answer, bool(tables["e_values"]), sensitivities)),
         *map(_table, _imputation_model(answer)),
         html.element("footer", f"Report by miate {metadata.version('miate')}."),
         "</body></html>\n",
@@ -77,9 +79,9 @@ def _figure(caption: str, drawing: Drawing) -> str:
     return f'<figure class="short">{_image(drawing, caption)}{note}</figure>'
 
 
-def _curve(stress: Stress) -> Drawing:
-    curves = len(stress.tipping_point())
-    return Drawing(stress.plot, 3.6 + 0.11 * curves)
+def _curve(sensitivity: Sensitivity) -> Drawing:
+    curves = len(sensitivity.tipping_point())
+    return Drawing(sensitivity.plot, 3.6 + 0.11 * curves)
 
 
 def _imputation_model(answer: Answer) -> list[TextTable]:

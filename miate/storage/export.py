@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,27 +12,19 @@ from miate.errors import MiateError, require_count
 from miate.imputation.fitted import FittedModel
 from miate.reading.entries import listing
 from miate.storage.left_out_rows import with_every_row
-from miate.storage.spreadsheets import as_text, write_workbook
+from miate.storage.spreadsheets import as_text, warn_of_apostrophes, write_workbook
 from miate.storage.stata import LONGEST_NAME, stata_name, write_stata
 from miate.support.atomic import replacing
 from miate.support.doubts import warn
-from miate.support.extras import require
+from miate.support.endings import require_ending
 
-_EXTRAS = {".csv": None, ".dta": None, ".parquet": ("pyarrow", "parquet")}
-_EXTRAS[".xlsx"] = ("openpyxl", "excel")
 _MOST_EXCEL_ROWS, _MOST_EXCEL_COLUMNS, _MOST_STATA_TABLES = 1_048_575, 16_382, 1000
 
 
 def check_export(path: str | os.PathLike[str], table: Table, m: int) -> str:
     """The suffix of `path`, if its format can hold `m` completions of `table`."""
     require_count("m", m)
-    suffix = Path(path).suffix.lower()
-    if suffix not in _EXTRAS:
-        raise MiateError(
-            f"Cannot tell the format of {str(path)!r}. End it in one of {', '.join(_EXTRAS)}."
-        )
-    if extra := _EXTRAS[suffix]:
-        require(*extra, f"A {suffix} file")
+    suffix = require_ending("export", path)
     left_out = table.survey.left_out if table.survey else 0
     rows, columns = (len(table) + left_out) * (m + 1), table.frame.shape[1]
     if suffix == ".xlsx" and (rows > _MOST_EXCEL_ROWS or columns > _MOST_EXCEL_COLUMNS):
@@ -164,13 +155,7 @@ def _guarded(names: list[str], columns: list[pd.Series]) -> tuple[list[str], lis
         if as_text(name) != name or not safe.equals(series):
             changed.append(name)
     if changed:
-        warn(
-            "quoted_formula",
-            f"Some text in {listing(changed, 20)} starts with =, +, - or @, and has been given a "
-            "leading apostrophe so that a spreadsheet does not run it. R will read the apostrophe "
-            "too. For the exact text, export to .xlsx, .parquet or .dta, or pass verbatim=True "
-            "(--verbatim).",
-        )
+        warn_of_apostrophes(listing(changed, 20), ".xlsx, .parquet or .dta")
     return list(map(as_text, names)), guarded
 
 

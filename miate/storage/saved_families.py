@@ -22,9 +22,13 @@ class AbsentFamily(Family):
     """Stands for a user's family whose code is not at hand."""
 
     spec: dict[str, Any]
+    #: The absent family that this one is made of, if that is all it lacks.
+    part: "AbsentFamily | None" = None
 
     @property
     def remedy(self) -> str:
+        if self.part is not None:
+            return self.part.remedy
         name = self.spec["name"]
         if self.spec["unsaved"]:
             return (
@@ -73,7 +77,7 @@ def build_family(spec: dict[str, Any], offered: Offered) -> Family:
     for name, inner in spec["families"].items():
         settings[name] = build_family(inner, offered)
         if isinstance(settings[name], AbsentFamily):
-            return _Incomplete(spec, settings[name])
+            return AbsentFamily(spec, settings[name])
     if spec["module"] is None:
         return _SAVED[spec["name"]](**settings)
     if spec["unsaved"]:
@@ -86,15 +90,6 @@ def build_family(spec: dict[str, Any], offered: Offered) -> Family:
     for name, value in settings.items():
         object.__setattr__(family, name, value)
     return family
-
-
-@dataclass(frozen=True, repr=False)
-class _Incomplete(AbsentFamily):
-    part: AbsentFamily
-
-    @property
-    def remedy(self) -> str:
-        return self.part.remedy
 
 
 def _agrees(family: object, spec: dict[str, Any]) -> bool:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from miate.errors import MiateError
 from miate.reading.entries import as_number, listing
+from miate.support.doubts import warn
 from miate.support.extras import require
 
 # Text that already has apostrophes before its sign gets one more, so that no two texts merge.
@@ -22,6 +23,15 @@ def as_text(cell: Any) -> Any:
     """`cell` for a CSV file: with an apostrophe before it if it would be taken for a formula."""
     is_formula = isinstance(cell, str) and _FORMULA.match(cell) and as_number(cell) is None
     return f"'{cell}" if is_formula else cell
+
+
+def warn_of_apostrophes(subject: str, formats: str) -> None:
+    warn(
+        "quoted_formula",
+        f"Some text in {subject} starts with =, +, - or @, and has been given a leading apostrophe "
+        "so that a spreadsheet does not run it. R will read the apostrophe too. For the exact "
+        f"text, use {formats}, or pass verbatim=True (--verbatim).",
+    )
 
 
 def write_workbook(path: Path, names: list[str], tables: Iterable[pd.DataFrame]) -> None:

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from miate.storage.spreadsheets import as_text
+from miate.storage.spreadsheets import as_text, warn_of_apostrophes
 from miate.storage.word import write_document
 from miate.support.atomic import replacing
-from miate.support.doubts import warn
+from miate.support.endings import require_ending
 from miate.support.extras import require
-from miate.support.text_table import DASH, MINUS, TextTable, require_tables_ending
+from miate.support.text_table import DASH, MINUS, TextTable
 
 _LATEX = str.maketrans(
     {
@@ -32,7 +32,7 @@ _WIDEST_COLUMN = 45
 
 
 def write_tables(path: str | os.PathLike[str], tables: Sequence[TextTable], verbatim: bool) -> None:
-    ending = require_tables_ending(path)
+    ending = require_ending("tables", path)
     tables = [replace(t, title=f"Table {k}. {t.title}") for k, t in enumerate(tables, 1)]
     with replacing(path) as draft:
         if ending == ".docx":
@@ -55,12 +55,7 @@ def _write_csv(path: Path, tables: Sequence[TextTable], verbatim: bool) -> None:
     rows = [list(row) for table in tables for row in (*_grid(table), [])]
     guarded = rows if verbatim else [list(map(as_text, row)) for row in rows]
     if guarded != rows:
-        warn(
-            "quoted_formula",
-            "Labels that start with =, +, - or @ have been given a leading apostrophe, so that a "
-            "spreadsheet does not run them. For the exact text, write .docx or .xlsx, or pass "
-            "verbatim=True (--verbatim).",
-        )
+        warn_of_apostrophes("the labels", ".docx or .xlsx")
     # Without the byte order mark, Excel would garble the minus signs.
     with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as stream:
         csv.writer(stream).writerows(guarded)

@@ -27,7 +27,7 @@ _TURN = threading.RLock()
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Attempt:
     """What came of one task: a value or an error, and the warnings on the way."""
 
     task: int
@@ -36,7 +36,7 @@ class Outcome:
     warnings: tuple[str, ...] = ()
 
 
-Outcomes = Generator[Outcome, None, None]
+Attempts = Generator[Attempt, None, None]
 
 
 def require_engine(workers: int | None, client: Any) -> None:
@@ -52,8 +52,8 @@ def require_engine(workers: int | None, client: Any) -> None:
 
 def run(
     job: Callable[[int], Any], tasks: Sequence[int], workers: int | None, client: Any
-) -> Outcomes:
-    """The outcome of `job(task)` for each task, as they finish. Closing it stops the work.
+) -> Attempts:
+    """An attempt at `job(task)` for each task, as they finish. Closing it stops the work.
 
     One worker means this process, and None means one process for each core.
     """
@@ -61,7 +61,7 @@ def run(
     if client is None and workers <= 1:
         return (_attempt(job, task) for task in tasks)
     try:
-        sent = _Sent(cloudpickle.dumps(job))
+        sent = _PickledJob(cloudpickle.dumps(job))
     except Exception as error:
         raise MiateError(
             f"The work cannot be sent to other processes ({error}). Open files and connections "
@@ -70,7 +70,7 @@ def run(
     return _in_processes(sent, tasks, workers) if client is None else _on_dask(sent, tasks, client)
 
 
-def _attempt(job: Callable[[int], Any], task: int) -> Outcome:
+def _attempt(job: Callable[[int], Any], task: int) -> Attempt:
     value = error = None
     with _TURN, single_threaded_blas(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -81,16 +81,16 @@ def _attempt(job: Callable[[int], Any], task: int) -> Outcome:
             value = job(task)
         except Exception as raised:
             error = f"{type(raised).__name__}: {raised}"
-    return Outcome(task, value, error, tuple(dict.fromkeys(str(w.message) for w in caught)))
+    return Attempt(task, value, error, tuple(dict.fromkeys(str(w.message) for w in caught)))
 
 
 @dataclass(frozen=True)
-class _Sent:
+class _PickledJob:
     """A job as bytes, so that a worker that cannot load it says why instead of dying."""
 
     job: bytes
 
-    def __call__(self, task: int) -> Outcome:
+    def __call__(self, task: int) -> Attempt:
         # A worker shares the caller's stdout, which may be meant for results alone.
         with _TURN, redirect_stdout(sys.stderr):
             return _attempt(lambda task: _loaded(self.job)(task), task)
@@ -99,11 +99,11 @@ class _Sent:
 _loaded = lru_cache(maxsize=1)(cloudpickle.loads)
 
 
-def _in_processes(sent: _Sent, tasks: Sequence[int], workers: int) -> Outcomes:
+def _in_processes(sent: _PickledJob, tasks: Sequence[int], workers: int) -> Attempts:
     # A pool for each worker, so that a death is pinned on one task and disturbs no other.
     pools = [_pool() for _ in range(workers)]
     waiting, idle = list(reversed(tasks)), list(range(workers))
-    running: dict[Future[Outcome], tuple[int, int]] = {}
+    running: dict[Future[Attempt], tuple[int, int]] = {}
     retried = set()
     try:
         while waiting or running:
@@ -119,7 +119,7 @@ def _in_processes(sent: _Sent, tasks: Sequence[int], workers: int) -> Outcomes:
                 pools[slot].shutdown(kill_workers=True)
                 pools[slot] = _pool()
                 if task in retried:
-                    yield Outcome(task, error=_DIED)
+                    yield Attempt(task, error=_DIED)
                 else:
                     retried.add(task)
                     waiting.append(task)
@@ -128,17 +128,21 @@ def _in_processes(sent: _Sent, tasks: Sequence[int], workers: int) -> Outcomes:
             pool.shutdown(kill_workers=True)
 
 
-def _submit(pool: Any, sent: _Sent, task: int) -> Future[Outcome]:
+def _submit(pool: Any, sent: _PickledJob, task: int) -> Future[Attempt]:
     try:
         return pool.submit(sent, task)
     except loky.BrokenProcessPool as error:  # the worker died between tasks
-        failed: Future[Outcome] = Future()
+        failed: Future[Attempt] = Future()
         failed.set_exception(error)
         return failed
 
 
 def _pool() -> Any:
-    return loky.ProcessPoolExecutor(1, env=_ONE_THREAD, initializer=_serve, initargs=(os.getpid(),))
+    # A fresh interpreter, even if loky's default has been set to fork.
+    context = loky.backend.get_context("loky")
+    return loky.ProcessPoolExecutor(
+        1, context=context, env=_ONE_THREAD, initializer=_serve, initargs=(os.getpid(),)
+    )
 
 
 def _serve(parent: int) -> None:
@@ -154,16 +158,16 @@ def _serve(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def _on_dask(sent: _Sent, tasks: Sequence[int], client: Any) -> Outcomes:
+def _on_dask(sent: _PickledJob, tasks: Sequence[int], client: Any) -> Attempts:
     distributed = require("distributed", "dask", "client=")
     futures = client.map(sent, tasks, pure=False, key=f"miate-{os.urandom(8).hex()}")
     task_of = dict(zip(futures, tasks, strict=True))
     try:
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
-                outcome = future.result()
+                attempt = future.result()
             except distributed.KilledWorker:
-                outcome = Outcome(task_of[future], error=_DIED)
+                attempt = Attempt(task_of[future], error=_DIED)
             except Exception as error:
                 raise MiateError(
                     f"The cluster could not run a task ({type(error).__name__}: {error}). Check "
@@ -172,7 +176,7 @@ def _on_dask(sent: _Sent, tasks: Sequence[int], client: Any) -> Outcomes:
             # Otherwise the cluster would compute it again when its worker is lost.
             del task_of[future]
             future.release()
-            yield outcome
+            yield attempt
     finally:
         if task_of and client.status == "running":
             client.cancel(list(task_of))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from miate.errors import MiateError
-from miate.studies.engines import Outcome
+from miate.studies.engines import Attempt
 from miate.studies.fingerprint import describe
 from miate.support.atomic import replacing
 from miate.support.doubts import warn
@@ -62,20 +62,20 @@ class Folder:
                 "Go back to those settings, or use another folder."
             )
 
-    def finished(self, repeats: int) -> dict[int, Outcome]:
+    def finished(self, repeats: int) -> dict[int, Attempt]:
         found = {}
         for repeat in range(repeats):
             if not (path := self._path / _name(repeat)).exists():
                 continue
             try:
                 kept = json.loads(path.read_bytes())
-                found[repeat] = Outcome(repeat, kept["records"], None, tuple(kept["warnings"]))
+                found[repeat] = Attempt(repeat, kept["records"], None, tuple(kept["warnings"]))
             except (KeyError, TypeError, ValueError):
                 warn("damaged_repeat", f"{path} is damaged, so that repeat is run again.")
         return found
 
-    def keep(self, outcome: Outcome) -> None:
-        self._write(_name(outcome.task), {"records": outcome.value, "warnings": outcome.warnings})
+    def keep(self, attempt: Attempt) -> None:
+        self._write(_name(attempt.task), {"records": attempt.value, "warnings": attempt.warnings})
 
     def _write(self, name: str, content: Any) -> None:
         with replacing(self._path / name) as draft:

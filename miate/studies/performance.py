@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from miate.errors import MiateError, suggest
-from miate.studies.engines import Outcome
+from miate.studies.engines import Attempt
 from miate.support.display import Displayed, decimals
 from miate.support.doubts import warn
 
@@ -129,15 +129,15 @@ class Study(Displayed):
         return notes
 
 
-def study_of(outcomes: Sequence[Outcome], truth: Truth, level: float) -> Study:
+def study_of(attempts: Sequence[Attempt], truth: Truth, level: float) -> Study:
     rows = [
         {
-            "repeat": outcome.task,
+            "repeat": attempt.task,
             **record,
-            "warnings": "\n".join(dict.fromkeys([*outcome.warnings, *record["warnings"]])),
+            "warnings": "\n".join(dict.fromkeys([*attempt.warnings, *record["warnings"]])),
         }
-        for outcome in outcomes
-        for record in outcome.value or ()
+        for attempt in attempts
+        for record in attempt.value or ()
     ]
     records = pd.DataFrame(rows)
     records.insert(5, "truth", true_values(truth, rows))
@@ -145,8 +145,8 @@ def study_of(outcomes: Sequence[Outcome], truth: Truth, level: float) -> Study:
         warn("study", doubt)
     last = ["converged", "rhat", "ess", "divergences", "warnings"]
     records = records[[*records.columns.drop(last), *last]]
-    failed = [(outcome.task, outcome.error) for outcome in outcomes if outcome.error]
-    return Study(records, pd.DataFrame(failed, columns=["repeat", "error"]), len(outcomes), level)
+    failed = [(attempt.task, attempt.error) for attempt in attempts if attempt.error]
+    return Study(records, pd.DataFrame(failed, columns=["repeat", "error"]), len(attempts), level)
 
 
 def failure_note(study: Study) -> str:

@@ -1,15 +1,13 @@
-"""Plots of the tables that studies and sensitivity analyses give."""
-
-from collections.abc import Sequence
+"""The plot of a simulation study."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from miate.diagnostics import axes
-from miate.diagnostics.labels import estimator_names
+from miate.diagnostics.tipping import term_labels
 from miate.errors import MiateError, require_choice
+from miate.support import axes
 
 _METHODS = {
     "wald": "martingale, Wald",
@@ -32,7 +30,7 @@ def plot_study(summary: pd.DataFrame, measure: str, level: float, ax: Axes | Non
         raise MiateError(f"There is no {measure} without truth=. Plot measure='relative_bias'.")
     if measure == "bias":  # the methods share one estimate
         summary = summary[summary["method"] == "wald"]
-    labels = _labels(summary) + ", m = " + summary["m"].astype(str)
+    labels = term_labels(summary) + ", m = " + summary["m"].astype(str)
     position, names = pd.factorize(labels)
     ax = axes.given_or_new(ax, (7, 1.3 + 0.42 * len(names)))
     methods = [method for method in _METHODS if (summary["method"] == method).any()]
@@ -67,51 +65,3 @@ def _margins(summary: pd.DataFrame, measure: str) -> np.ndarray:
     centre = (share + pull / 2) / (1 + pull)
     half = np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
     return np.array([share - centre + half, centre + half - share]).clip(0)
-
-
-def plot_sensitivity(
-    tipping: pd.DataFrame,
-    curves: Sequence[tuple[pd.DataFrame, bool]],
-    description: str,
-    ylabel: str,
-    estimator: str | None,
-    ax: Axes | None,
-) -> Axes:
-    """Each row of `tipping` has a curve, whose first column is the grid, and may be a ratio."""
-    if estimator is not None:
-        require_choice("estimator", estimator, tipping["estimator"].unique())
-    named = tipping.assign(estimator=tipping["estimator"].map(estimator_names))
-    shown = [
-        (label, tips, curve, is_ratio)
-        for label, tips, (curve, is_ratio) in zip(
-            _labels(named), tipping.itertuples(), curves, strict=True
-        )
-        if estimator in (None, tips.estimator)
-    ]
-    ax = axes.given_or_new(ax, (7, 4.2 + 0.11 * len(shown)))
-    for k, (label, tips, curve, _) in enumerate(shown):
-        at, colour = curve.iloc[:, 0], axes.series(k)["color"]
-        crossings = [x for x in (tips.downwards, tips.upwards) if not np.isnan(x)]
-        if len(at) > 1:
-            where = " and ".join(f"{x:.3g}" for x in crossings)
-            label += f": tips at {where}" if crossings else ": does not tip"
-            ax.fill_between(
-                at, curve["ci_low"], curve["ci_high"], color=colour, alpha=0.2 / len(shown), lw=0
-            )
-            ax.plot(at, curve[["ci_low", "ci_high"]], color=colour, linewidth=0.7, linestyle="--")
-        else:
-            ax.vlines(at, curve["ci_low"], curve["ci_high"], color=colour)
-        marker, label = axes.series(k)["marker"], axes.label(label, 40, 4)
-        ax.plot(at, curve["estimate"], marker=marker, markersize=4, color=colour, label=label)
-        ax.plot(crossings, [tips.null] * len(crossings), "o", color=colour, mfc="white", zorder=4)
-    for null in {tips.null for _, tips, _, _ in shown}:
-        ax.axhline(null, color="0.3", linewidth=1, zorder=1)
-    if all(is_ratio for *_, is_ratio in shown):
-        axes.log_scale(ax, "y")
-    axes.finish(ax, description, axes.label(ylabel, 48), lines=6)
-    return ax
-
-
-def _labels(summary: pd.DataFrame) -> pd.Series:
-    several = summary["term"].nunique() > 1
-    return summary["estimator"] + ": " + summary["term"] if several else summary["estimator"]

@@ -1,6 +1,6 @@
 """Run a sensitivity analysis: the same question, over a grid of departures from the assumption."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,6 +11,7 @@ import pandas as pd
 from miate.analyses.effects.arms import TWO_ARMS
 from miate.data.encode import including
 from miate.data.treatment import arm_position
+from miate.diagnostics.tipping import Sensitivity
 from miate.errors import MiateError, require_choice, suggest
 from miate.imputation.fitted import FittedModel
 from miate.imputation.model import ImputationModel
@@ -21,7 +22,7 @@ from miate.questions.question import Question
 from miate.reading.entries import listing
 from miate.studies import engines
 from miate.studies.departures import Arm, Selection, Shift, is_missingness_of
-from miate.studies.tipping import Sensitivity
+from miate.studies.engines import Attempt
 from miate.support.compat import container, groups_of
 from miate.support.doubts import warn
 from miate.support.progress import Progress
@@ -61,8 +62,11 @@ def sensitivity(
         client: A `distributed.Client`, to run on a Dask cluster instead.
         progressbar: Whether to show progress on stderr.
     """
-    question, column = _question_of(result), str(column)
-    answer = unwrap(result)
+    if not isinstance(answer := unwrap(result), Answer):
+        raise MiateError(
+            f"sensitivity needs what estimate or pool returns, not a {type(result).__name__}."
+        )
+    question, column = _question_of(answer), str(column)
     model = answer.fit.model
     _require_incomplete(model, column)
     engines.require_engine(workers, client)
@@ -82,22 +86,22 @@ def sensitivity(
 
     job = _Point(answer.fit, question, departure, grid, answer.m, answer.pooling, None)
     workers = (workers or 1) if client is None else None
-    outcomes = []
+    attempts = []
     with (
         Progress(progressbar) as progress,
         closing(engines.run(job, range(len(grid)), workers, client)) as finishing,
     ):
         progress.stage(f"Varying {parameter}", len(grid))
-        for outcome in finishing:
-            outcomes.append(outcome)
+        for attempt in finishing:
+            attempts.append(attempt)
             progress.advance()
-    outcomes.sort(key=lambda outcome: outcome.task)
-    if all(outcome.error for outcome in outcomes):
-        raise MiateError(f"Every {parameter} failed. At {grid[0]:g}: {outcomes[0].error}")
+    attempts.sort(key=lambda attempt: attempt.task)
+    if all(attempt.error for attempt in attempts):
+        raise MiateError(f"Every {parameter} failed. At {grid[0]:g}: {attempts[0].error}")
 
     meaning = departure.meaning + _still_assumed(model, column, parameter)
     varied = None if chosen is None else chosen.name
-    found = Sensitivity._of(answer, column, parameter, meaning, varied, grid, outcomes)
+    found = _gathered(answer, column, parameter, meaning, varied, grid, attempts)
     for doubt in found.warnings:
         if doubt not in answer.warnings:
             warn("sensitivity", doubt)
@@ -143,11 +147,42 @@ def _rebuilt(declared: Any, sampled: Any, asked: Any, rest: Any) -> _Point:
     )
 
 
-def _question_of(result: Wrapper[Answer]) -> Question:
-    if not isinstance(answer := unwrap(result), Answer):
-        raise MiateError(
-            f"sensitivity needs what estimate or pool returns, not a {type(result).__name__}."
-        )
+def _gathered(
+    answer: Answer,
+    column: str,
+    parameter: str,
+    description: str,
+    arm: str | None,
+    grid: Sequence[float],
+    attempts: Sequence[Attempt],
+) -> Sensitivity:
+    blank = answer.summary().drop(columns="note", errors="ignore")
+    blank[blank.columns.drop(["estimator", "term"])] = np.nan
+    tables = [blank if attempt.error else attempt.value for attempt in attempts]
+    table = pd.concat(tables, ignore_index=True)
+    table = table.fillna({"note": ""})
+    table.insert(0, parameter, np.repeat(grid, len(blank)))
+
+    # Warnings of one kind differ in their figures from point to point; one example will do.
+    kinds: dict[str, tuple[str, list[str]]] = {}
+    for value, attempt in zip(grid, attempts, strict=True):
+        failed = [f"There is no estimate. {attempt.error}"] if attempt.error else []
+        for text in (*failed, *attempt.warnings):
+            if text not in answer.warnings:
+                kind = "".join(filter(str.isalpha, text))[:30]
+                kinds.setdefault(kind, (text, []))[1].append(f"{value:g}")
+    new = [f"At {parameter} {', '.join(dict.fromkeys(at))}: {t}" for t, at in kinds.values()]
+    # A slope's points are new fits, to which only the doubts about the data need apply.
+    raised = {text for attempt in attempts for text in attempt.warnings}
+    raised |= {doubt.text for doubt in answer.fit.model.doubts}
+    raised |= {doubt.text for doubt in answer.question.doubts} if answer.question else set()
+    old = [text for text in answer.warnings if parameter == "delta" or text in raised]
+    ratios = frozenset((term.estimator, term.term) for term in answer.terms if term.log)
+    doubts, measure, level = (*old, *new), answer.measure or "estimate", answer.level
+    return Sensitivity(column, parameter, description, level, doubts, table, ratios, measure, arm)
+
+
+def _question_of(answer: Answer) -> Question:
     question = answer.question
     if question is None or question.terms != answer.terms:
         raise MiateError(

@@ -1,15 +1,9 @@
 """A table as a manuscript prints it: a title, cells of text, and notes."""
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
-from miate.errors import MiateError
-from miate.support.extras import require
-
-_ENDINGS = (".docx", ".xlsx", ".tex", ".md", ".csv")
 # In characters of small print.
 _LINE, _WIDEST, _MARGIN = 95, 28, 3
 MINUS, DASH = "\N{MINUS SIGN}", "\N{EN DASH}"
@@ -42,13 +36,3 @@ def number(value: float, places: int) -> str:
     if not math.isfinite(value):
         return DASH
     return f"{round(value, places) + 0.0:,.{places}f}".replace("-", MINUS)
-
-
-def require_tables_ending(path: str | os.PathLike[str]) -> str:
-    if (ending := Path(path).suffix.lower()) not in _ENDINGS:
-        raise MiateError(
-            f"Cannot tell the format of {str(path)!r}. End it in one of {', '.join(_ENDINGS)}."
-        )
-    if ending == ".xlsx":
-        require("openpyxl", "excel", "An Excel file")
-    return ending

@@ -1,6 +1,6 @@
 """A public class wraps one of the rooms' plain objects, to show only what the manual promises."""
 
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, overload
 from weakref import WeakValueDictionary
 
 Plain = TypeVar("Plain", covariant=True)
@@ -23,5 +23,10 @@ def wrap(kind: type[Public], plain: object) -> Public:
     return wrapper
 
 
-def unwrap(value: Wrapper[Inner] | Inner) -> Inner:
+@overload
+def unwrap(value: Wrapper[Inner]) -> Inner: ...
+@overload
+def unwrap(value: object) -> object: ...
+def unwrap(value: object) -> object:
+    """The plain object in a wrapper. Anything else comes back as it is."""
     return value._plain if isinstance(value, Wrapper) else value

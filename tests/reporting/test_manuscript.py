@@ -14,7 +14,7 @@ from tables import QUIET
 
 import miate
 from miate.cli import output
-from miate.diagnostics.stress import read_stresses
+from miate.diagnostics.sensitivity_advice import read_sensitivities
 from miate.reporting.manuscript import sections
 from miate.storage.table_files import write_tables
 from miate.support.wrapper import unwrap
@@ -130,7 +130,7 @@ def test_the_report_has_a_papers_parts_in_order(result, varied, tmp_path):
 def test_another_results_sensitivity_analysis_is_refused(result, varied):
     other = miate.pool(miate.analyze(result.fit, "regression", m=2, progressbar=False))
     with pytest.raises(miate.MiateError, match="another result"):
-        read_stresses(unwrap(other), varied)
+        read_sensitivities(unwrap(other), varied)
     with pytest.raises(miate.MiateError, match="not a DataFrame"):
         result.diagnose(sensitivity=varied.summary())
 
@@ -145,7 +145,7 @@ def test_the_forest_names_the_measure_and_can_be_thinned(result):
 
 
 def test_the_command_writes_the_tables_and_prints_the_joint_test(result, tmp_path, capsys):
-    output.write_files(result, {"tables": tmp_path / "t.md", "verbatim": False}, lambda _: None)
+    output.write_files(result, {"tables": tmp_path / "t.md", "verbatim": False, "quiet": True})
     assert "**Table 6. E-values" in (tmp_path / "t.md").read_text("utf-8")
     output.show(result, "json", False)
     tests = json.loads(capsys.readouterr().out)["joint_test"]

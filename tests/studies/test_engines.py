@@ -142,11 +142,18 @@ def test_local_workers_report_errors_warnings_and_deaths(tmp_path):
 
     found = {outcome.task: outcome for outcome in engines.run(job, range(9), 2, None)}
     assert "died more than once" in found.pop(0).error
-    assert found.pop(2) == engines.Outcome(2, None, "ValueError: no", ("take care",))
+    assert found.pop(2) == engines.Attempt(2, None, "ValueError: no", ("take care",))
     workers, threads = zip(*(found[task].value for task in (1, *range(3, 9))), strict=True)
     assert set(threads) == {"1"}
     assert len(set(workers)) < len(workers)
     assert not any(map(psutil.pid_exists, workers))
+
+
+@posix
+def test_workers_are_no_forks_whatever_the_default(monkeypatch):
+    monkeypatch.setattr("loky.backend.context._DEFAULT_START_METHOD", "fork")
+    monkeypatch.setattr(os, "fork", lambda: pytest.fail("The process was forked."))
+    assert sorted(attempt.value for attempt in engines.run(abs, [-1, -2], 2, None)) == [1, 2]
 
 
 @posix

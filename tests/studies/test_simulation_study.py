@@ -11,7 +11,7 @@ from scipy import stats
 
 import miate
 from miate.cli import main
-from miate.studies.engines import Outcome
+from miate.studies.engines import Attempt
 from miate.studies.performance import study_of
 
 QUIET = {"workers": 1, "progressbar": False}
@@ -145,7 +145,7 @@ def _invented(rng, repeats):
     shared = {"estimator": "e", "term": "t", "m": 5, "log": False, "warnings": []}
     shared |= {"converged": True, "rhat": 1.0, "ess": 200.0, "divergences": 0}
     outcomes = [
-        Outcome(
+        Attempt(
             k,
             [
                 shared

@@ -1,7 +1,8 @@
 """The look that all plots share. Nothing here changes Matplotlib's settings."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +19,23 @@ BLUE, ORANGE, GREEN, RED, PINK, GREY = (
 )
 COLOURS, MARKERS = (BLUE, ORANGE, GREEN, PINK, RED), "osD^v"
 _LINE = 36
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """A plot that has not been drawn, and the height in inches that it needs."""
+
+    draw: Callable[["Axes"], object]
+    height: float = 3.0
+
+    @property
+    def size(self) -> tuple[float, float]:
+        return 8.0, self.height
+
+    def on(self, ax: "Axes | None") -> "Axes":
+        ax = given_or_new(ax, self.size)
+        self.draw(ax)
+        return ax
 
 
 def given_or_new(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
@@ -58,6 +76,14 @@ def name_rows(ax: "Axes", names: Iterable[object], lines: int = 2) -> np.ndarray
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
     return positions
+
+
+def annotate_rows(ax: "Axes", texts: Iterable[str], colour: str = "black") -> None:
+    """Put `texts` down the right side."""
+    side, labels = ax.secondary_yaxis("right"), list(texts)
+    side.set_yticks(range(len(labels)), labels)
+    side.tick_params(length=0, labelsize=8.5, labelcolor=colour)
+    side.spines["right"].set_visible(False)
 
 
 def series(k: int) -> dict[str, Any]:

@@ -26,7 +26,7 @@ def _in_errors(answer: Answer, moves: np.ndarray) -> float:
     return float(np.max(np.abs(moves) / np.where(se > 0, se, np.inf), initial=0))
 
 
-def reach(answer: Answer, columns: Iterable[str]) -> float:
+def worst_case_shift(answer: Answer, columns: Iterable[str]) -> float:
     """In standard errors, if each row that lacks one of `columns` were imputed one standard
     deviation off, and always in the direction that does most harm."""
     table = answer.fit.model.table
@@ -38,12 +38,12 @@ def reach(answer: Answer, columns: Iterable[str]) -> float:
     return _in_errors(answer, draws * np.sqrt(answer.m * np.pi / 2))
 
 
-def weightiest(answer: Answer) -> str:
+def most_influential_column(answer: Answer) -> str:
     """The incomplete column on whose imputations the estimates depend most."""
-    return max(answer.fit.model.table.incomplete, key=lambda name: reach(answer, [name]))
+    return max(answer.fit.model.table.incomplete, key=lambda name: worst_case_shift(answer, [name]))
 
 
-def move_with(answer: Answer, argument: str, terms: Terms) -> float:
+def shift_with_terms(answer: Answer, argument: str, terms: Terms) -> float:
     """In standard errors, if every estimator had `terms` in its model of the outcome or of the
     treatment: `argument` is "outcome_formula" or "propensity_formula". NaN if that is not known."""
     question = answer.question

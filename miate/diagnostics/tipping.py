@@ -1,19 +1,16 @@
 """What a sensitivity analysis found, and where its conclusion tips."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from miate.errors import MiateError
-from miate.questions.answer import Answer
-from miate.studies.engines import Outcome
+from miate.diagnostics.labels import estimator_names
+from miate.errors import MiateError, require_choice
+from miate.support import axes
 from miate.support.display import Displayed, decimals
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _TERM = ["estimator", "term"]
 _VERDICTS = {-1: "below", 0: "includes", 1: "above"}
@@ -41,42 +38,6 @@ class Sensitivity(Displayed):
     _ratios: frozenset[tuple[str, str]]
     _measure: str = "estimate"
     arm: str | None = None
-
-    @classmethod
-    def _of(
-        cls,
-        answer: Answer,
-        column: str,
-        parameter: str,
-        description: str,
-        arm: str | None,
-        grid: Sequence[float],
-        outcomes: Sequence[Outcome],
-    ) -> Self:
-        blank = answer.summary().drop(columns="note", errors="ignore")
-        blank[blank.columns.drop(_TERM)] = np.nan
-        tables = [blank if outcome.error else outcome.value for outcome in outcomes]
-        table = pd.concat(tables, ignore_index=True)
-        table = table.fillna({"note": ""})
-        table.insert(0, parameter, np.repeat(grid, len(blank)))
-
-        # Warnings of one kind differ in their figures from point to point; one example will do.
-        kinds: dict[str, tuple[str, list[str]]] = {}
-        for value, outcome in zip(grid, outcomes, strict=True):
-            failed = [f"There is no estimate. {outcome.error}"] if outcome.error else []
-            for text in (*failed, *outcome.warnings):
-                if text not in answer.warnings:
-                    kind = "".join(filter(str.isalpha, text))[:30]
-                    kinds.setdefault(kind, (text, []))[1].append(f"{value:g}")
-        new = [f"At {parameter} {', '.join(dict.fromkeys(at))}: {t}" for t, at in kinds.values()]
-        # A slope's points are new fits, to which only the doubts about the data need apply.
-        raised = {text for outcome in outcomes for text in outcome.warnings}
-        raised |= {doubt.text for doubt in answer.fit.model.doubts}
-        raised |= {doubt.text for doubt in answer.question.doubts} if answer.question else set()
-        old = [text for text in answer.warnings if parameter == "delta" or text in raised]
-        ratios = frozenset((term.estimator, term.term) for term in answer.terms if term.log)
-        doubts, measure, level = (*old, *new), answer.measure or "estimate", answer.level
-        return cls(column, parameter, description, level, doubts, table, ratios, measure, arm)
 
     def summary(self) -> pd.DataFrame:
         """A row for each grid point, estimator and term, with the columns of `Result.summary`."""
@@ -118,15 +79,51 @@ class Sensitivity(Displayed):
             )
         return pd.DataFrame(rows)
 
-    def plot(self, ax: "Axes | None" = None, *, estimator: str | None = None) -> "Axes":
+    def plot(self, ax: "axes.Axes | None" = None, *, estimator: str | None = None) -> "axes.Axes":
         """Estimates and intervals along the grid, with the tipping points on the null line."""
-        from miate.studies.plots import plot_sensitivity
-
-        curves = [(curve, is_ratio) for _, curve, is_ratio in self._curves()]
-        label = f"{self._measure} ({100 * self.level:g}% confidence interval)"
-        return plot_sensitivity(
-            self.tipping_point(), curves, self.description, label, estimator, ax
-        )
+        tipping = self.tipping_point()
+        if estimator is not None:
+            require_choice("estimator", estimator, tipping["estimator"].unique())
+        named = tipping.assign(estimator=tipping["estimator"].map(estimator_names))
+        shown = [
+            (label, tips, curve, is_ratio)
+            for label, tips, (_, curve, is_ratio) in zip(
+                term_labels(named), tipping.itertuples(), self._curves(), strict=True
+            )
+            if estimator in (None, tips.estimator)
+        ]
+        ax = axes.given_or_new(ax, (7, 4.2 + 0.11 * len(shown)))
+        for k, (label, tips, curve, _) in enumerate(shown):
+            at, colour = curve[self.parameter], axes.series(k)["color"]
+            crossings = [x for x in (tips.downwards, tips.upwards) if not np.isnan(x)]
+            if len(at) > 1:
+                where = " and ".join(f"{x:.3g}" for x in crossings)
+                label += f": tips at {where}" if crossings else ": does not tip"
+                ax.fill_between(
+                    at,
+                    curve["ci_low"],
+                    curve["ci_high"],
+                    color=colour,
+                    alpha=0.2 / len(shown),
+                    lw=0,
+                )
+                ax.plot(
+                    at, curve[["ci_low", "ci_high"]], color=colour, linewidth=0.7, linestyle="--"
+                )
+            else:
+                ax.vlines(at, curve["ci_low"], curve["ci_high"], color=colour)
+            marker, label = axes.series(k)["marker"], axes.label(label, 40, 4)
+            ax.plot(at, curve["estimate"], marker=marker, markersize=4, color=colour, label=label)
+            ax.plot(
+                crossings, [tips.null] * len(crossings), "o", color=colour, mfc="white", zorder=4
+            )
+        for null in {tips.null for _, tips, _, _ in shown}:
+            ax.axhline(null, color="0.3", linewidth=1, zorder=1)
+        if all(is_ratio for *_, is_ratio in shown):
+            axes.log_scale(ax, "y")
+        ylabel = f"{self._measure} ({100 * self.level:g}% confidence interval)"
+        axes.finish(ax, self.description, axes.label(ylabel, 48), lines=6)
+        return ax
 
     def _curves(self) -> Iterator[tuple[dict[str, Any], pd.DataFrame, bool]]:
         for key, curve in self._table.dropna(subset="estimate").groupby(_TERM, sort=False):
@@ -160,6 +157,26 @@ class Sensitivity(Displayed):
                 + (f"until {self.parameter} reaches {ends}." if row.tips else f"{span}.")
             )
         return [*notes, *(f"Warning: {warning}" for warning in self.warnings)]
+
+
+def tipping_sentences(sensitivity: Sensitivity) -> Iterator[str]:
+    parameter = sensitivity.parameter
+    grid = sensitivity.summary().dropna(subset="estimate")[parameter]
+    if grid.nunique() < 2:
+        return
+    table = sensitivity.tipping_point()
+    for row in table[table["tips"]].itertuples():
+        name = row.estimator + f", {row.term}" * (table["term"].nunique() > 1)
+        ends = " and ".join(f"{x:.3g}" for x in (row.downwards, row.upwards) if not np.isnan(x))
+        change = "excludes" if row.verdict == "includes" else "includes"
+        yield f"For {name}, the interval first {change} no effect at {parameter} {ends}."
+    if not table["tips"].any():
+        yield f"No conclusion changes for {parameter} from {grid.min():g} to {grid.max():g}."
+
+
+def term_labels(summary: pd.DataFrame) -> pd.Series:
+    several = summary["term"].nunique() > 1
+    return summary["estimator"] + ": " + summary["term"] if several else summary["estimator"]
 
 
 def _side(ends: np.ndarray) -> int:

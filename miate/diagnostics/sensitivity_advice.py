@@ -1,81 +1,49 @@
 """Sensitivity analyses: advised where no argument can mend a check, and taken in to settle it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from miate.analyses.effects.arms import TWO_ARMS
-from miate.diagnostics.check import Check, Finding, unsettled_in
+from miate.diagnostics.check import Check, Finding
+from miate.diagnostics.tipping import Sensitivity, tipping_sentences
 from miate.errors import MiateError
 from miate.imputation.families.flexible import Flexible
 from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 # In standard deviations, or in log odds: the least departure that puts a conclusion to the test.
 _STEP = 0.5
 
 
-@runtime_checkable
-class Stress(Protocol):
-    """What `miate.sensitivity` returns."""
-
-    column: str
-    parameter: str
-    arm: str | None
-    description: str
-    warnings: tuple[str, ...]
-
-    def summary(self) -> pd.DataFrame: ...
-
-    def tipping_point(self) -> pd.DataFrame: ...
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes": ...
-
-
-def read_stresses(answer: Answer, given: Any) -> list[Stress]:
-    stresses = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+def read_sensitivities(answer: Answer, given: Any) -> list[Sensitivity]:
+    sensitivities = (
+        [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    )
     keys, own = ["estimator", "term"], answer.summary()
-    for stress in stresses:
-        if not isinstance(stress, Stress):
+    for sensitivity in sensitivities:
+        if not isinstance(sensitivity, Sensitivity):
             raise MiateError(
                 "sensitivity= takes what miate.sensitivity returns, or a list of such, not a "
-                f"{type(stress).__name__}."
+                f"{type(sensitivity).__name__}."
             )
-        table = stress.summary()
+        table = sensitivity.summary()
         # A delta of zero changes nothing, so it repeats the result, give or take new imputations.
-        unmoved = table[(table[stress.parameter] == 0) & (stress.parameter == "delta")]
+        unmoved = table[(table[sensitivity.parameter] == 0) & (sensitivity.parameter == "delta")]
         both = unmoved.merge(own, on=keys)
         gaps = (both["estimate_x"] - both["estimate_y"]).abs()
         if (
-            stress.column not in answer.fit.model.table.incomplete
+            sensitivity.column not in answer.fit.model.table.incomplete
             or not table[keys].drop_duplicates().equals(own[keys])
             or (gaps > (both["ci_high_y"] - both["ci_low_y"]) / 4).any()
         ):
             raise MiateError(
-                f"sensitivity= has an analysis of {stress.column!r} that was made from another "
-                "result. Call miate.sensitivity on this one."
+                f"sensitivity= has an analysis of {sensitivity.column!r} that was made from "
+                "another result. Call miate.sensitivity on this one."
             )
-    return stresses
-
-
-def tipping_sentences(stress: Stress) -> Iterator[str]:
-    grid = stress.summary().dropna(subset="estimate")[stress.parameter]
-    if grid.nunique() < 2:
-        return
-    table = stress.tipping_point()
-    for row in table[table["tips"]].itertuples():
-        name = row.estimator + f", {row.term}" * (table["term"].nunique() > 1)
-        ends = " and ".join(f"{x:.3g}" for x in (row.downwards, row.upwards) if not np.isnan(x))
-        change = "excludes" if row.verdict == "includes" else "includes"
-        yield f"For {name}, the interval first {change} no effect at {stress.parameter} {ends}."
-    if not table["tips"].any():
-        yield f"No conclusion changes for {stress.parameter} from {grid.min():g} to {grid.max():g}."
+    return sensitivities
 
 
 def _least(model: ImputationModel, name: str, parameter: str) -> float:
@@ -107,7 +75,7 @@ def _arms_to_vary(model: ImputationModel, name: str) -> tuple[str | None, ...]:
     return (arm,) if model.purpose and name == model.purpose.outcome else (None, arm)
 
 
-def to_stress(problem: str, model: ImputationModel, name: str) -> Finding:
+def advise_sensitivity(problem: str, model: ImputationModel, name: str) -> Finding:
     """The finding of a `problem` that only a sensitivity analysis of the column can settle."""
     column, step = model.table[name], _least(model, name, "delta")
     grid = f"delta=[{-step:g}, {step:g}]"
@@ -130,14 +98,14 @@ def fixed_slopes(name: str) -> str:
     )
 
 
-def settled(check: Check, model: ImputationModel, stresses: Sequence[Stress]) -> Check:
+def settled(check: Check, model: ImputationModel, sensitivities: Sequence[Sensitivity]) -> Check:
     """`check`, passed if the conclusion holds when each column in doubt is moved as advised."""
-    columns = unsettled_in(check)
-    relevant = [stress for stress in stresses if stress.column in columns]
+    columns = check._unsettled
+    relevant = [sensitivity for sensitivity in sensitivities if sensitivity.column in columns]
     if not relevant:
         return check
-    tips = any(stress.tipping_point()["tips"].any() for stress in relevant)
-    if not tips and {s.column for s in relevant if _is_searching(s, model)} != set(columns):
+    tips = any(sensitivity.tipping_point()["tips"].any() for sensitivity in relevant)
+    if not tips and {s.column for s in relevant if _is_thorough(s, model)} != set(columns):
         note = "The sensitivity analyses given do not cover the column, range and arm advised."
         return replace(check, verdict=f"{check.verdict} {note}")
     found = [
@@ -150,9 +118,10 @@ def settled(check: Check, model: ImputationModel, stresses: Sequence[Stress]) ->
     return replace(check, ok=not tips, verdict=verdict, advice=advice * tips)
 
 
-def _is_searching(stress: Stress, model: ImputationModel) -> bool:
+def _is_thorough(sensitivity: Sensitivity, model: ImputationModel) -> bool:
     """Whether it goes far enough both ways, in an arm where that can tell."""
-    grid = stress.summary().dropna(subset="estimate")[stress.parameter]
-    is_wide = min(-grid.min(), grid.max()) >= _least(model, stress.column, stress.parameter)
-    is_placed = model.purpose is None or stress.arm in _arms_to_vary(model, stress.column)
+    column, parameter = sensitivity.column, sensitivity.parameter
+    grid = sensitivity.summary().dropna(subset="estimate")[parameter]
+    is_wide = min(-grid.min(), grid.max()) >= _least(model, column, parameter)
+    is_placed = model.purpose is None or sensitivity.arm in _arms_to_vary(model, column)
     return bool(is_wide) and is_placed

@@ -9,21 +9,25 @@ import pandas as pd
 from miate.analyses.analysis import Analysis
 from miate.analyses.effects.causal import Causal
 from miate.analyses.effects.contrasted import adjustment
-from miate.diagnostics.compared_arms import STAND_IN, ComparedArms, standardised_differences
+from miate.diagnostics.compared_arms import (
+    PROPENSITY_WEIGHTS,
+    ComparedArms,
+    standardised_differences,
+)
 from miate.formulas import algebra as formulas
 from miate.questions.question import Question
 from miate.seams.completed import Values
 from miate.seams.sampling_design import effective_count
 from miate.support.threads import single_threaded_blas
 
-LEAST_CHANCE, _MOST_ALONE, _LEAST_EFFECTIVE = 0.025, 0.05, 0.2
+LEAST_CHANCE, _MOST_UNSUPPORTED, _LEAST_EFFECTIVE = 0.025, 0.05, 0.2
 #: The standardised difference that may remain, and the one that an outcome model can correct.
 MOST_DIFFERENCE, MOST_CORRECTED = 0.1, 0.25
 EDGES = np.linspace(0, 1, 41)
 
 
 @dataclass(frozen=True, eq=False)
-class Likeness:
+class Comparability:
     """Averages over imputed data sets."""
 
     sizes: pd.DataFrame
@@ -32,7 +36,7 @@ class Likeness:
     histograms: np.ndarray
 
     @classmethod
-    def of(cls, question: Question, sets: Iterable[Values]) -> "Likeness":
+    def of(cls, question: Question, sets: Iterable[Values]) -> "Comparability":
         sizes, differences, histograms = list[tuple](), list[tuple](), []
         with single_threaded_blas():
             for imputed in sets:
@@ -47,18 +51,20 @@ class Likeness:
             np.mean(histograms, axis=0),
         )
 
-    def shrunk(self, slack: float = 1) -> pd.Series:
+    def too_few(self, slack: float = 1) -> pd.Series:
         return slack * self.sizes["effective_rows"] < _LEAST_EFFECTIVE * self.sizes["needed"]
 
-    def alone(self, slack: float = 1) -> pd.Series:
-        return self.sizes["unmatched_share"] > slack * _MOST_ALONE
+    def unsupported(self, slack: float = 1) -> pd.Series:
+        return self.sizes["unmatched_share"] > slack * _MOST_UNSUPPORTED
 
     def unbalanced(self, slack: float = 1) -> pd.Series:
         return self.differences["after"].abs() > slack * self.differences["limit"]
 
     def passes(self, slack: float = 1) -> bool:
         """Whether both checks do, with every limit loosened by the factor `slack`."""
-        return not any(test(slack).any() for test in (self.shrunk, self.alone, self.unbalanced))
+        return not any(
+            test(slack).any() for test in (self.too_few, self.unsupported, self.unbalanced)
+        )
 
 
 def _averaged(rows: list[tuple], keys: list[str], numbers: list[str]) -> pd.DataFrame:
@@ -87,9 +93,9 @@ def _sizes(arms: ComparedArms) -> Iterator[tuple]:
         for name, weights in arms.weights.items():
             for arm, size in enumerate(sizes):
                 own = weights[members[arm]]
-                alone = target @ unlikely(arms, arm)[rows] / target.sum()
-                figures = size, effective_count(own), own.max() / own.sum(), alone, min(size, most)
-                yield subgroup, name, arms.names[arm], *figures
+                lacking = target @ unlikely(arms, arm)[rows] / target.sum()
+                figures = size, effective_count(own), own.max() / own.sum(), lacking
+                yield subgroup, name, arms.names[arm], *figures, min(size, most)
 
 
 def _differences(arms: ComparedArms) -> Iterator[tuple]:
@@ -106,7 +112,9 @@ def _limit(analysis: Analysis, weights: str) -> float:
     """The looser one, if each estimator with these weights has an outcome model of every term."""
     roles, specs = analysis.require_effects().roles, analysis.specs
     for label, spec in specs.items():
-        if isinstance(spec, Causal) and (weights == STAND_IN or f", {label}, " in f", {weights}, "):
+        if isinstance(spec, Causal) and (
+            weights == PROPENSITY_WEIGHTS or f", {label}, " in f", {weights}, "
+        ):
             modelled = formulas.within_levels(adjustment(spec, roles)[0], roles.treatment)
             if formulas.parse(formulas.beyond(roles.confounders, modelled)):
                 return MOST_DIFFERENCE
