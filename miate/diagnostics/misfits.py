@@ -81,7 +81,7 @@ def finding(
 
 def can_be_flexible(model: ImputationModel) -> bool:
     """Whether miate wrote a causal chain, and imputation="flexible" can take its place."""
-    is_latent = any(hidden.latent for hidden in model.joint.hidden.values())
+    is_latent = any(missing.latent for missing in model.joint.missing.values())
     is_chain = model.choice is not None and not model.is_flexible
     return is_chain and model.integrate and not (model.not_at_random or is_latent)
 

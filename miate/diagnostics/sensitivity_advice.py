@@ -48,13 +48,13 @@ def read_sensitivities(answer: Answer, given: Any) -> list[Sensitivity]:
 
 def _least(model: ImputationModel, name: str, parameter: str) -> float:
     """`_STEP` as a delta or a slope, to one digit."""
-    column, hidden = model.table[name], model.joint.hidden[name]
+    column, missing = model.table[name], model.joint.missing[name]
     if parameter == "slope":
         is_by_unit = column.kind == "numeric" and len(column.distinct) > 2
         step = _STEP / max(column.observed.std(), 1e-300) if is_by_unit else _STEP
     else:
-        scale = hidden.family.delta_scale if isinstance(hidden.family, Flexible) else "value"
-        is_own_scale = scale == "value" and not hidden.shifts_predictor
+        scale = missing.family.delta_scale if isinstance(missing.family, Flexible) else "value"
+        is_own_scale = scale == "value" and not missing.shifts_predictor
         step = _STEP * column.observed.std() if is_own_scale else _STEP
     return float(f"{step:.1g}")
 

@@ -15,8 +15,8 @@ def summing_work(joint: Joint) -> dict[str, float]:
     """By column of a causal chain: the values to try in all, times the terms to find for each."""
     terms = sum(f.predictors * (1 + f.width - f.fixed_width) for f in joint.factors)
     return {
-        name: float(hidden.needed.sum() * max(hidden.support.options, FEWEST_TRIED) * terms)
-        for name, hidden in joint.hidden.items()
+        name: float(missing.needed.sum() * max(missing.support.options, FEWEST_TRIED) * terms)
+        for name, missing in joint.missing.items()
     }
 
 
@@ -32,7 +32,7 @@ def _seconds_by_column(joint: Joint) -> dict[str, float]:
             # A parameter is put down to whichever of its columns has the most levels.
             seconds[max((factor.column.name, *sources), key=terms.__getitem__)] += share
         for name in factor.parents:
-            gaps = np.count_nonzero(joint.hidden[name].needed)
+            gaps = np.count_nonzero(joint.missing[name].needed)
             seconds[name] += _PER_GAP_AND_READER * gaps
     for name, work in ({} if joint.is_flexible else summing_work(joint)).items():
         seconds[name] += _PER_SUMMED * work

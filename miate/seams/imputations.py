@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-#: By column, full-length values with every hidden cell drawn, on the model's own scale.
+#: By column, full-length values with every missing cell drawn, on the model's own scale.
 Cells = dict[str, np.ndarray]
 
 

@@ -47,7 +47,7 @@ class Shift:
     @classmethod
     def of(cls, model: ImputationModel, column: str, arm: Arm | None) -> "Shift":
         factor = _factor(model, column)
-        is_discrete = model.joint.hidden[column].shifts_predictor
+        is_discrete = model.joint.missing[column].shifts_predictor
         scale: str = factor.family.delta_scale if isinstance(factor.family, Flexible) else ""
         if is_discrete and factor.predictors > 1:
             raise MiateError(
@@ -128,8 +128,8 @@ def _within(arm: Arm | None) -> str:
 
 
 def _always_seen(model: ImputationModel) -> Terms:
-    """The model's terms on columns with no hidden cell. Any other would spoil MAR at zero."""
-    seen = [name for name in model.table.columns if name not in model.joint.hidden]
+    """The model's terms on columns with no missing cell. Any other would spoil MAR at zero."""
+    seen = [name for name in model.table.columns if name not in model.joint.missing]
     terms = formulas.restrict(formulas.join(*(c.terms for c in model.conditionals)), seen)
     return formulas.join(terms, tuple(n for n in seen if n not in formulas.variables(terms)))
 

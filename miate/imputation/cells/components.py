@@ -1,4 +1,4 @@
-"""The hidden cells of each row, laid out as a mixture.
+"""The missing cells of each row, laid out as a mixture.
 
 A component is a row with a value chosen for each discrete cell. Its continuous cells are
 `mean + root @ z` on the real line, placed so that `z` is nearly standard normal given the row.
@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from miate.imputation.density.hidden import Hidden
 from miate.imputation.density.joint import Joint, Points, Segments
+from miate.imputation.density.missing_cells import MissingCells
 from miate.imputation.families.special import HALF_LOG_TAU
 
 #: Entries of `choice` other than the position of an atom.
 CONTINUOUS, KNOWN = -1, -2
 
 _COMPONENTS_PER_ROW, _LEAST_BUDGET = 20, 40_000
-_MOST_IN_ONE_ROW, _MOST_BESIDE_CROWDED = 4096, 12
+_MOST_IN_ONE_ROW, _MOST_BESIDE_GIBBS = 4096, 12
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Components:
         return len(self.row)
 
     @property
-    def columns(self) -> list[Hidden]:
-        return list(self.joint.hidden.values())
+    def columns(self) -> list[MissingCells]:
+        return list(self.joint.missing.values())
 
     @property
     def dimension(self) -> np.ndarray:
@@ -74,11 +74,11 @@ class Components:
         """
         rows, values = self.row[index], {}
         total = np.zeros(len(index)) + log_weight
-        for k, hidden in enumerate(self.columns):
-            cells = values[hidden.name] = hidden.values[rows]
+        for k, missing in enumerate(self.columns):
+            cells = values[missing.name] = missing.values[rows]
             chosen = self.choice[:, k][index] if choice is None else choice[:, k]
             if len(at := np.flatnonzero(chosen >= 0)):
-                cells[at] = np.array(hidden.support.atoms)[chosen[at]]
+                cells[at] = np.array(missing.support.atoms)[chosen[at]]
             at = np.flatnonzero(chosen == CONTINUOUS)
             if len(at):
                 cells[at], log_slope = self._continuous(k, index[at], z[at])
@@ -88,7 +88,7 @@ class Components:
     def _continuous(
         self, k: int, index: np.ndarray, z: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        hidden, rows = self.columns[k], self.row[index]
+        missing, rows = self.columns[k], self.row[index]
         if self.width == 1:
             own, scale = z[:, 0], self.root[:, 0, 0][index]
             u = self.mean[:, 0][index] + scale * own
@@ -96,10 +96,10 @@ class Components:
             slot = self.slot[:, k][index]
             own, scale = z[np.arange(len(z)), slot], self.root[index, slot, slot]
             u = self.mean[index, slot] + np.einsum("ij,ij->i", self.root[index, slot], z)
-        stretched, log_slope = hidden.stretch(u, rows)
-        slope = hidden.slope[rows]
+        stretched, log_slope = missing.stretch(u, rows)
+        slope = missing.slope[rows]
         log_slope += np.log(np.abs(slope * scale)) + own**2 / 2 + HALF_LOG_TAU
-        return hidden.offset[rows] + slope * stretched, log_slope
+        return missing.offset[rows] + slope * stretched, log_slope
 
     def moved(self, index: np.ndarray, shift: np.ndarray, covariance: np.ndarray) -> "Components":
         """A copy in which z of this mean and covariance becomes standard normal."""
@@ -113,34 +113,34 @@ class Components:
         """A copy in which components `index` span the whole spread of each column."""
         mean, root = self.mean.copy(), self.root.copy()
         root[index] = np.eye(self.width)
-        for k, hidden in enumerate(self.columns):
+        for k, missing in enumerate(self.columns):
             at = index[self.slot[index, k] >= 0]
             if len(at):
                 slot = self.slot[at, k]
-                mean[at, slot] = hidden.start_mean[self.row[at]]
-                root[at, slot, slot] = hidden.start_sd[self.row[at]]
+                mean[at, slot] = missing.start_mean[self.row[at]]
+                root[at, slot, slot] = missing.start_sd[self.row[at]]
         return replace(self, mean=mean, root=root)
 
 
 def lay_out(joint: Joint) -> tuple[Components, Components]:
-    """The components of the rows that are summed out, and one for each crowded row.
+    """The components of the rows that are summed out, and one for each Gibbs row.
 
-    A crowded row has too many combinations of discrete cells to sum, and is drawn instead. In a
+    A Gibbs row has too many combinations of discrete cells to sum, and is drawn instead. In a
     flexible model every cell is discrete and has many values, so each row with a needed one is.
     """
-    columns, n = list(joint.hidden.values()), len(joint.table)
-    needed = np.array([hidden.needed for hidden in columns], dtype=bool).reshape(-1, n).T
-    options = np.where(needed, [hidden.support.options for hidden in columns], 1).astype(int)
-    atoms = np.array([len(hidden.support.atoms) for hidden in columns], dtype=int)
+    columns, n = list(joint.missing.values()), len(joint.table)
+    needed = np.array([missing.needed for missing in columns], dtype=bool).reshape(-1, n).T
+    options = np.where(needed, [missing.support.options for missing in columns], 1).astype(int)
+    atoms = np.array([len(missing.support.atoms) for missing in columns], dtype=int)
     combinations = options.prod(axis=1, dtype=float)
     budget = max(_LEAST_BUDGET, _COMPONENTS_PER_ROW * n)
     affordable = combinations.sum() <= budget and combinations.max() <= _MOST_IN_ONE_ROW
-    crowded = combinations > (np.inf if affordable else _MOST_BESIDE_CROWDED)
+    gibbs = combinations > (np.inf if affordable else _MOST_BESIDE_GIBBS)
     if joint.is_flexible:
-        crowded = needed.any(axis=1)
+        gibbs = needed.any(axis=1)
 
-    counts = combinations[~crowded].astype(int)
-    row = np.repeat(np.flatnonzero(~crowded), counts)
+    counts = combinations[~gibbs].astype(int)
+    row = np.repeat(np.flatnonzero(~gibbs), counts)
     remainder = positions_within(counts)
     choice = np.empty((len(row), len(columns)), dtype=np.int32)
     for k in range(len(columns)):
@@ -148,9 +148,9 @@ def lay_out(joint: Joint) -> tuple[Components, Components]:
     choice[choice >= atoms] = CONTINUOUS
     choice[~needed[row]] = KNOWN
 
-    first = np.array([_likeliest(hidden) for hidden in columns], dtype=np.int32)
-    crowded_choice = np.where(needed[crowded], first, KNOWN)
-    return _placed(joint, row, choice), _placed(joint, np.flatnonzero(crowded), crowded_choice)
+    first = np.array([_likeliest(missing) for missing in columns], dtype=np.int32)
+    gibbs_choice = np.where(needed[gibbs], first, KNOWN)
+    return _placed(joint, row, choice), _placed(joint, np.flatnonzero(gibbs), gibbs_choice)
 
 
 def positions_within(counts: np.ndarray) -> np.ndarray:
@@ -158,10 +158,12 @@ def positions_within(counts: np.ndarray) -> np.ndarray:
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
-def _likeliest(hidden: Hidden) -> int:
-    if hidden.support.interval is not None:
+def _likeliest(missing: MissingCells) -> int:
+    if missing.support.interval is not None:
         return CONTINUOUS
-    return int(np.bincount(np.searchsorted(hidden.support.atoms, hidden.column.observed)).argmax())
+    return int(
+        np.bincount(np.searchsorted(missing.support.atoms, missing.column.observed)).argmax()
+    )
 
 
 def _placed(joint: Joint, row: np.ndarray, choice: np.ndarray) -> Components:

@@ -1,4 +1,4 @@
-"""Samplers for the hidden cells given the parameters. Rows are independent, so all move at once."""
+"""Samplers for missing cells given the parameters. Rows are independent, so all move at once."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -31,7 +31,7 @@ def _log_proposal_over_normal(z: np.ndarray, dimension: np.ndarray) -> np.ndarra
 
 
 class ExactSampler:
-    """Rows whose hidden cells are all discrete: drawn from the enumerated conditional."""
+    """Rows whose missing cells are all discrete: drawn from the enumerated conditional."""
 
     def __init__(self, components: Components, shifts: Shifts | None = None) -> None:
         self._components = components
@@ -114,7 +114,7 @@ class MetropolisSampler:
 
 
 class GibbsSampler:
-    """Crowded rows: each discrete cell in turn from its exact conditional, then z by Metropolis.
+    """Gibbs rows: each discrete cell in turn from its exact conditional, then z by Metropolis.
 
     `copies` independent chains run for each row, side by side.
     """
@@ -145,13 +145,13 @@ class GibbsSampler:
 
     def _update_choices(self, raw: np.ndarray, rng: np.random.Generator) -> None:
         joint = self.components.joint
-        for k, hidden in enumerate(self.components.columns):
-            chains, count = np.flatnonzero(self.choice[:, k] != KNOWN), hidden.support.options
+        for k, missing in enumerate(self.components.columns):
+            chains, count = np.flatnonzero(self.choice[:, k] != KNOWN), missing.support.options
             if count == 1 or not len(chains):
                 continue
             options = np.arange(count)
-            options[len(hidden.support.atoms) :] = CONTINUOUS
-            factors = [factor for factor in joint.factors if hidden.name in factor.reads]
+            options[len(missing.support.atoms) :] = CONTINUOUS
+            factors = [factor for factor in joint.factors if missing.name in factor.reads]
             for part in np.array_split(chains, 1 + len(chains) * count // _BATCH_POINTS):
                 repeated = np.repeat(part, count)
                 choice = self.choice[repeated]
@@ -188,7 +188,7 @@ def grouped_by_row(joint: Joint, draws: Sequence[Points]) -> Iterator[Points]:
     """The same points with those of a row side by side, a few rows at a time."""
     rows = np.concatenate([points.rows for points in draws])
     order = np.argsort(rows, kind="stable")
-    values = {k: np.concatenate([points.values[k] for points in draws]) for k in joint.hidden}
+    values = {k: np.concatenate([points.values[k] for points in draws]) for k in joint.missing}
     starts = Segments(rows[order]).starts
     for part in np.split(order, starts[Segments(starts // joint.batch).starts][1:]):
         yield Points(rows[part], {name: column[part] for name, column in values.items()})

@@ -38,17 +38,17 @@ class FlexibleSampler:
     `copies` independent chains run for each row, side by side.
     """
 
-    def __init__(self, crowded: Components, copies: int = 1, shifts: Shifts | None = None) -> None:
-        self.components, self._joint, self._shifts = crowded, crowded.joint, shifts or {}
-        joint, rows = crowded.joint, np.repeat(crowded.row, copies)
-        self._points = Points(rows, {name: h.values[rows] for name, h in joint.hidden.items()})
+    def __init__(self, gibbs: Components, copies: int = 1, shifts: Shifts | None = None) -> None:
+        self.components, self._joint, self._shifts = gibbs, gibbs.joint, shifts or {}
+        joint, rows = gibbs.joint, np.repeat(gibbs.row, copies)
+        self._points = joint.observed_at(rows)
         self._factors = [f for f in joint.factors if isinstance(f, FlexibleFactor)]
         self._others = [f for f in joint.factors if not isinstance(f, FlexibleFactor)]
         self._active = {f: joint.active[f][rows] for f in self._factors}
         self._needed = {
             f: chains
             for f in self._factors
-            if len(chains := np.flatnonzero(joint.hidden[f.name].needed[rows]))
+            if len(chains := np.flatnonzero(joint.missing[f.name].needed[rows]))
         }
         self._children = {
             f: [

@@ -21,10 +21,10 @@ def tailored(cover: Cover, raw: np.ndarray, size: int, curved: bool, rough: bool
     components, grid = cover.components, fine_rule(1, curved, halved=rough)
     nodes, log_weights = np.zeros((2, len(components), size))
     which, single = cover.which.copy(), components.dimension == 1
-    for k, hidden in enumerate(components.columns):
+    for k, missing in enumerate(components.columns):
         index = np.flatnonzero(single & (components.choice[:, k] == CONTINUOUS))
         if len(index) and not curved:
-            index = index[hidden.is_bounded(components.row[index])]
+            index = index[missing.is_bounded(components.row[index])]
         for part in np.array_split(index, 1 + len(index) * len(grid) // _BATCH_POINTS):
             if len(part):
                 nodes[part], log_weights[part] = _rules(components.take(part), k, raw, grid, size)
@@ -35,7 +35,7 @@ def tailored(cover: Cover, raw: np.ndarray, size: int, curved: bool, rough: bool
 def _rules(
     components: Components, k: int, raw: np.ndarray, grid: Rule, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    hidden, rows = components.columns[k], components.row
+    missing, rows = components.columns[k], components.row
     log_values = np.concatenate(list(at_nodes(components, grid, raw)))
     peak = log_values.max(axis=1, keepdims=True)
     weights = np.exp(log_values - peak)
@@ -43,10 +43,10 @@ def _rules(
     mean, scale = components.mean[:, :1], components.root[:, 0, :1]
     u = mean + scale * grid.nodes.T
     # The rule is exact for polynomials, so it is built on the scale where the score is one.
-    if hidden.is_normal:
-        stretched = hidden.stretch(u.ravel(), np.repeat(rows, len(grid)))[0].reshape(u.shape)
+    if missing.is_normal:
+        stretched = missing.stretch(u.ravel(), np.repeat(rows, len(grid)))[0].reshape(u.shape)
         found, shares = _gauss(stretched, weights / total, size)
-        found = hidden.unstretch(found, rows[:, None])
+        found = missing.unstretch(found, rows[:, None])
     else:
         found, shares = _gauss(u, weights / total, size)
     nodes = (found - mean) / scale

@@ -12,8 +12,8 @@ from scipy import special
 
 from miate.imputation.choosing.shrinkage import Learnt, training_rows
 from miate.imputation.density.factors import Factor
-from miate.imputation.density.hidden import Hidden
 from miate.imputation.density.joint import Joint, Points
+from miate.imputation.density.missing_cells import MissingCells
 from miate.imputation.density.normal_scores import NormalScores
 from miate.imputation.density.priors import Prior
 from miate.imputation.density.scores import information
@@ -35,8 +35,8 @@ def compare(
     fitted = training_rows(everyone, everyone, _MOST_ROWS)
     raw = _fit_by_redrawing(causal, prior, fitted, learnt.filled)
     start = np.concatenate([factor.start for factor in flexible.factors])
-    whole, leads = ~np.any([h.needed for h in flexible.hidden.values()], axis=0), {}
-    whole &= ~np.any([h.needed for h in causal.hidden.values()], axis=0)
+    whole, leads = ~np.any([cells.needed for cells in flexible.missing.values()], axis=0), {}
+    whole &= ~np.any([cells.needed for cells in causal.missing.values()], axis=0)
     variance = 0.0
     for name in table.incomplete:
         seen = ~table[name].missing
@@ -64,7 +64,7 @@ def _fit_by_redrawing(
     """Stochastic EM from the flexible model's values: rough, but it integrates nothing."""
     rng, points = np.random.default_rng(0), Points(rows, {k: x[rows] for k, x in filled.items()})
     raw = _maximised(joint, prior, points, np.zeros(joint.size))
-    needed = {name: np.flatnonzero(hidden.needed[rows]) for name, hidden in joint.hidden.items()}
+    needed = {name: np.flatnonzero(missing.needed[rows]) for name, missing in joint.missing.items()}
     for _ in range(_REDRAWS if any(map(len, needed.values())) else 0):
         for name, at in needed.items():
             if len(at):
@@ -98,7 +98,7 @@ def _maximised(joint: Joint, prior: Prior, points: Points, raw: np.ndarray) -> n
 
 def _scores(joint: Joint, raw: np.ndarray, name: str, points: Points) -> np.ndarray:
     nodes, log_mass = _at_nodes(joint, raw, name, points)
-    edges = _edges(joint.hidden[name])
+    edges = _edges(joint.missing[name])
     inside = edges.searchsorted(nodes) == edges.searchsorted(points.values[name])[:, None]
     own = special.logsumexp(np.where(inside, log_mass, -np.inf), axis=1)
     return np.logaddexp(own - special.logsumexp(log_mass, axis=1), _WORST)
@@ -108,7 +108,7 @@ def _at_nodes(
     joint: Joint, raw: np.ndarray, name: str, points: Points
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values of a column, and (point, value): the logarithm of the mass that each stands for."""
-    nodes, widths = np.array(list(_nodes(joint.hidden[name]))).T
+    nodes, widths = np.array(list(_nodes(joint.missing[name]))).T
     values = {k: np.repeat(x, len(nodes)) for k, x in points.values.items()}
     values[name] = np.tile(nodes, len(points))
     grid = Points(np.repeat(points.rows, len(nodes)), values, np.tile(np.log(widths), len(points)))
@@ -116,28 +116,28 @@ def _at_nodes(
     return nodes, joint.density(grid, factors)(raw).reshape(len(points), -1)
 
 
-def _edges(hidden: Hidden) -> np.ndarray:
+def _edges(missing: MissingCells) -> np.ndarray:
     """Between bins: where the flexible model's transformation bends, so that it gains nothing
     from knowing the observed values more finely than its parameters do."""
-    scores = NormalScores.of(hidden.column)
+    scores = NormalScores.of(missing.column)
     cuts = (
         scores.knots if len(scores.values) > 2 * len(scores.knots) else np.arange(len(scores.cuts))
     )
     return (scores.values[cuts] + scores.values[cuts + 1]) / 2
 
 
-def _nodes(hidden: Hidden) -> Iterator[tuple[float, float]]:
+def _nodes(missing: MissingCells) -> Iterator[tuple[float, float]]:
     """Values, each with the multiple of its density or probability that it stands for."""
-    scores, edges = NormalScores.of(hidden.column), _edges(hidden)
-    if isinstance(hidden.family, Flexible):
+    scores, edges = NormalScores.of(missing.column), _edges(missing)
+    if isinstance(missing.family, Flexible):
         for members in np.split(np.arange(len(scores.values)), scores.values.searchsorted(edges)):
             for part in np.array_split(members, min(len(members), _NODES_PER_BIN)):
                 middle = part[len(part) // 2]
                 yield scores.values[middle], scores.counts[part].sum() / scores.counts[middle]
         return
-    yield from ((atom, 1.0) for atom in hidden.support.atoms)
-    if hidden.support.interval is not None:
-        margin = 2 * hidden.column.observed.std()
-        ends = np.clip([edges[0] - margin, *edges, edges[-1] + margin], *hidden.support.interval)
+    yield from ((atom, 1.0) for atom in missing.support.atoms)
+    if missing.support.interval is not None:
+        margin = 2 * missing.column.observed.std()
+        ends = np.clip([edges[0] - margin, *edges, edges[-1] + margin], *missing.support.interval)
         for low, width in zip(ends, np.diff(ends) / _NODES_PER_BIN, strict=False):
             yield from ((low + (k + 0.5) * width, width) for k in range(_NODES_PER_BIN) if width)

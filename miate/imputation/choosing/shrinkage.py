@@ -28,8 +28,8 @@ from miate.imputation.declaring.flexible_chain import FlexibleConditional
 from miate.imputation.density.binding import bind_conditional
 from miate.imputation.density.cumulative import CumulativeFactor
 from miate.imputation.density.flexible_factors import FlexibleFactor
-from miate.imputation.density.hidden import Hidden
 from miate.imputation.density.joint import Density, Joint, Points
+from miate.imputation.density.missing_cells import MissingCells
 from miate.imputation.density.scores import information
 from miate.imputation.families import traits
 from miate.seams.needs import Needs
@@ -92,7 +92,7 @@ class _Fit:
         self._table, self._declared, self._points = table, conditional, points
         assert conditional.family is not None
         self._family = traits.bind(conditional.family, table[conditional.column])
-        self._hidden = Hidden(table[conditional.column], self._family, latent=False)
+        self._missing = MissingCells(table[conditional.column], self._family, latent=False)
         self._sizes, self._kinds = dict[Term, float](), dict[Term, str]()
         self._typical = dict(_LEAST_SIZE) | {LINES: 0.3}
         self._stretch, self._determined, self._chosen = 0.0, np.zeros(0), set[Term]()
@@ -170,8 +170,8 @@ class _Fit:
         self.raw[self._in_no_term()] = rest
         for term, values in kept.items():
             self.raw[self._place(term)] = values
-        hidden = dict.fromkeys(self._points.values, self._hidden)
-        self.joint = Joint(self._table, [self.factor], hidden)
+        missing = dict.fromkeys(self._points.values, self._missing)
+        self.joint = Joint(self._table, [self.factor], missing)
         pieces = self.joint.pieces(self.factor, self._points, np.ones(len(self._table), bool))
         self._density = Density(self.joint, self._points, list(pieces))
 

@@ -9,18 +9,18 @@ import numpy as np
 
 from miate.imputation.cells import quadrature
 from miate.imputation.cells.components import Components
-from miate.imputation.cells.crowded import (
-    CrowdedDraws,
-    Sampler,
-    crowded_sampler,
-    curvature_draws,
-    drawn_information,
-)
 from miate.imputation.cells.drawing import (
     ExactSampler,
     MetropolisSampler,
 )
 from miate.imputation.cells.gauss_rules import tailored
+from miate.imputation.cells.gibbs_rows import (
+    GibbsDraws,
+    Sampler,
+    curvature_draws,
+    drawn_information,
+    gibbs_sampler,
+)
 from miate.imputation.completing import possible_values
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Joint, Points
@@ -75,7 +75,7 @@ class Imputer:
         return {
             factor: self.deltas[factor.name] * factor.column.missing
             for factor in self.joint.factors
-            if factor.response in self.deltas and self.joint.hidden[factor.name].shifts_predictor
+            if factor.response in self.deltas and self.joint.missing[factor.name].shifts_predictor
         }
 
     def parameter_order(self) -> np.ndarray:
@@ -98,18 +98,18 @@ class Imputer:
         return {name: self._recorded(name, cells[name]) for name in self.joint.table.incomplete}
 
     def _recorded(self, name: str, values: np.ndarray) -> np.ndarray:
-        hidden, column = self.joint.hidden[name], self.joint.table[name]
+        missing, column = self.joint.missing[name], self.joint.table[name]
         reach, bounds = self._limits[name]
         values = np.where(column.missing, values.clip(*reach), values)
-        if name in self.deltas and not hidden.shifts_predictor:
+        if name in self.deltas and not missing.shifts_predictor:
             delta = self.deltas[name] * column.missing
-            if isinstance(hidden.family, Flexible):
-                in_logs = hidden.family.delta_scale == "logarithm"
+            if isinstance(missing.family, Flexible):
+                in_logs = missing.family.delta_scale == "logarithm"
                 values = values * np.exp(delta) if in_logs else values + delta
                 values = possible_values.rounded_evenly(values) if column.whole else values
             else:
                 values = values + delta
-        return hidden.record(values.clip(*bounds))
+        return missing.record(values.clip(*bounds))
 
     @cached_property
     def _limits(self) -> dict[str, tuple[tuple[float, float], ...]]:
@@ -118,20 +118,20 @@ class Imputer:
         # Values that are missing not at random may well lie beyond the observed ones.
         at_random = not any(factor.is_missingness for factor in joint.factors)
         found: dict[str, tuple[tuple[float, float], ...]] = {}
-        for name, hidden in joint.hidden.items():
+        for name, missing in joint.missing.items():
             found[name] = anywhere, anywhere
-            if name in self.guarded or isinstance(hidden.family, Flexible):
-                reach = possible_values.near_range(hidden.column) if at_random else anywhere
-                if isinstance(hidden.family, Flexible) and not hidden.family.gives_extremes:
-                    reach = possible_values.without_extremes(hidden.column)
-                found[name] = reach, possible_values.piles(hidden.column)
+            if name in self.guarded or isinstance(missing.family, Flexible):
+                reach = possible_values.near_range(missing.column) if at_random else anywhere
+                if isinstance(missing.family, Flexible) and not missing.family.gives_extremes:
+                    reach = possible_values.without_extremes(missing.column)
+                found[name] = reach, possible_values.piles(missing.column)
         return found
 
     def weighted_scores(self, tables: Sequence[Cells], weights: np.ndarray) -> np.ndarray:
         """`weights @ S` for the complete-data scores S of reference tables, end to end, left out
         where they are the same in every table."""
         joint, total = self.joint, np.zeros((len(weights), self.joint.size))
-        cells = {name: np.concatenate([table[name] for table in tables]) for name in joint.hidden}
+        cells = {name: np.concatenate([table[name] for table in tables]) for name in joint.missing}
         rows = np.tile(np.arange(len(joint.table)), len(tables))
         for first in range(0, len(rows), _MOST_SCORED):
             part = slice(first, first + _MOST_SCORED)
@@ -146,9 +146,9 @@ class Imputer:
 
     @cached_property
     def _uncertain(self) -> dict[Factor, np.ndarray]:
-        hidden = self.joint.hidden
+        missing = self.joint.missing
         return {
-            factor: np.any([hidden[name].unknown for name in factor.reads], axis=0)
+            factor: np.any([missing[name].unknown for name in factor.reads], axis=0)
             for factor in self.joint.factors
             if factor.reads
         }
@@ -181,9 +181,9 @@ class Imputer:
             rows = self.placed.take(self.unresolved)
             sampler = MetropolisSampler(rows, raw, [raw], self.mode.curved, rng)
             yield [sampler.draw(raw, rng) for _ in range(_SCORE_DRAWS)], _SCORE_DRAWS
-        if len(self.mode.crowded):
-            count = curvature_draws(self.mode.crowded)
-            yield CrowdedDraws(self.mode.crowded, rng).take(raw, count), count
+        if len(self.mode.gibbs):
+            count = curvature_draws(self.mode.gibbs)
+            yield GibbsDraws(self.mode.gibbs, rng).take(raw, count), count
 
     def _tables(
         self, raws: Iterator[np.ndarray], pilots: Sequence[np.ndarray], rng: np.random.Generator
@@ -197,15 +197,15 @@ class Imputer:
         if continuous.any():
             rows, curved = placed.take(continuous), self.mode.curved
             samplers.append(MetropolisSampler(rows, self.centre, pilots, curved, rng, self.shifts))
-        if len(self.mode.crowded):
-            samplers.append(crowded_sampler(self.mode.crowded, shifts=self.shifts))
+        if len(self.mode.gibbs):
+            samplers.append(gibbs_sampler(self.mode.gibbs, shifts=self.shifts))
         unread = {
             factor: ~joint.active[factor]
             for factor in joint.factors
             if not joint.active[factor].all()
         }
         for raw in raws:
-            cells = {name: hidden.values.copy() for name, hidden in joint.hidden.items()}
+            cells = {name: missing.values.copy() for name, missing in joint.missing.items()}
             for points in (sampler.draw(raw, rng) for sampler in samplers):
                 for name, values in points.values.items():
                     cells[name][points.rows] = values

@@ -13,6 +13,7 @@ from miate.errors import MiateError
 from miate.imputation.cells import quadrature
 from miate.imputation.cells.quadrature import MOST_INTEGRATED, Cover, Rule
 from miate.imputation.completing.imputer import Imputer
+from miate.imputation.completing.prior_predictive import as_shown
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Density, Points
 from miate.imputation.density.parameters import stem
@@ -33,11 +34,11 @@ def _importance_rule(d: int) -> Rule:
 
 
 def log_likelihood(imputer: Imputer, posterior: xr.Dataset) -> xr.Dataset:
-    """Each row's observed-data log-likelihood, with its hidden cells summed and integrated out."""
+    """Each row's observed-data log-likelihood, with its missing cells summed and integrated out."""
     joint, placed = imputer.joint, imputer.placed
-    if len(imputer.mode.crowded) and not joint.is_flexible:
+    if len(imputer.mode.gibbs) and not joint.is_flexible:
         raise MiateError(
-            f"{len(imputer.mode.crowded):,} rows have too many missing categories to sum over, "
+            f"{len(imputer.mode.gibbs):,} rows have too many missing categories to sum over, "
             "so their likelihood is not known and LOO cannot be done. Compare models on fewer "
             "incomplete columns, or use miate.diagnostics.predictive."
         )
@@ -45,7 +46,7 @@ def log_likelihood(imputer: Imputer, posterior: xr.Dataset) -> xr.Dataset:
         _importance_rule(d) if d > MOST_INTEGRATED else quadrature.fine_rule(d, imputer.mode.curved)
         for d in range(placed.width + 1)
     ]
-    sampled = np.append(placed.row[placed.dimension > MOST_INTEGRATED], imputer.mode.crowded.row)
+    sampled = np.append(placed.row[placed.dimension > MOST_INTEGRATED], imputer.mode.gibbs.row)
     densities = chain(Cover(placed, rules, placed.dimension).densities(), _drawn_forwards(imputer))
     values, rough = np.zeros((len(imputer.draws), len(joint.table))), 0
     for density in densities:
@@ -66,20 +67,20 @@ def log_likelihood(imputer: Imputer, posterior: xr.Dataset) -> xr.Dataset:
 
 
 def _drawn_forwards(imputer: Imputer) -> Iterator[Density]:
-    """Crowded rows at points whose cells are drawn in turn, each from its own conditional."""
-    joint, crowded, rng = imputer.joint, imputer.mode.crowded.row, stream(imputer.seed, "LOO")
+    """Gibbs rows at points whose cells are drawn in turn, each from its own conditional."""
+    joint, gibbs, rng = imputer.joint, imputer.mode.gibbs.row, stream(imputer.seed, "LOO")
     theta = joint.scaled(imputer.centre)
-    for first in range(0, len(crowded), _ROWS_AT_ONCE):
-        rows = np.repeat(crowded[first : first + _ROWS_AT_ONCE], _FORWARD_POINTS)
-        cells = {name: hidden.values[rows] for name, hidden in joint.hidden.items()}
+    for first in range(0, len(gibbs), _ROWS_AT_ONCE):
+        rows = np.repeat(gibbs[first : first + _ROWS_AT_ONCE], _FORWARD_POINTS)
+        points = joint.observed_at(rows)
         log_weight = np.full(len(rows), -np.log(_FORWARD_POINTS))
         for factor in (f for f in joint.factors if f.response is not None):
-            needed, points = joint.hidden[factor.name].needed, Points(rows, cells)
+            needed = joint.missing[factor.name].needed
             for piece in joint.pieces(factor, points, needed):
-                cells[factor.name][piece.where] = piece.draw(theta, rng)
+                points.values[factor.name][piece.where] = piece.draw(theta, rng)
             for piece in joint.pieces(factor, points, needed):
                 log_weight[piece.where] -= piece.logp(theta)
-        yield joint.density(Points(rows, cells, log_weight))
+        yield joint.density(Points(rows, points.values, log_weight))
 
 
 def predictive(imputer: Imputer, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
@@ -94,12 +95,8 @@ def predictive(imputer: Imputer, posterior: xr.Dataset) -> dict[str, xr.Dataset]
 
     observed, replicated = {}, {}
     for factor in (f for f in joint.factors if f.has_replicates):
-        name, seen, drawn = stem(factor), factor.recorded[rows[factor]], values[factor]
-        if factor.response is not None and joint.hidden[factor.response].latent:
-            drawn = drawn.clip(*joint.hidden[factor.response].declared.bounds)
-        # ArviZ draws integers as bars and floats as densities.
-        if factor.family.values(seen) is not None and not (seen % 1).any():
-            seen, drawn = seen.astype(np.int64), drawn.astype(np.int64)
+        name = stem(factor)
+        seen, drawn = as_shown(joint, factor, factor.recorded[rows[factor]], values[factor])
         observed[name] = xr.DataArray(seen, {f"{name}_row": rows[factor]})
         replicated[name] = _by_draw(drawn, posterior, f"{name}_row", rows[factor])
     return {"observed_data": xr.Dataset(observed), "posterior_predictive": xr.Dataset(replicated)}
@@ -114,7 +111,7 @@ def left_out_by_column(imputer: Imputer, posterior: xr.Dataset) -> dict[str, xr.
     for k, cells in zip(imputer.parameter_order(), imputer.posterior_tables(), strict=False):
         theta, total = joint.scaled(imputer.draws[k]), np.zeros(len(everywhere))
         for factor in reversed(joint.factors):
-            known = ~joint.hidden[factor.name].unknown if factor.response else everywhere >= 0
+            known = ~joint.missing[factor.name].unknown if factor.response else everywhere >= 0
             for piece in joint.pieces(factor, Points(everywhere, cells), known):
                 total[piece.rows] += piece.logp(theta)
             values[factor][k] = total[rows[factor]]

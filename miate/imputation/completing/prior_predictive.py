@@ -8,8 +8,8 @@ import xarray as xr
 from miate.errors import MiateError, require_count
 from miate.imputation.density.binding import bind_conditional
 from miate.imputation.density.factors import Factor, Piece
-from miate.imputation.density.hidden import Hidden
 from miate.imputation.density.joint import Joint, Points
+from miate.imputation.density.missing_cells import MissingCells
 from miate.imputation.density.parameters import stem, to_posterior
 from miate.imputation.density.prior_draws import draw_prior
 from miate.imputation.sampling.free_variables import with_free_variables
@@ -29,7 +29,7 @@ def prior_groups(joint: Joint, draws: int, seed: int) -> dict[str, xr.Dataset]:
         )
     rng = stream(seed, "prior")
     raw = np.hstack([draw_prior(factor, draws, rng) for factor in joint.factors])
-    forward = _all_hidden(joint)
+    forward = _all_simulated(joint)
     moved = [
         _carried_over(raw[:, joint.slices[old]], old, new)
         for old, new in zip(joint.factors, forward.factors, strict=True)
@@ -45,14 +45,9 @@ def prior_groups(joint: Joint, draws: int, seed: int) -> dict[str, xr.Dataset]:
         if not factor.has_replicates:
             continue
         name, seen = stem(factor), np.flatnonzero(~np.isnan(factor.recorded))
-        recorded = factor.recorded[seen]
-        if factor.response is not None and joint.hidden[factor.response].latent:
-            drawn = drawn.clip(*joint.hidden[factor.response].declared.bounds)
+        recorded, drawn = as_shown(joint, factor, factor.recorded[seen], drawn)
         if share := np.isnan(drawn).mean():
             lost.append(f"{100 * share:.2g}% of {factor.name!r}")
-        # ArviZ draws integers as bars and floats as densities.
-        elif factor.family.values(recorded) is not None and not (recorded % 1).any():
-            drawn, recorded = drawn.astype(np.int64), recorded.astype(np.int64)
         labels = {"chain": [0], "draw": np.arange(draws), f"{name}_row": np.arange(rows)}
         simulated[name] = xr.DataArray(drawn, labels)
         observed[name] = xr.DataArray(recorded, {f"{name}_row": seen})
@@ -69,21 +64,33 @@ def prior_groups(joint: Joint, draws: int, seed: int) -> dict[str, xr.Dataset]:
     }
 
 
-def _all_hidden(joint: Joint) -> Joint:
+def as_shown(
+    joint: Joint, factor: Factor, seen: np.ndarray, drawn: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A factor's observed and simulated values, in the form in which ArviZ compares them."""
+    if factor.response is not None and joint.missing[factor.response].latent:
+        drawn = drawn.clip(*joint.missing[factor.response].declared.bounds)
+    # It draws integers as bars and floats as densities.
+    if factor.family.values(seen) is None or (seen % 1).any() or np.isnan(drawn).any():
+        return seen, drawn
+    return seen.astype(np.int64), drawn.astype(np.int64)
+
+
+def _all_simulated(joint: Joint) -> Joint:
     """The same chain, in which a conditional reads simulated values of complete columns too."""
-    hidden = {
-        factor.name: Hidden(factor.column, factor.family, latent=False)
+    missing = {
+        factor.name: MissingCells(factor.column, factor.family, latent=False)
         for factor in joint.factors
         if not factor.is_missingness
     }
-    complete = hidden.keys() - joint.hidden.keys()
+    complete = missing.keys() - joint.missing.keys()
     factors = [
-        bind_conditional(factor.conditional, factor.family, joint.table, hidden)
+        bind_conditional(factor.conditional, factor.family, joint.table, missing)
         if complete.intersection(factor.conditional.parents)
         else factor
         for factor in joint.factors
     ]
-    return Joint(joint.table, factors, hidden)
+    return Joint(joint.table, factors, missing)
 
 
 def _carried_over(raw: np.ndarray, old: Factor, new: Factor) -> np.ndarray:
@@ -102,7 +109,9 @@ def _carried_over(raw: np.ndarray, old: Factor, new: Factor) -> np.ndarray:
 def _simulate(joint: Joint, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """(conditional, row)"""
     rows = np.arange(len(joint.table))
-    cells: Mapping[str, np.ndarray] = {name: h.column.filled for name, h in joint.hidden.items()}
+    cells: Mapping[str, np.ndarray] = {
+        name: cells.column.filled for name, cells in joint.missing.items()
+    }
     values = np.full((len(joint.factors), len(rows)), np.nan)
     for factor, drawn in zip(joint.factors, values, strict=True):
         usable = np.ones(len(rows), dtype=bool)

@@ -12,8 +12,8 @@ from miate.imputation.density.cumulative import CumulativeFactor
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.flexible_factors import FlexibleFactor
 from miate.imputation.density.hazard_factor import HazardFactor
-from miate.imputation.density.hidden import Hidden
 from miate.imputation.density.joint import Joint
+from miate.imputation.density.missing_cells import MissingCells
 from miate.imputation.density.parameters import require_distinct_names
 from miate.imputation.families import Family, traits
 from miate.imputation.families.flexible import Flexible
@@ -26,7 +26,7 @@ class TooFewRows(MiateError):
 
 def bind_chain(table: Table, conditionals: Sequence[Conditional]) -> Joint:
     read = {name for c in conditionals for name in c.parents}
-    hidden, families = {}, []
+    missing, families = {}, []
     for c in conditionals:
         assert c.family is not None
         column, family = table[c.column], c.family
@@ -34,27 +34,27 @@ def bind_chain(table: Table, conditionals: Sequence[Conditional]) -> Joint:
             family = traits.bind(family, column)
             latent = traits.has_latent_value(family) and c.column in read
             if latent or column.missing.any():
-                hidden[c.column] = Hidden(column, family, latent)
-                family = hidden[c.column].family
+                missing[c.column] = MissingCells(column, family, latent)
+                family = missing[c.column].family
         families.append(family)
     factors = [
-        bind_conditional(c, f, table, hidden) for c, f in zip(conditionals, families, strict=True)
+        bind_conditional(c, f, table, missing) for c, f in zip(conditionals, families, strict=True)
     ]
     if problems := [problem for factor in factors for problem in _size_problems(factor)]:
         raise TooFewRows(" ".join(problems))
     require_distinct_names(factors)
-    return Joint(table, factors, hidden)
+    return Joint(table, factors, missing)
 
 
 def bind_conditional(
-    conditional: Conditional, family: Family, table: Table, hidden: Collection[str]
+    conditional: Conditional, family: Family, table: Table, missing: Collection[str]
 ) -> Factor:
     if isinstance(conditional.family, Hazard):
-        return HazardFactor(conditional, family, table, hidden)
+        return HazardFactor(conditional, family, table, missing)
     if not isinstance(conditional, FlexibleConditional):
-        return Factor(conditional, family, table, hidden)
+        return Factor(conditional, family, table, missing)
     kind = CumulativeFactor if isinstance(family, Flexible) else FlexibleFactor
-    return kind(conditional, family, table, hidden)
+    return kind(conditional, family, table, missing)
 
 
 def _size_problems(factor: Factor) -> Iterator[str]:

@@ -45,9 +45,9 @@ class CumulativeFactor(FlexibleFactor):
         conditional: FlexibleConditional,
         family: Family,
         table: Table,
-        hidden: Collection[str],
+        missing: Collection[str],
     ) -> None:
-        super().__init__(conditional, family, table, hidden)
+        super().__init__(conditional, family, table, missing)
         columns, prior_sd = list[int](), list(self.prior_sd)
         for term in filter(conditional.spread.__contains__, self.design.places):
             self.spread_at[term] = len(prior_sd) + np.arange(len(self.mean_at[term]))

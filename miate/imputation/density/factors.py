@@ -44,7 +44,7 @@ class Factor:
     has_replicates = True
 
     def __init__(
-        self, conditional: Conditional, family: Family, table: Table, hidden: Collection[str]
+        self, conditional: Conditional, family: Family, table: Table, missing: Collection[str]
     ) -> None:
         self.conditional, self.family, self.table = conditional, family, table
         self.column = table[conditional.column]
@@ -53,11 +53,11 @@ class Factor:
         self.by = None if conditional.by is None else table[str(conditional.by)]
         self.groups: Sequence[float] = [0.0] if self.by is None else list(self.by.distinct)
 
-        self.design = self._make_design(hidden)
-        by_name = [self.by.name] if self.by is not None and self.by.name in hidden else []
-        #: The columns with hidden cells that the linear predictor needs.
+        self.design = self._make_design(missing)
+        by_name = [self.by.name] if self.by is not None and self.by.name in missing else []
+        #: The columns with missing cells that the linear predictor needs.
         self.parents = (*self.design.inputs, *by_name)
-        self.response = self.name if self.name in hidden and not self.is_missingness else None
+        self.response = self.name if self.name in missing and not self.is_missingness else None
 
         self.priors, pinned = self._sort_priors()
         self.scaling = self._make_scaling(pinned)
@@ -85,9 +85,9 @@ class Factor:
     def _make_recorded(self) -> np.ndarray:
         return ~self.column.missing * 1.0 if self.is_missingness else self.column.values
 
-    def _make_design(self, hidden: Collection[str]) -> Design:
+    def _make_design(self, missing: Collection[str]) -> Design:
         others = [p for p in self.conditional.parents if self.by is None or p != self.by.name]
-        return Design(formulas.restrict(self.conditional.terms, others), self.table, hidden)
+        return Design(formulas.restrict(self.conditional.terms, others), self.table, missing)
 
     def _make_scaling(self, pinned: Mapping[str, float]) -> Scaling:
         return Scaling(self.design, self.priors, pinned)

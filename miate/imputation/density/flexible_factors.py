@@ -30,17 +30,17 @@ class FlexibleDesign:
     notes = ()
 
     def __init__(
-        self, conditional: FlexibleConditional, table: Table, hidden: Collection[str]
+        self, conditional: FlexibleConditional, table: Table, missing: Collection[str]
     ) -> None:
         self.scores = {
             name: NormalScores.of(table[name], name in conditional.levels)
             for name in conditional.parents
         }
-        self.inputs = tuple(name for name in self.scores if name in hidden)
+        self.inputs = tuple(name for name in self.scores if name in missing)
         self._codes = {
             name: scores.codes(table[name].values)
             for name, scores in self.scores.items()
-            if name not in hidden
+            if name not in missing
         }
         fixed = [t for t in conditional.mean if all(part.column in self._codes for part in t)]
         self._varying = [term for term in conditional.mean if term not in fixed]
@@ -67,7 +67,7 @@ class FlexibleDesign:
         return math.prod(self.shape(term))
 
     def features(self, codes: Mapping[str, np.ndarray], rows: np.ndarray | slice) -> Features:
-        """At points of these `rows`, where the hidden columns have these `codes`."""
+        """At points of these `rows`, where the missing columns have these `codes`."""
 
         def at(part: Part) -> np.ndarray:
             name = part.column
@@ -106,12 +106,12 @@ class FlexibleFactor(Factor):
         conditional: FlexibleConditional,
         family: Family,
         table: Table,
-        hidden: Collection[str],
+        missing: Collection[str],
     ) -> None:
         self.scores = NormalScores.of(
             table[conditional.column], conditional.column in conditional.levels
         )
-        super().__init__(conditional, family, table, hidden)
+        super().__init__(conditional, family, table, missing)
         #: The parameters of each term of the mean, and of the spread.
         self.mean_at, self.spread_at = dict[Product, np.ndarray](), dict[Product, np.ndarray]()
         firsts = np.arange(self.predictors)[:, None] * self.width
@@ -119,8 +119,8 @@ class FlexibleFactor(Factor):
             self.mean_at[term] = (firsts + np.arange(place.start, place.stop)).ravel()
             self.prior_sd[self.mean_at[term]] = conditional.mean[term]
 
-    def _make_design(self, hidden: Collection[str]) -> Any:
-        return FlexibleDesign(self.conditional, self.table, hidden)
+    def _make_design(self, missing: Collection[str]) -> Any:
+        return FlexibleDesign(self.conditional, self.table, missing)
 
     def _make_scaling(self, pinned: Mapping[str, float]) -> Scaling:
         return _Unscaled(self.design)

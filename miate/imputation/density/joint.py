@@ -9,12 +9,12 @@ import numpy as np
 from miate.data.table import Table
 from miate.imputation.declaring.flexible_chain import is_flexible
 from miate.imputation.density.factors import Factor, Piece
-from miate.imputation.density.hidden import Hidden
+from miate.imputation.density.missing_cells import MissingCells
 
 
 @dataclass(frozen=True)
 class Points:
-    """Rows with their hidden cells filled in. The points of one row lie side by side."""
+    """Rows with their missing cells filled in. The points of one row lie side by side."""
 
     rows: np.ndarray
     values: Mapping[str, np.ndarray]
@@ -61,9 +61,9 @@ class Joint:
     """All factors, in chain order, over one vector `raw` of standardised parameters."""
 
     def __init__(
-        self, table: Table, factors: Sequence[Factor], hidden: Mapping[str, Hidden]
+        self, table: Table, factors: Sequence[Factor], missing: Mapping[str, MissingCells]
     ) -> None:
-        self.table, self.factors, self.hidden = table, tuple(factors), hidden
+        self.table, self.factors, self.missing = table, tuple(factors), missing
         ends = np.cumsum([factor.size for factor in factors])
         self.slices = {f: slice(end - f.size, end) for f, end in zip(factors, ends, strict=True)}
         self.size = int(ends[-1])
@@ -78,15 +78,19 @@ class Joint:
         for factor in reversed(factors):
             active = np.ones(len(table), dtype=bool)
             if factor.response is not None:
-                active = ~hidden[factor.response].unknown | hidden[factor.response].needed
+                active = ~missing[factor.response].unknown | missing[factor.response].needed
             self.active[factor] = active
             for name in factor.parents:
-                hidden[name].needed |= hidden[name].unknown & active
+                missing[name].needed |= missing[name].unknown & active
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         """How many times the log-likelihood of each of `rows` counts."""
         weights = self.table.weights
         return np.ones(len(rows)) if weights is None else weights[rows]
+
+    def observed_at(self, rows: np.ndarray) -> Points:
+        """These rows with nothing filled in yet."""
+        return Points(rows, {name: cells.values[rows] for name, cells in self.missing.items()})
 
     def scaled(self, raw: np.ndarray) -> np.ndarray:
         return self.origin + self.unit * raw

@@ -2,7 +2,7 @@
 
 Its gradient and curvature at the mode come from draws of the cells, by Louis's formula. So NUTS
 pays nothing for these cells however many there are. A conditional that reads no missing cell in a
-crowded row needs no expansion there, and enters exactly.
+Gibbs row needs no expansion there, and enters exactly.
 """
 
 from collections.abc import Iterator
@@ -13,17 +13,17 @@ import numpy as np
 from scipy import linalg
 
 from miate.imputation.cells.components import Components
-from miate.imputation.cells.crowded import (
-    CrowdedDraws,
+from miate.imputation.cells.drawing import MetropolisSampler
+from miate.imputation.cells.gauss_rules import tailored
+from miate.imputation.cells.gibbs_rows import (
+    GibbsDraws,
     curvature_draws,
     drawn_gradient,
     drawn_information,
 )
-from miate.imputation.cells.drawing import MetropolisSampler
-from miate.imputation.cells.gauss_rules import tailored
 from miate.imputation.cells.quadrature import fine_cover, rough_cover
 from miate.imputation.density.factors import Factor
-from miate.imputation.density.joint import Density, Joint, Points
+from miate.imputation.density.joint import Density, Joint
 from miate.imputation.density.scores import Information, gradient, information
 
 _DRAWS, _MOST_ROUNDS, _ROWS_AT_ONCE = 64, 8, 10_000
@@ -37,7 +37,7 @@ class Expansion:
     root: np.ndarray
 
 
-def expand_crowded(source: CrowdedDraws, raw: np.ndarray, unit: np.ndarray) -> Expansion:
+def expand_gibbs(source: GibbsDraws, raw: np.ndarray, unit: np.ndarray) -> Expansion:
     joint, count = source.sampler.components.joint, curvature_draws(source.sampler.components)
     masks, rounds = _uncertain_rows(joint), min(_DRAWS // count, _MOST_ROUNDS)
     found = drawn_information(joint, source.take(raw, count), raw, count, masks)
@@ -59,16 +59,16 @@ def expand_continuous(
 
 
 def expand_summed(
-    summed: Components, crowded: Components, raw: np.ndarray, unit: np.ndarray, curved: bool
+    summed: Components, gibbs: Components, raw: np.ndarray, unit: np.ndarray, curved: bool
 ) -> Expansion:
-    """For the rows of `summed`, and for what `expand_crowded` leaves of those of `crowded`."""
+    """For the rows of `summed`, and for what `expand_gibbs` leaves of those of `gibbs`."""
     joint, has_nodes = summed.joint, summed.any_in_row(summed.dimension > 0)
     rough = tailored(rough_cover(summed.take(has_nodes)), raw, 5, curved, rough=True)
     found = information(joint, rough.densities(), raw)
     # The curvature may be rough, but an error in the gradient adds up over the rows.
     found.gradient = gradient(joint, fine_cover(rough.components, curved).densities(), raw)
     others = rough_cover(summed.take(~has_nodes)).densities()
-    plain = information(joint, chain(others, exact_in_crowded_rows(crowded)), raw)
+    plain = information(joint, chain(others, exact_in_gibbs_rows(gibbs)), raw)
     found.gradient += plain.gradient
     found.complete += plain.complete - plain.missing
     return _expansion(found, raw, unit)
@@ -85,19 +85,19 @@ def positive_root(information: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return linalg.solve(unit.T, axes * np.sqrt(curvature.clip(0)))
 
 
-def exact_in_crowded_rows(crowded: Components) -> Iterator[Density]:
+def exact_in_gibbs_rows(gibbs: Components) -> Iterator[Density]:
     """What the expansion leaves out of these rows, some at a time."""
-    joint = crowded.joint
+    joint = gibbs.joint
     masks = {f: joint.active[f] & ~uncertain for f, uncertain in _uncertain_rows(joint).items()}
-    for first in range(0, len(crowded), _ROWS_AT_ONCE):
-        rows = crowded.row[first : first + _ROWS_AT_ONCE]
-        points = Points(rows, {name: hidden.values[rows] for name, hidden in joint.hidden.items()})
+    for first in range(0, len(gibbs), _ROWS_AT_ONCE):
+        rows = gibbs.row[first : first + _ROWS_AT_ONCE]
+        points = joint.observed_at(rows)
         yield Density(joint, points, [p for f in masks for p in joint.pieces(f, points, masks[f])])
 
 
 def _uncertain_rows(joint: Joint) -> dict[Factor, np.ndarray]:
     """The rows in which each factor stays in the likelihood and reads a needed cell."""
     return {
-        factor: active & np.any([joint.hidden[name].needed for name in factor.reads], axis=0)
+        factor: active & np.any([joint.missing[name].needed for name in factor.reads], axis=0)
         for factor, active in joint.active.items()
     }

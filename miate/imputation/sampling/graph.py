@@ -23,7 +23,7 @@ from miate.imputation.density.priors import named_prior_logp
 from miate.imputation.families import Normal
 from miate.imputation.families.base import Tensor
 from miate.imputation.families.special import HALF_LOG_TAU
-from miate.imputation.sampling.expansion import Expansion, exact_in_crowded_rows
+from miate.imputation.sampling.expansion import Expansion, exact_in_gibbs_rows
 from miate.imputation.sampling.free_variables import LATENT, LATENT_DIMENSION, free_variable
 from miate.imputation.sampling.integration import Integration
 
@@ -84,19 +84,19 @@ class _Builder:
             raw = pt.concatenate(raws)
             self._theta = self._data(self.joint.origin) + self._data(self.joint.unit) * raw
             total = pt.dot(self._data(integration.correction), raw - self._data(self._mode))
-            exact, crowded = integration.exact, integration.mode.crowded
+            exact, gibbs = integration.exact, integration.mode.gibbs
             exact = np.ones(len(self.joint.table), dtype=bool) if exact is None else exact
             complete = exact.copy()
-            for hidden in self.joint.hidden.values():
-                complete &= ~hidden.needed
+            for missing in self.joint.missing.values():
+                complete &= ~missing.needed
             rows = np.flatnonzero(complete)
-            points = Points(rows, {name: h.values[rows] for name, h in self.joint.hidden.items()})
+            points = self.joint.observed_at(rows)
             total += pt.add(0.0, *self._exact_terms(self.joint.density(points)))
             cover = integration.cover.take(~complete[integration.cover.components.row])
             if len(cover.components):
                 points = cover.points()
                 total += self._likelihood(_Block(points, {}, self._data(points.log_weight)))
-            for density in exact_in_crowded_rows(crowded.take(exact[crowded.row])):
+            for density in exact_in_gibbs_rows(gibbs.take(exact[gibbs.row])):
                 total += pt.add(0.0, *self._exact_terms(density))
             for expansion in filter(None, [integration.mode.expansion, *integration.expansions]):
                 total += self._expanded(expansion, raw)
@@ -160,11 +160,11 @@ class _Builder:
         z = pm.Normal(LATENT, shape=latent_size, dims=LATENT_DIMENSION)
 
         sampled, log_weight = {}, self._data(np.zeros(size))
-        for k, hidden in enumerate(components.columns):
+        for k, missing in enumerate(components.columns):
             if len(at := np.flatnonzero(components.choice[:, k] == CONTINUOUS)):
                 cells, log_slope = self._continuous(components.take(at), k, z, first[at])
-                known = self._data(points.values[hidden.name])
-                sampled[hidden.name] = self._overlay(known, size, at, cells)
+                known = self._data(points.values[missing.name])
+                sampled[missing.name] = self._overlay(known, size, at, cells)
                 log_weight += self._overlay(self._data(np.zeros(size)), size, at, log_slope)
         return _Block(points, sampled, log_weight)
 
@@ -177,20 +177,20 @@ class _Builder:
         self, components: Components, k: int, z: Tensor, first: np.ndarray
     ) -> tuple[Tensor, Tensor]:
         """The symbolic twin of `Components.place`, for column `k`."""
-        hidden, rows, slot = components.columns[k], components.row, components.slot[:, k]
+        missing, rows, slot = components.columns[k], components.row, components.slot[:, k]
         each = np.arange(len(components))
         loadings = components.root[each, slot, : slot.max() + 1].T
         sources = first + np.minimum(np.arange(len(loadings))[:, None], slot)
         u = pt.add(
             *(self._data(a) * z[self._data(b)] for a, b in zip(loadings, sources, strict=True))
         )
-        stretched, log_slope = hidden.stretch(
+        stretched, log_slope = missing.stretch(
             self._data(components.mean[each, slot]) + u, rows, _PYTENSOR
         )
-        slope = hidden.slope[rows]
+        slope = missing.slope[rows]
         constant = np.log(np.abs(slope * components.root[each, slot, slot])) + HALF_LOG_TAU
         log_slope += self._data(constant) + 0.5 * pt.sqr(z[self._data(first + slot)])
-        return self._data(hidden.offset[rows]) + self._data(slope) * stretched, log_slope
+        return self._data(missing.offset[rows]) + self._data(slope) * stretched, log_slope
 
     def _likelihood(self, block: _Block) -> Tensor:
         """The sum over rows of the log of the sum over their points."""

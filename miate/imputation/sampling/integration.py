@@ -42,7 +42,7 @@ class Integration:
     correction: np.ndarray
     #: The fewest nodes that a continuous cell has, or 0 if all are latent.
     nodes: int = 0
-    #: The likelihood of the rows that are in neither, but for the crowded ones' own.
+    #: The likelihood of the rows that are in neither, but for the Gibbs rows' own.
     expansions: tuple[Expansion, ...] = ()
     #: Which rows of the table are not expanded for their sheer number. None is all.
     exact: np.ndarray | None = None
@@ -132,8 +132,8 @@ def integrate(
         if integration.error(probes) <= _TOLERANCE:
             if not exact_rows.all():
                 rest = mode.summed.take(~kept & ~unresolved)
-                crowded = mode.crowded.take(~exact_rows[mode.crowded.row])
-                expansion = expand_summed(rest, crowded, mode.raw, mode.root, mode.curved)
+                gibbs = mode.gibbs.take(~exact_rows[mode.gibbs.row])
+                expansion = expand_summed(rest, gibbs, mode.raw, mode.root, mode.curved)
                 integration = replace(integration, expansions=(expansion,), exact=exact_rows)
             return _expanded(integration)
     return all_latent(mode)

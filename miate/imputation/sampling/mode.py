@@ -11,13 +11,13 @@ from scipy import linalg
 from miate.errors import MiateError
 from miate.imputation.cells import quadrature
 from miate.imputation.cells.components import Components, lay_out
-from miate.imputation.cells.crowded import CrowdedDraws, curvature_draws
 from miate.imputation.cells.drawing import equally_weighted
 from miate.imputation.cells.gauss_rules import tailored
+from miate.imputation.cells.gibbs_rows import GibbsDraws, curvature_draws
 from miate.imputation.density.joint import IMPOSSIBLE, Density, Joint
 from miate.imputation.density.priors import Prior
 from miate.imputation.density.scores import Information, gradient, information
-from miate.imputation.sampling.expansion import Expansion, exact_in_crowded_rows, expand_crowded
+from miate.imputation.sampling.expansion import Expansion, exact_in_gibbs_rows, expand_gibbs
 
 _MOST_ITERATIONS, _LONGEST_STEP = 30, 1.5
 _MOST_MISSING = 0.98
@@ -35,9 +35,9 @@ class Mode:
     #: A square root of the covariance of the normal approximation.
     root: np.ndarray
     summed: Components
-    crowded: Components
+    gibbs: Components
     curved: bool
-    #: The likelihood of the crowded rows, if there are any.
+    #: The likelihood of the Gibbs rows, if there are any.
     expansion: Expansion | None = None
 
     def recentred(self, raw: np.ndarray) -> "Mode":
@@ -52,25 +52,25 @@ def _placed(summed: Components, raw: np.ndarray, curved: bool) -> Components:
 
 def find_mode(joint: Joint, prior: Prior) -> Mode:
     """Newton's method on the integrated likelihood, moving the nodes along at each step."""
-    summed, crowded = lay_out(joint)
+    summed, gibbs = lay_out(joint)
     curved = quadrature.is_curved(summed)
     # The search is part of building the graph, which must not depend on the user's seed.
-    source = CrowdedDraws(crowded, np.random.default_rng(0))
+    source = GibbsDraws(gibbs, np.random.default_rng(0))
     raw = np.concatenate([factor.start for factor in joint.factors])
-    count = min(_DRAWS, curvature_draws(crowded))
+    count = min(_DRAWS, curvature_draws(gibbs))
     # Drawn rows leave noise in the gradient, which no step can remove.
-    enough = 0.5 + 0.01 * joint.size + 3 * joint.size / count * (len(crowded) > 0)
-    is_large = len(crowded) * count * joint.size > _MOST_KEPT_SCORES
+    enough = 0.5 + 0.01 * joint.size + 3 * joint.size / count * (len(gibbs) > 0)
+    is_large = len(gibbs) * count * joint.size > _MOST_KEPT_SCORES
 
     for iteration in range(_MOST_ITERATIONS):
         summed = _placed(summed, raw, curved)
         drawn = partial(equally_weighted, joint, source.take(raw, count), raw)
-        if len(crowded):
+        if len(gibbs):
             source.sampler.adapt(raw)
         cover = tailored(
             quadrature.rough_cover(summed), raw, 5 if curved else 3, curved, rough=True
         )
-        everywhere = _Densities(cover, drawn if len(crowded) else tuple, keeps_drawn=not is_large)
+        everywhere = _Densities(cover, drawn if len(gibbs) else tuple, keeps_drawn=not is_large)
         if is_large and iteration % _STEPS_PER_CURVATURE:
             slope = gradient(joint, everywhere, raw)
             height = sum(density.log_likelihood(raw) for density in everywhere)
@@ -95,14 +95,14 @@ def find_mode(joint: Joint, prior: Prior) -> Mode:
 
     summed = quadrature.match_moments(quadrature.follow_curvature(summed, raw), raw, curved)
     mode = Mode(raw, root, summed, source.sampler.components, curved)
-    return _with_expansion(mode, expand_crowded(source, raw, root), prior) if len(crowded) else mode
+    return _with_expansion(mode, expand_gibbs(source, raw, root), prior) if len(gibbs) else mode
 
 
 def _with_expansion(mode: Mode, expansion: Expansion, prior: Prior) -> Mode:
     """The mode and curvature of the density that NUTS will meet, free of the search's noise."""
     joint, raw = mode.summed.joint, mode.raw
     cover = quadrature.rough_cover(mode.summed)
-    densities = chain(cover.densities(), exact_in_crowded_rows(mode.crowded))
+    densities = chain(cover.densities(), exact_in_gibbs_rows(mode.gibbs))
     found = information(joint, densities, raw)
     complete = found.complete + expansion.root @ expansion.root.T + prior.precision(raw)
     root = covariance_root(complete, found.missing)

@@ -48,10 +48,10 @@ def enumerated(frame, model, raw):
 
 
 @pytest.fixture
-def crowded(monkeypatch):
+def gibbs(monkeypatch):
     """Make every row with two discrete cells too large to sum."""
     monkeypatch.setattr(components, "_MOST_IN_ONE_ROW", 3)
-    monkeypatch.setattr(components, "_MOST_BESIDE_CROWDED", 3)
+    monkeypatch.setattr(components, "_MOST_BESIDE_GIBBS", 3)
 
 
 def test_the_graph_sums_every_combination(frame):
@@ -68,12 +68,12 @@ def test_the_graph_sums_every_combination(frame):
     assert density(one)[0] - density(other)[0] == pytest.approx(expected(one) - expected(other))
 
 
-@pytest.mark.parametrize("route", ["summed", "crowded"])
+@pytest.mark.parametrize("route", ["summed", "gibbs"])
 def test_draws_follow_the_enumerated_conditional(frame, route, request):
-    if route == "crowded":
-        request.getfixturevalue("crowded")
+    if route == "gibbs":
+        request.getfixturevalue("gibbs")
     model = miate.JointModel(frame, CONDITIONALS)
-    assert bool(len(unwrap(model).mode.crowded)) == (route == "crowded")
+    assert bool(len(unwrap(model).mode.gibbs)) == (route == "gibbs")
     raw, draws = unwrap(model).mode.raw, 400
     imputer = Imputer(
         unwrap(model).mode,
@@ -93,7 +93,7 @@ def test_draws_follow_the_enumerated_conditional(frame, route, request):
     assert tails.min() > 1e-3 / np.count_nonzero(chances)
 
 
-def test_crowded_rows_give_the_estimate_of_summed_ones(request):
+def test_gibbs_rows_give_the_estimate_of_summed_ones(request):
     rng = np.random.default_rng(3)
     a, b = rng.integers(2, size=(2, 200))
     pay = rng.gamma(3, 1 + b) * (rng.random(200) < 0.6)
@@ -101,7 +101,7 @@ def test_crowded_rows_give_the_estimate_of_summed_ones(request):
     frame = with_holes(frame, rng, 0.25, ["b", "pay", "a"])
     roles = {"outcome": "y", "treatment": "a", "confounders": ["b", "pay"], "imputation": "causal"}
     summed = miate.causal_model(frame, **roles).fit(**QUIET)
-    request.getfixturevalue("crowded")
+    request.getfixturevalue("gibbs")
     gibbs = miate.causal_model(frame, **roles).fit(**QUIET)
     assert unwrap(gibbs.model).mode.expansion is not None
     assert_same_posterior(summed, gibbs)
@@ -127,10 +127,10 @@ def fifteen_answers(n):
 
 def test_fifteen_cells_in_a_row_are_not_enumerated():
     frame, roles = fifteen_answers(300)
-    summed, crowded = components.lay_out(
+    summed, gibbs = components.lay_out(
         unwrap(miate.causal_model(frame, **roles, imputation="causal")).joint
     )
-    assert (len(summed), len(crowded)) == (269, 31)
+    assert (len(summed), len(gibbs)) == (269, 31)
 
 
 @pytest.mark.slow

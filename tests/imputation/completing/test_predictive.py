@@ -72,7 +72,7 @@ def test_arviz_takes_the_container_as_it_is(gaussian):
         az.plot_ppc(idata, var_names=["v"], num_pp_samples=5)
 
 
-def test_crowded_rows_are_refused_a_likelihood():
+def test_gibbs_rows_are_refused_a_likelihood():
     rng = np.random.default_rng(1)
     names = [f"c{k}" for k in range(5)]
     data = pd.DataFrame(rng.choice(list("abcdef"), (120, 5)), columns=names)

@@ -10,7 +10,7 @@ from scipy import stats
 from tables import with_holes
 
 import miate
-from miate.imputation.cells.crowded import CrowdedDraws, drawn_information
+from miate.imputation.cells.gibbs_rows import GibbsDraws, drawn_information
 from miate.imputation.completing.imputer import Imputer
 from miate.imputation.completing.predictive import log_likelihood
 from miate.imputation.declaring.flexible_chain import BEND, Part
@@ -118,9 +118,9 @@ def test_the_graph_has_the_exact_gradient_up_to_the_noise_of_its_draws(model):
     exact = information(joint, [every_completion(joint)], mode.raw)
     expected = mode.root.T @ (exact.gradient + model.prior.gradient(mode.raw))
     gradient = Target(model.pymc_model, mode.raw, mode.root)(np.zeros(joint.size))[1]
-    source = CrowdedDraws(mode.crowded, np.random.default_rng(3))
+    source = GibbsDraws(mode.gibbs, np.random.default_rng(3))
     missing = drawn_information(joint, source.take(mode.raw, 64), mode.raw, 64).missing
-    heaviest = joint.weights(mode.crowded.row).max()
+    heaviest = joint.weights(mode.gibbs.row).max()
     noise = heaviest * mode.root.T @ missing @ mode.root / 64
     # A sum of squared normals, with its mean and standard deviation.
     limit = np.trace(noise) + 5 * np.sqrt(2 * np.sum(noise**2))
@@ -140,6 +140,6 @@ def test_loo_has_each_rows_likelihood(model):
     imputer = Imputer(model.mode, model.prior, model.resolution.unresolved, raw[None], 1)
     found = log_likelihood(imputer, to_posterior(model.joint, raw[None, None]))["observed"][0, 0]
     ratios = np.exp(found.values - every_completion(model.joint).by_row(raw)[0][found["row"]])
-    drawn = np.isin(found["row"], model.mode.crowded.row)
+    drawn = np.isin(found["row"], model.mode.gibbs.row)
     assert ratios[~drawn] == pytest.approx(1)
     assert abs(ratios[drawn].mean() - 1) < 4 * stats.sem(ratios[drawn])

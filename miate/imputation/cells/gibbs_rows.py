@@ -1,4 +1,4 @@
-"""Crowded rows, whose cells have too many combinations to sum over, are represented by draws."""
+"""Rows whose cells have too many combinations to sum over are represented by Gibbs draws."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -18,23 +18,23 @@ _CHAINS, _MOST_COPIES = 2000, 8
 _POINTS, _POINTS_PER_PARAMETER, _DRAWS = 10_000, 30, (4, 64)
 
 
-def curvature_draws(crowded: Components) -> int:
+def curvature_draws(gibbs: Components) -> int:
     """How many draws of each row give a steady curvature: a power of two."""
-    wanted = (_POINTS + _POINTS_PER_PARAMETER * crowded.joint.size) / max(len(crowded), 1)
+    wanted = (_POINTS + _POINTS_PER_PARAMETER * gibbs.joint.size) / max(len(gibbs), 1)
     return int(np.clip(2 ** np.ceil(np.log2(wanted)), *_DRAWS))
 
 
-def crowded_sampler(crowded: Components, copies: int = 1, shifts: Shifts | None = None) -> Sampler:
-    kind = FlexibleSampler if crowded.joint.is_flexible else GibbsSampler
-    return kind(crowded, copies, shifts)
+def gibbs_sampler(gibbs: Components, copies: int = 1, shifts: Shifts | None = None) -> Sampler:
+    kind = FlexibleSampler if gibbs.joint.is_flexible else GibbsSampler
+    return kind(gibbs, copies, shifts)
 
 
-class CrowdedDraws:
-    """Nearly independent draws of every crowded row, from a few chains for each."""
+class GibbsDraws:
+    """Nearly independent draws of every Gibbs row, from a few chains for each."""
 
-    def __init__(self, crowded: Components, rng: np.random.Generator) -> None:
-        self._copies = 2 ** int(np.log2(np.clip(_CHAINS / max(len(crowded), 1), 1, _MOST_COPIES)))
-        self.sampler, self._rng = crowded_sampler(crowded, self._copies), rng
+    def __init__(self, gibbs: Components, rng: np.random.Generator) -> None:
+        self._copies = 2 ** int(np.log2(np.clip(_CHAINS / max(len(gibbs), 1), 1, _MOST_COPIES)))
+        self.sampler, self._rng = gibbs_sampler(gibbs, self._copies), rng
 
     def take(self, raw: np.ndarray, count: int) -> list[Points]:
         """Sets of points that hold `count` draws of each row in all: a power of two."""

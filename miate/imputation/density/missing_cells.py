@@ -16,7 +16,7 @@ _FREE, _ONE_BOUND, _TWO_BOUNDS = range(3)
 _NUMPY = SimpleNamespace(softplus=softplus, exp=np.exp, where=np.where)
 
 
-class Hidden:
+class MissingCells:
     """The unknown cells of one column.
 
     A continuous cell is `offset + slope * g(u)` for a real `u`, where `g` is the identity, the
