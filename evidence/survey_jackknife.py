@@ -12,7 +12,6 @@ import pandas as pd
 import miate
 from miate.inference.design_variance import covariance_of_sum
 from miate.questions.asking import prepare
-from miate.questions.declare import declare_effect
 
 ROLES = {
     "outcome": "health",
@@ -26,8 +25,8 @@ ESTIMATORS = ["regression", "ipw", "ipw_ht", "aipw"]
 
 def effects(data):
     """Each estimator's effect and standard error. Nothing is missing, so nothing is sampled."""
-    model, question = prepare(declare_effect(data, **ROLES, **DESIGN), ESTIMATORS)
-    found = question({})
+    model, plan = prepare(data, ESTIMATORS, **ROLES, **DESIGN)
+    found = plan({})
     primary = [term.primary for term in found.terms]
     covariance = covariance_of_sum(found.influence[primary] / len(model.table), model.table.design)
     return found.estimate[primary], np.sqrt(np.diag(covariance))

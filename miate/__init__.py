@@ -1,16 +1,21 @@
-"""Causal effects from incomplete data.
+"""Inference from incomplete data.
 
 Names are imported on first use, so that the command line starts without PyMC.
 """
 
+import ast
 from importlib import import_module
+from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getattr__`
+if TYPE_CHECKING:  # The list of public names, for editors and for `__getattr__`.
     from miate import datasets, diagnostics
     from miate.analyses.custom import EstimatingEquation
     from miate.analyses.descriptive import GLM, Mean, Proportion, Quantile
-    from miate.analyses.effects.causal import AIPW, IPW, TMLE, Balancing, Matching, Regression
+    from miate.analyses.effects.balancing import Balancing
+    from miate.analyses.effects.estimators import AIPW, IPW, Regression
+    from miate.analyses.effects.matching import Matching
+    from miate.analyses.effects.targeting import TMLE
     from miate.api import analyze, causal_model, estimate, pool
     from miate.data.survival_outcome import Survival
     from miate.diagnostics.tipping import Sensitivity
@@ -40,45 +45,27 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `__getat
     from miate.studies.performance import Study
     from miate.studies.sensitivity import sensitivity
 
-_HOMES = {
-    "api": ("analyze", "causal_model", "estimate", "pool"),
-    "reading.files": ("read",),
-    "data.survival_outcome": ("Survival",),
-    "errors": ("MiateError", "MiateWarning"),
-    "analyses.effects.causal": ("AIPW", "IPW", "TMLE", "Balancing", "Matching", "Regression"),
-    "analyses.custom": ("EstimatingEquation",),
-    "analyses.descriptive": ("GLM", "Mean", "Proportion", "Quantile"),
-    "imputation.declaring.conditionals": ("Conditional", "Missingness"),
-    "imputation.families": (
-        *("Bernoulli", "Beta", "Censored", "Family", "Gamma", "LogNormal", "NegativeBinomial"),
-        *("Nominal", "Normal", "Ordinal", "Poisson", "Rounded", "StudentT", "TruncatedNormal"),
-        "TwoPart",
-    ),
-    "models": ("Fit", "JointModel"),
-    "result": ("Influence", "Result", "load"),
-    "studies.performance": ("Study",),
-    "studies.sensitivity": ("sensitivity",),
-    "simulation": ("study",),
-    "diagnostics.tipping": ("Sensitivity",),
-}
-_SUBMODULES = (
-    "datasets",
-    "diagnostics",
-)
-_MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 
-__all__ = sorted([*_MODULE_OF, *_SUBMODULES])
+def _homes() -> dict[str, str]:
+    """The module of each public name, as the imports above have it."""
+    lines = ast.walk(ast.parse(files("miate").joinpath("__init__.py").read_text("utf-8")))
+    (block,) = (line.body for line in lines if isinstance(line, ast.If) and line.col_offset == 0)
+    imports = (line for line in block if isinstance(line, ast.ImportFrom))
+    return {alias.name: str(line.module) for line in imports for alias in line.names}
+
+
+_HOMES = _homes()
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES:
-        return import_module(f"miate.{name}")
     if name == "__version__":
         return import_module("importlib.metadata").version("miate")
-    if name in _MODULE_OF:
-        globals()[name] = getattr(import_module(f"miate.{_MODULE_OF[name]}"), name)
-        return globals()[name]
-    raise AttributeError(f"module 'miate' has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'miate' has no attribute {name!r}")
+    if _HOMES[name] == "miate":
+        return import_module(f"miate.{name}")
+    return globals().setdefault(name, getattr(import_module(_HOMES[name]), name))
 
 
 def __dir__() -> list[str]:

@@ -1,6 +1,6 @@
 """The three stages, and `estimate`, which calls them in a row."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Literal
 
 from miate.data.roles import Names
@@ -11,7 +11,7 @@ from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import Pooling, require_level
 from miate.models import Fit, JointModel
 from miate.questions.answer import conclude
-from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
+from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare, taken
 from miate.questions.declare import declare_effect
 from miate.questions.measurement import measure
 from miate.reading.entries import NaValues
@@ -105,43 +105,25 @@ def estimate(
         random_seed: One seed gives one result, on any number of cores.
         progressbar: Whether to show progress on stderr.
     """
+    return _in_one_call(prepare, **locals())
+
+
+def _in_one_call(
+    prepared: Callable[..., Any],
+    *,
+    m: int,
+    level: float,
+    random_seed: RandomSeed,
+    progressbar: bool,
+    **arguments: Any,
+) -> Result:
     require_count("m", m)
     require_level(level)
-    request = Request(tune, draws, chains, cores, target_accept)
-    declaration = declare_effect(
-        data,
-        outcome=outcome,
-        treatment=treatment,
-        confounders=confounders,
-        treated=treated,
-        reference=reference,
-        event=event,
-        by=by,
-        weights=weights,
-        strata=strata,
-        cluster=cluster,
-        subset=subset,
-        missingness=missingness,
-        families=families,
-        auxiliary=auxiliary,
-        link=link,
-        outcome_formula=outcome_formula,
-        propensity_formula=propensity_formula,
-        na_values=na_values,
-        keep_default_na=keep_default_na,
-        imputation=imputation,
-    )
-    # Asked before sampling, so that a question that cannot be answered costs no time.
-    suited, question = prepare(
-        declaration,
-        estimators,
-        estimand=estimand,
-        scale=scale,
-        trim=trim,
-        outcome_model=outcome_model,
-    )
-    fit = fit_model(suited, request, random_seed, progressbar)
-    return pool(wrap(Influence, measure(fit, question, m, progressbar)), level=level)
+    request = Request(**taken(arguments, "tune", "draws", "chains", "cores", "target_accept"))
+    # Planned before sampling, so that a question that cannot be answered costs no time.
+    model, plan = prepared(**arguments)
+    fit = fit_model(model, request, random_seed, progressbar)
+    return pool(wrap(Influence, measure(fit, plan, m, progressbar)), level=level)
 
 
 def causal_model(
@@ -207,28 +189,14 @@ def analyze(
     formulas. The model's weights, strata, clusters and subset always apply. `estimate` describes
     the other arguments.
     """
+    taken(arguments := dict(locals()), "fit", "m", "progressbar")
     if not isinstance(fit, Fit):
         raise MiateError(
             f"analyze needs a Fit, not a {type(fit).__name__}. Call model.fit() first."
         )
     require_count("m", m)
-    question = ask(
-        unwrap(fit.model),
-        estimators,
-        estimand=estimand,
-        scale=scale,
-        by=by,
-        trim=trim,
-        outcome=outcome,
-        treatment=treatment,
-        confounders=confounders,
-        treated=treated,
-        reference=reference,
-        event=event,
-        link=link,
-        outcome_model=outcome_model,
-    )
-    return wrap(Influence, measure(unwrap(fit), question, m, progressbar))
+    plan = ask(unwrap(fit.model), **arguments)
+    return wrap(Influence, measure(unwrap(fit), plan, m, progressbar))
 
 
 def pool(

@@ -9,6 +9,7 @@ import pymc as pm
 
 from miate.data.blind_spots import warn_of_blind_spots
 from miate.data.encode import try_encode
+from miate.display import html
 from miate.errors import MiateError
 from miate.imputation.chain_drawing import draw_chain
 from miate.imputation.completing.prior_predictive import prior_groups
@@ -19,7 +20,6 @@ from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.convergence import Convergence
 from miate.imputation.sampling.sampler import Request
 from miate.reading.entries import NaValues
-from miate.support import html
 from miate.support.compat import container
 from miate.support.doubts import collecting
 from miate.support.seeds import RandomSeed, as_seed

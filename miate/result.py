@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 import xarray as xr
 
+from miate.display.displayed import Displayed
 from miate.imputation.families import Family
 from miate.models import Fit
 from miate.questions.answer import Answer
 from miate.questions.design_statement import design_effects
 from miate.questions.measurement import Measurement
 from miate.support.atomic import replacing
-from miate.support.display import Displayed
 from miate.support.endings import require_ending
 from miate.support.wrapper import Wrapper, wrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from miate.analyses.survival.curves import Curves
     from miate.diagnostics import Diagnosis
-    from miate.reporting.curves import Curves
 
 
 class Influence(Wrapper[Measurement]):
@@ -44,7 +44,7 @@ class Influence(Wrapper[Measurement]):
         return wrap(Fit, self._plain.fit)
 
     def __repr__(self) -> str:
-        return f"Influence values for {self._plain.question.description}\n{self.dataset!r}"
+        return f"Influence values for {self._plain.plan.description}\n{self.dataset!r}"
 
 
 class Result(Wrapper[Answer], Displayed):
@@ -118,7 +118,7 @@ class Result(Wrapper[Answer], Displayed):
             formatted: Give text such as "43.2 (11.8)", as a journal prints it, and not numbers.
             m: The number of imputed data sets to average over.
         """
-        from miate.reporting.baseline import as_printed, baseline
+        from miate.analyses.effects.paper.baseline import as_printed, baseline
 
         table = baseline(self._plain, m)
         return as_printed(table) if formatted else table
@@ -139,7 +139,7 @@ class Result(Wrapper[Answer], Displayed):
         `e_value` is for the estimate, and `e_value_limit` for the confidence limit nearer to no
         effect. Both come from `risk_ratio`, and `basis` says how that was found.
         """
-        from miate.reporting.e_values import e_values
+        from miate.analyses.effects.paper.e_values import e_values
 
         return e_values(self._plain)
 
@@ -162,9 +162,9 @@ class Result(Wrapper[Answer], Displayed):
     def curves(self, estimator: str | None = None) -> "Curves":
         """For a `Survival` outcome: each arm's adjusted risk over time, and the differences.
 
-        They come from the same imputed data sets, by AIPW if the result has it.
+        They come from the same imputed data sets, by "aipw" if the result has it.
         """
-        from miate.reporting.curves import curves_of
+        from miate.analyses.survival.curves import curves_of
 
         return curves_of(self._plain, estimator)
 

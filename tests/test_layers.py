@@ -23,7 +23,7 @@ LAYERS = [
     {"reading", "seams", "imputation.backend"},
     {"data", "inference", "datasets"},
     {"formulas", "imputation.families"},
-    {"working_models"},
+    {"working_models", "display"},
     {"imputation.declaring", "analyses"},
     {"imputation.density"},
     {"imputation.cells"},
@@ -154,9 +154,3 @@ def test_no_module_reads_an_underscored_member_of_another_room():
 )
 def test_such_a_read_is_found(source):
     assert len(list(trespasses(TREES | {"miate.studies.odd": ast.parse(source)}))) == 1
-
-
-def test_type_checkers_see_every_public_name():
-    body = ast.parse((PACKAGE / "__init__.py").read_text("utf-8")).body
-    (block,) = (node for node in body if isinstance(node, ast.If))
-    assert sorted(alias.name for node in block.body for alias in node.names) == miate.__all__

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miate.analyses.analysis import Analysis, Estimator
 from miate.analyses.equations import solve
-from miate.analyses.view import Plan, View
+from miate.analyses.part import Part
+from miate.analyses.sample import Sample
+from miate.data.table import Table
 from miate.errors import MiateError
 from miate.seams.estimates import Estimates, Term
 
@@ -17,8 +20,36 @@ from miate.seams.estimates import Estimates, Term
 UserFunction = Callable[..., tuple[Any, Any]]
 
 
+class _OwnCode(Estimator):
+    function: Any
+
+    @property
+    def _label(self) -> str:
+        name = getattr(self.function, "__name__", "")
+        return name if name.isidentifier() else "custom"
+
+    def _as_code(self) -> str:
+        return getattr(self.function, "__name__", "...")
+
+    @property
+    def _spoken(self) -> str:
+        return f"our own function {getattr(self.function, '__name__', self.function)}"
+
+    def _columns(self, analysis: Analysis) -> None:
+        return None
+
+
 @dataclass(frozen=True)
-class EstimatingEquation:
+class Function(_OwnCode):
+    function: UserFunction
+    name: None = None
+
+    def _part(self, label: str, analysis: Analysis, table: Table) -> Part:
+        return _function_part(label, self.function, table.weights is not None)
+
+
+@dataclass(frozen=True)
+class EstimatingEquation(_OwnCode):
     """The `theta` at which the rows of `function(frame, theta)` sum to zero.
 
     `start` is a number, a sequence, or a mapping from names to numbers. `theta` arrives as a
@@ -36,8 +67,11 @@ class EstimatingEquation:
             raise MiateError("EstimatingEquation needs a function(frame, theta), and then a start.")
         _named_numbers(self.start, "theta", "The start of an EstimatingEquation")
 
+    def _part(self, label: str, analysis: Analysis, table: Table) -> Part:
+        return _equation_part(label, self)
 
-def plan_function(label: str, function: UserFunction, is_weighted: bool) -> Plan:
+
+def _function_part(label: str, function: UserFunction, is_weighted: bool) -> Part:
     who = f"The estimator {label!r}"
     parameter = _weights_parameter(function)
     if is_weighted and parameter is None:
@@ -49,10 +83,10 @@ def plan_function(label: str, function: UserFunction, is_weighted: bool) -> Plan
     # Without sampling weights, a default of the function's own stays in force.
     given = parameter is not None and (is_weighted or parameter.default is parameter.empty)
 
-    def run(view: View) -> Estimates:
-        frame = view.frame()
+    def run(sample: Sample) -> Estimates:
+        frame = sample.frame()
         index = frame.index
-        returned = function(frame, weights=view.weights.copy()) if given else function(frame)
+        returned = function(frame, weights=sample.weights.copy()) if given else function(frame)
         if not (isinstance(returned, tuple | list) and len(returned) == 2):
             raise MiateError(
                 f"{who} must return (estimate, influence values), not a {type(returned).__name__}. "
@@ -64,11 +98,11 @@ def plan_function(label: str, function: UserFunction, is_weighted: bool) -> Plan
         if labelled and isinstance(values, Mapping | pd.DataFrame):
             values = _in_order(values, names, who)
         influence = _per_row(values, len(names), index, who)
-        _require_finite(influence, view, who)
+        _require_finite(influence, sample, who)
         terms = tuple(Term(label, name) for name in names)
-        return Estimates(terms, estimate, influence * view.weights)
+        return Estimates(terms, estimate, influence * sample.weights)
 
-    return Plan(run, None, label)
+    return Part(label, run)
 
 
 def _weights_parameter(function: UserFunction) -> inspect.Parameter | None:
@@ -79,24 +113,24 @@ def _weights_parameter(function: UserFunction) -> inspect.Parameter | None:
     return next((p for p in parameters[1:] if p.name == "weights"), None)
 
 
-def plan_equation(label: str, equation: EstimatingEquation) -> Plan:
+def _equation_part(label: str, equation: EstimatingEquation) -> Part:
     who = f"The estimating equation {label!r}"
     names, start = _named_numbers(equation.start, "theta", who)
     terms = tuple(Term(label, name) for name in names)
     scalar = not isinstance(equation.start, Mapping) and np.ndim(equation.start) == 0  # type: ignore[arg-type]
 
-    def run(view: View) -> Estimates:
-        frame = view.frame()
+    def run(sample: Sample) -> Estimates:
+        frame = sample.frame()
 
         def rows(theta: np.ndarray) -> np.ndarray:
             with np.errstate(all="ignore"):
                 returned = equation.function(frame.copy(), theta[0] if scalar else theta.copy())
-            return _per_row(returned, len(names), frame.index, who) * view.weights
+            return _per_row(returned, len(names), frame.index, who) * sample.weights
 
-        _require_finite(rows(start), view, who)
-        return Estimates(terms, *solve(rows, start, who + view.where))
+        _require_finite(rows(start), sample, who)
+        return Estimates(terms, *solve(rows, start, who + sample.where))
 
-    return Plan(run, None, f"the root of {label}")
+    return Part(f"the root of {label}", run)
 
 
 def _numbers(value: Any, who: str) -> np.ndarray:
@@ -161,10 +195,10 @@ def _per_row(values: Any, size: int, index: pd.Index, who: str) -> np.ndarray:
     )
 
 
-def _require_finite(values: np.ndarray, view: View, who: str) -> None:
+def _require_finite(values: np.ndarray, sample: Sample, who: str) -> None:
     bad = ~np.isfinite(values).all(axis=0)
     if bad.any():
-        frame = view.frame()
+        frame = sample.frame()
         gaps = [repr(name) for name in frame.columns[frame[bad].isna().all()]]
         hint = f" They lack {', '.join(gaps)}, which the model does not impute." if gaps else ""
         raise MiateError(f"{who} gave values that are not finite for {bad.sum()} rows.{hint}")

@@ -8,15 +8,20 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
+from miate.analyses.analysis import Analysis, Estimator
 from miate.analyses.effects.events import trials
 from miate.analyses.few_clusters import between_shares
-from miate.analyses.view import Plan, Scoring, View
+from miate.analyses.part import Part
+from miate.analyses.sample import Sample
+from miate.analyses.scoring import Scoring
 from miate.data.table import Column, Table
 from miate.errors import MiateError, require_choice, suggest
 from miate.formulas.algebra import split, variables
 from miate.formulas.design_matrix import Design
 from miate.seams.estimates import Estimates, Term
-from miate.seams.sampling_design import SamplingDesign, effective_count
+from miate.seams.needs import Relation
+from miate.seams.sampling_design import effective_count
+from miate.support.doubts import headed
 from miate.working_models.glm import fit_glm
 from miate.working_models.orthonormal import Basis
 
@@ -32,44 +37,51 @@ def _means(terms: tuple[Term, ...], values: np.ndarray, weights: np.ndarray) -> 
     return Estimates(terms, means, weights * (values - means[:, None]))
 
 
-def _risks(terms: tuple[Term, ...], happened: np.ndarray, view: View, name: str) -> Estimates:
+def _risks(terms: tuple[Term, ...], happened: np.ndarray, sample: Sample, name: str) -> Estimates:
     """`_means` of events, (term, row), in the column `name`."""
-    seen = ~view.table[name].missing[view.rows]
+    seen = ~sample.table[name].missing[sample.rows]
     risks = (
-        replace(term, bounds=(0.0, 1.0), risk=True, trials=trials(rows[seen], view.weights[seen]))
+        replace(term, bounds=(0.0, 1.0), risk=True, trials=trials(rows[seen], sample.weights[seen]))
         for term, rows in zip(terms, happened, strict=True)
     )
-    return _means(tuple(risks), happened, view.weights)
+    return _means(tuple(risks), happened, sample.weights)
+
+
+class _OfColumn(Estimator):
+    column: str
+
+    def _columns(self, analysis: Analysis) -> tuple[str, ...]:
+        return (str(self.column),)
+
+    def _relations(self, analysis: Analysis) -> list[Relation]:
+        return [Relation(str(self.column))]
 
 
 @dataclass(frozen=True)
-class Mean:
+class Mean(_OfColumn):
     """The mean of a column."""
 
     column: str
     _: KW_ONLY
     name: str | None = None
 
-    def _columns(self) -> tuple[str, ...]:
-        return (str(self.column),)
-
-    def _plan(self, label: str, table: Table, sampling: SamplingDesign | None) -> Plan:
-        (name,) = self._columns()
+    def _part(self, label: str, analysis: Analysis, table: Table) -> Part:
+        name = str(self.column)
         scoring = Scoring.of(table[name], "The column", indicator=False)
         terms = (Term(label, name),)
         is_risk = np.array_equal(scoring(table[name].distinct), [0, 1])
 
-        def run(view: View) -> Estimates:
-            values = scoring(view.column(name))[None]
+        def run(sample: Sample) -> Estimates:
+            values = scoring(sample.column(name))[None]
             if is_risk:
-                return _risks(terms, values, view, name)
-            return _means(terms, values, view.weights)
+                return _risks(terms, values, sample, name)
+            return _means(terms, values, sample.weights)
 
-        return Plan(run, (name,), f"the mean of {scoring.label}")
+        return Part(f"the mean of {scoring.label}", run)
 
 
 @dataclass(frozen=True)
-class Proportion:
+class Proportion(_OfColumn):
     """The share of rows in which a column is strictly `below` or `above` a value, or is `category`.
 
     With none of these: the share of the higher of two values, or else of every level.
@@ -86,11 +98,8 @@ class Proportion:
         if self.category is not None and (self.below is not None or self.above is not None):
             raise MiateError("Proportion takes category=, or below= and above=, but not both.")
 
-    def _columns(self) -> tuple[str, ...]:
-        return (str(self.column),)
-
-    def _plan(self, label: str, table: Table, sampling: SamplingDesign | None) -> Plan:
-        (name,) = self._columns()
+    def _part(self, label: str, analysis: Analysis, table: Table) -> Part:
+        name = str(self.column)
         column = table[name]
         if self.below is None and self.above is None:
             levels = self._levels(column)
@@ -114,17 +123,20 @@ class Proportion:
 
         terms = tuple(Term(label, f"P({event})") for event in events)
 
-        def run(view: View) -> Estimates:
-            result = _risks(terms, happens(view.column(name)).astype(float), view, name)
-            notes = tuple(
-                f"Empty proportion: {term.term} is {share:g}{view.where} in an imputed data set, "
-                "so its standard error and p-value mean little. Report its interval."
+        def run(sample: Sample) -> Estimates:
+            result = _risks(terms, happens(sample.column(name)).astype(float), sample, name)
+            doubts = tuple(
+                headed(
+                    "empty_proportion",
+                    f"{term.term} is {share:g}{sample.where} in an imputed data set, so its "
+                    "standard error and p-value mean little. Report its interval.",
+                )
                 for term, share in zip(terms, result.estimate, strict=True)
                 if share in (0, 1)
             )
-            return replace(result, notes=notes)
+            return replace(result, doubts=doubts)
 
-        return Plan(run, (name,), "the proportion with " + ", ".join(events))
+        return Part("the proportion with " + ", ".join(events), run)
 
     def _levels(self, column: Column) -> np.ndarray:
         if self.category is not None:
@@ -158,7 +170,7 @@ def _bound(column: Column, argument: str, value: Hashable) -> float:
 
 
 @dataclass(frozen=True)
-class Quantile:
+class Quantile(_OfColumn):
     """The quantile `q` of a continuous column; 0.5 is the median."""
 
     column: str
@@ -170,11 +182,8 @@ class Quantile:
         if not (isinstance(self.q, Real) and 0 < self.q < 1):
             raise MiateError(f"q={self.q!r} must lie strictly between 0 and 1.")
 
-    def _columns(self) -> tuple[str, ...]:
-        return (str(self.column),)
-
-    def _plan(self, label: str, table: Table, sampling: SamplingDesign | None) -> Plan:
-        (name,), q = self._columns(), self.q
+    def _part(self, label: str, analysis: Analysis, table: Table) -> Part:
+        name, q = str(self.column), self.q
         what = f"the {q:g} quantile of {name}"
         if table[name].levels:
             raise MiateError(f"{name!r} has levels, and so no quantile. Use Proportion.")
@@ -185,11 +194,11 @@ class Quantile:
             1 / 3
         )
 
-        def run(view: View) -> Estimates:
-            values, weights = view.column(name), view.weights
+        def run(sample: Sample) -> Estimates:
+            values, weights = sample.column(name), sample.weights
             n, tail = effective_count(weights), min(q, 1 - q)
             if n * tail < _FEWEST_IN_TAIL:
-                rows = f"{n:.0f} {'effective ' * bool(np.ptp(weights))}rows{view.where}"
+                rows = f"{n:.0f} {'effective ' * bool(np.ptp(weights))}rows{sample.where}"
                 raise MiateError(
                     f"Fewer than {_FEWEST_IN_TAIL} of the {rows} lie beyond {what}, too few for a "
                     "variance. Use a q nearer 0.5."
@@ -199,7 +208,7 @@ class Quantile:
             # Ties, in standard errors of the share of rows below the quantile.
             tied = weights[values == nearest] / len(values)
             lump = (tied.sum() - tied.max()) * np.sqrt(n / (q * (1 - q)))
-            cause = f"{tied.sum():.1%} of the rows{view.where} are tied at {what}"
+            cause = f"{tied.sum():.1%} of the rows{sample.where} are tied at {what}"
             if lump > 4 or low == high:
                 raise MiateError(
                     f"{cause}, so it is not asymptotically normal and has no valid variance. "
@@ -207,10 +216,12 @@ class Quantile:
                 )
             below = (values <= estimate).astype(float)
             influence = weights * (weights @ below / len(below) - below) * (high - low) / (2 * step)
-            notes = (f"Tied quantile: {cause}, so its interval is rough.",) if lump > 1 else ()
-            return Estimates(terms, np.array([estimate]), influence[None], notes)
+            doubts = (headed("tied_quantile", f"{cause}, so its interval is rough."),) * int(
+                lump > 1
+            )
+            return Estimates(terms, np.array([estimate]), influence[None], doubts)
 
-        return Plan(run, (name,), what)
+        return Part(what, run)
 
 
 def _quantiles(
@@ -228,7 +239,7 @@ def _quantiles(
 
 
 @dataclass(frozen=True)
-class GLM:
+class GLM(Estimator):
     """The coefficients of "response ~ terms", with the family's canonical link.
 
     Their variance is the sandwich, which does not need the model to be right.
@@ -241,50 +252,53 @@ class GLM:
 
     def __post_init__(self) -> None:
         require_choice("family", self.family, _MODELS)
-        response, *predictors = self._columns()
-        if response in predictors:
+        response, terms = split(self.formula)
+        if response in variables(terms):
             raise MiateError(f"{response!r} is on both sides of the formula {self.formula!r}.")
 
-    def _columns(self) -> tuple[str, ...]:
+    def _relations(self, analysis: Analysis) -> list[Relation]:
+        return [Relation(*split(self.formula))]
+
+    def _columns(self, analysis: Analysis) -> tuple[str, ...]:
         response, terms = split(self.formula)
         return (response, *variables(terms))
 
-    def _plan(self, label: str, table: Table, sampling: SamplingDesign | None) -> Plan:
+    def _part(self, label: str, analysis: Analysis, table: Table) -> Part:
         (response, right), model = split(self.formula), _MODELS[self.family]
         what = f"the {model} regression {self.formula}"
         scoring = Scoring.of(table[response], "The response", indicator=model == "logistic")
         scoring.require_model(model, f"family={self.family!r}")
         design = Design(right, table)
-        if design.notes:
-            raise MiateError(f"Not every coefficient of {what} exists. " + " ".join(design.notes))
+        if reasons := " ".join(design.dropped.values()):
+            raise MiateError(f"Not every coefficient of {what} exists. {reasons}")
         names = ("Intercept", *design.names)
-        shares = between_shares(design, table, sampling)
+        shares = between_shares(design, table)
         terms = tuple(
             Term(label, name, coefficients=len(names), cluster_coefficients=float(count))
             for name, count in zip(names, np.r_[1, shares] * shares.sum(), strict=True)
         )
 
-        def run(view: View) -> Estimates:
+        def run(sample: Sample) -> Estimates:
             matrix, y = (
-                design.matrix(view.completed.values).T[:, view.rows],
-                scoring(view.column(response)),
+                design.matrix(sample.values).T[:, sample.rows],
+                scoring(sample.column(response)),
             )
             if len(y) <= len(names):
-                raise MiateError(f"{len(y)} rows{view.where} are too few for {what}.")
+                raise MiateError(f"{len(y)} rows{sample.where} are too few for {what}.")
             basis = Basis(matrix)
             if basis.redundant.size:
                 raise MiateError(
-                    f"{names[basis.redundant[0]]!r} is constant or repeats other terms{view.where},"
-                    f" so it has no coefficient in {what}. Remove it."
+                    f"{names[basis.redundant[0]]!r} is constant or repeats other "
+                    f"terms{sample.where}, so it has no coefficient in {what}. Remove it."
                 )
-            fit = fit_glm(model, basis.coordinates, y, view.weights, what + view.where)
+            fit = fit_glm(model, basis.coordinates, y, sample.weights, what + sample.where)
             if model != "linear":
-                _refuse_separation(model, fit.eta, y, matrix, names, what + view.where)
+                _refuse_separation(model, fit.eta, y, matrix, names, what + sample.where)
             influence = basis.original(fit.inverse_hessian) @ (fit.design * (len(y) * fit.score))
             return Estimates(terms, basis.original(fit.coefficients), influence)
 
         coded = f" (for {scoring.label})" * (scoring.label != response)
-        return Plan(run, self._columns(), f"the coefficients of {what}{coded}")
+        return Part(f"the coefficients of {what}{coded}", run)
 
 
 def _refuse_separation(
@@ -312,6 +326,3 @@ def _refuse_separation(
         f"Separation: {names[culprit]!r} predicts the response perfectly in some rows, so its "
         f"coefficient in {what} is infinite. Merge rare levels, or remove the term."
     )
-
-
-Descriptive = Mean | Proportion | Quantile | GLM

@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from miate.analyses.sample import Subgroup
 from miate.data.table import Column
 from miate.errors import MiateError
-from miate.seams.estimates import Estimates, Term
+from miate.seams.estimates import Estimates, Term, Values
 from miate.seams.sampling_design import SamplingDesign
 
 _MOST_LEVELS = 30
@@ -32,8 +33,9 @@ class Subgroups:
             shares = design.between_share(1.0 * (column.filled == column.distinct[:, None]))
             self.cluster_sets += (count - 1) * float(shares.mean())
 
-    def split(self, values: np.ndarray) -> list[np.ndarray]:
+    def split(self, completed: Values) -> list[Subgroup]:
         name, levels = self.column.name, self.column.distinct
+        values = completed[name]
         groups = [np.flatnonzero(values == level) for level in levels]
         if sum(map(len, groups)) < len(values):
             raise MiateError(
@@ -43,7 +45,7 @@ class Subgroups:
         for label, rows in zip(self.labels, groups, strict=True):
             if len(rows) < 2:
                 raise MiateError(f"The subgroup {label} has one row. Merge it with another.")
-        return groups
+        return [Subgroup(rows, name, k) for rows, k in zip(groups, self.labels, strict=True)]
 
     def combine(
         self, parts: Sequence[Estimates], groups: Sequence[np.ndarray | slice]
@@ -63,30 +65,37 @@ class Subgroups:
                 cluster_coefficients=(1 + term.cluster_coefficients) * self.cluster_sets - 1,
             )
             within = tuple(
-                _within(fitted(part.terms[k]), label)
+                _within(fitted(part.terms[k]), label, terms)
                 for part, label in zip(parts, self.labels, strict=True)
             )
             results.append(Estimates(within, value, psi))
             if term.primary:
                 gaps = tuple(_gap(other, within[0]) for other in within[1:])
                 results.append(Estimates(gaps, value[1:] - value[0], psi[1:] - psi[0]))
-        notes = tuple(note for part in parts for note in part.notes)
-        return replace(Estimates.join(results), notes=notes)
+        doubts = tuple(doubt for part in parts for doubt in part.doubts)
+        return replace(Estimates.join(results), doubts=doubts)
 
 
-def _within(term: Term, label: str) -> Term:
-    def inside(mean: str) -> str:
-        return f"{mean[:-1]}, {label}]"
-
-    name = f"{term.term}[{label}]" if term.primary else inside(term.term)
-    return replace(term, term=name, rests_on=tuple(map(inside, term.rests_on)))
+def _within(term: Term, label: str, others: Sequence[Term]) -> Term:
+    brief = ", ".join(filter(None, [term.brief, label]))
+    name = (
+        f"{term.quantity}[{brief}]"
+        if term.quantity and not term.primary
+        else f"{term.term}[{label}]"
+    )
+    divided = (other for other in others if other.term in term.rests_on)
+    rests_on = tuple(_within(other, label, ()).term for other in divided) if term.rests_on else ()
+    return replace(term, term=name, rests_on=rests_on, subgroup=label, brief=brief)
 
 
 def _gap(term: Term, first: Term) -> Term:
     low, high = term.bounds
+    sign = "/" if term.log else "-"
     return replace(
         term,
-        term=f"{term.term} {'/' if term.log else '-'} {first.term}",
+        term=f"{term.term} {sign} {first.term}",
+        brief=f"{term.brief} {sign} {first.brief}",
+        versus=first.subgroup,
         bounds=(low - high, high - low),
         trials=0.0,
         rests_on=term.rests_on + first.rests_on,

@@ -29,7 +29,7 @@ def show(result: Result, format: str, verbatim: bool) -> None:
     else:
         # A terminal has just shown the warnings; a file should keep them with its numbers.
         if sys.stdout.isatty():
-            result = wrap(Result, replace(unwrap(result), warnings=()))
+            result = wrap(Result, replace(unwrap(result), doubts=()))
         text = repr(result)
         encoding = sys.stdout.encoding or "utf-8"
         click.echo(text.encode(encoding, "backslashreplace").decode(encoding))

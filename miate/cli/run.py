@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from miate import api
-from miate.analyses.effects.causal import BY_NAME
+from miate.analyses import catalogue
+from miate.analyses.plan import Plan
 from miate.cli import syntax
 from miate.cli.analysis_command import Flags
 from miate.cli.console import tell
@@ -20,14 +21,11 @@ from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import require_level
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
-from miate.questions.declare import declare_effect
 from miate.questions.measurement import measure
-from miate.questions.question import Question
 from miate.reading.entries import NaValues, as_number
 from miate.result import Influence, Result
 from miate.storage.export import check_export
 from miate.storage.saved_families import BUILT_IN
-from miate.storage.saved_models import ESTIMATORS
 from miate.support.wrapper import unwrap, wrap
 
 _ROLES = ("outcome", "treatment", "treated", "reference", "event", "by", "link")
@@ -41,31 +39,26 @@ def estimate(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
     roles = _given(flags, _ROLES) | _terms(flags, ("confounders",), columns)
     if "status" in flags:
         roles["outcome"] = _survival(flags, roles.pop("event", None), columns)
-    if "model" in flags:
-        joint_model, analysis = declared(flags["model"], data)
-        analysis |= roles
-    else:
-        formulas = _terms(flags, ("outcome_formula", "propensity_formula"), columns)
-        shared = _design_and_imputation(flags, columns)
-        declaration = declare_effect(data, **roles, **formulas, **shared, na_values=na_values)
-        analysis = {}
-    analysis |= _given(flags, _ANALYSIS)
-    estimators = analysis.pop("estimators", DEFAULT_ESTIMATORS)
+    arguments = roles | _given(flags, _ANALYSIS)
     if "estimators" in flags:
-        estimators = list(map(_estimator, syntax.split(flags["estimators"])))
+        arguments["estimators"] = list(map(_estimator, syntax.split(flags["estimators"])))
+    if "model" in flags:
+        joint_model, own = declared(flags["model"], data)
+        arguments = {"estimators": DEFAULT_ESTIMATORS} | own | arguments
 
     # Whatever can be refused is refused before sampling.
     require_level(flags["level"])
-    require_count("m", m := analysis.pop("m", 100))
+    require_count("m", m := arguments.pop("m", 100))
     if "model" in flags:
-        model = unwrap(joint_model)
-        question = ask(model, estimators, **analysis)
+        plan = ask(model := unwrap(joint_model), **arguments)
     else:
-        model, question = prepare(declaration, estimators, **analysis)
-    return _fit_and_pool(model, question, m, flags)
+        arguments |= _terms(flags, ("outcome_formula", "propensity_formula"), columns)
+        arguments |= _design_and_imputation(flags, columns)
+        model, plan = prepare(data, **arguments, na_values=na_values)
+    return _fit_and_pool(model, plan, m, flags)
 
 
-def _fit_and_pool(model: ImputationModel, question: Question, m: int, flags: Flags) -> Result:
+def _fit_and_pool(model: ImputationModel, plan: Plan, m: int, flags: Flags) -> Result:
     if "export" in flags:
         check_export(flags["export"], model.table, m)
 
@@ -74,7 +67,7 @@ def _fit_and_pool(model: ImputationModel, question: Question, m: int, flags: Fla
     tell(flags, f"Fitting the imputation model to {len(model.table):,} rows, with --seed {seed}...")
     fit = fit_model(model, Request(**_given(flags, _SAMPLER)), seed, bars)
     tell(flags, f"Estimating on {m:,} imputed data set{'s' * (m > 1)}...")
-    return api.pool(wrap(Influence, measure(fit, question, m, bars)), level=flags["level"])
+    return api.pool(wrap(Influence, measure(fit, plan, m, bars)), level=flags["level"])
 
 
 def _given(flags: Flags, names: tuple[str, ...]) -> dict[str, Any]:
@@ -122,5 +115,5 @@ def _missingness(items: list[str]) -> str | dict[str | None, str]:
 
 def _estimator(text: str) -> Any:
     if "(" in text:
-        return syntax.call("--estimators", text, ESTIMATORS)
-    return text.lower() if text.lower() in BY_NAME else text
+        return syntax.call("--estimators", text, catalogue.BUILT_IN)
+    return text.lower() if text.lower() in catalogue.BY_NAME else text

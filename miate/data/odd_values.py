@@ -165,13 +165,8 @@ def warn_of_odd_levels(column: Column) -> None:
         twin = common.get(_LAST_SIGN.sub("", str(thin[0])))
         warn(
             "thin_level",
-            f"{thin_levels_of(name)} {listing(thin)}, too few to impute from or to compare "
-            f"between arms.{'' if twin is None else suggest(thin[0], [twin])} Correct the "
-            "spelling, merge it with another level, or list it in na_values= (--na-values).",
-            Gravity.MODEL,
+            f"Column {name!r} has only one or two rows of the level {listing(thin)}, too few to "
+            f"impute from or to compare.{'' if twin is None else suggest(thin[0], [twin])} Correct "
+            "the spelling, merge it with another level, or list it in na_values= (--na-values).",
+            columns=[name],
         )
-
-
-def thin_levels_of(name: str) -> str:
-    """How the warning of a column's thin levels begins."""
-    return f"Column {name!r} has only one or two rows of the level"

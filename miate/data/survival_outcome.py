@@ -30,7 +30,7 @@ class Survival:
         censored: The status, or several, of the censored rows, if that is not 0 or a word such
             as "alive".
         censoring_formula: The terms on which censoring may depend within an arm. By default they
-            are the confounders for AIPW, and there are none for IPW.
+            are the confounders for "aipw", and there are none for "ipw".
     """
 
     time: Hashable

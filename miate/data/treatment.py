@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from miate.data.columns import is_off_on, position_of
-from miate.data.table import Column
+from miate.data.table import Column, Table
 from miate.errors import MiateError
 from miate.reading.entries import fold, listing
 from miate.support.doubts import Gravity, warn
@@ -39,6 +39,15 @@ def as_treatment(column: Column, treated: object, reference: object = None) -> C
     if column.kind == "numeric" and levels == (0, 1) and first == 0:
         return replace(column, values=values)
     return replace(column, kind="nominal", values=values, levels=tuple(levels[k] for k in order))
+
+
+def with_arms(table: Table, name: str, treated: object, reference: object) -> Table:
+    """`table` with its treatment as arms, which that of a hand-built model need not be."""
+    has_many = len(table[name].distinct) > 2
+    if table.encoding.treatment == name and reference is None and (treated is None or has_many):
+        return table
+    column = as_treatment(table[name], treated, reference)
+    return replace(table, columns={**table.columns, name: column})
 
 
 def arm_position(argument: str, wanted: object, treatment: Column) -> int:

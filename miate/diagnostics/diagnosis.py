@@ -5,24 +5,24 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
-from miate.diagnostics.check import Check, NotApplicable, status_of, words_of
-from miate.diagnostics.imbalance import balance
+from miate.analyses.effects.checks.imbalance import balance
+from miate.analyses.effects.checks.positivity import overlap
 from miate.diagnostics.intervals import congeniality, variance
 from miate.diagnostics.missing_data import imputations, missingness
-from miate.diagnostics.positivity import overlap
 from miate.diagnostics.posterior import convergence, identification
 from miate.diagnostics.ranks import predictive
 from miate.diagnostics.sensitivity_advice import settled
 from miate.diagnostics.tipping import Sensitivity
+from miate.display import html
+from miate.display.check import Check, NotApplicable, status_of, words_of
+from miate.display.displayed import WIDTH
 from miate.errors import suggest
 from miate.questions.answer import Answer
-from miate.support import html
-from miate.support.display import WIDTH
 
-_CHECKS = (
-    *(missingness, convergence, predictive, imputations, identification),
-    *(overlap, balance, variance, congeniality),
-)
+_OF_IMPUTATION = missingness, convergence, predictive, imputations, identification
+_OF_INTERVALS = variance, congeniality
+# Programs may look for these in `skipped`, whatever the analysis.
+_ALWAYS_NAMED = overlap, balance
 
 
 class Diagnosis(Mapping[str, Check]):
@@ -34,6 +34,7 @@ class Diagnosis(Mapping[str, Check]):
 
     def __init__(self, checks: Mapping[str, Check], skipped: Mapping[str, str]) -> None:
         self._checks, self.skipped = dict(checks), dict(skipped)
+        self._unlisted: set[str] = set()
 
     @property
     def ok(self) -> bool:
@@ -66,7 +67,8 @@ class Diagnosis(Mapping[str, Check]):
                 words_of(check) if first == check.name else f"{check.verdict} Do as for {first}."
             )
             rows.append((check.name, status_of(check), words))
-        return rows + [(name, "n/a", reason) for name, reason in self.skipped.items()]
+        skipped = (name for name in self.skipped if name not in self._unlisted)
+        return rows + [(name, "n/a", self.skipped[name]) for name in skipped]
 
     def __repr__(self) -> str:
         lines = [textwrap.fill(headline_of(self), WIDTH), ""]
@@ -91,10 +93,18 @@ def headline_of(diagnosis: Diagnosis) -> str:
 
 
 def diagnose(answer: Answer, sensitivities: Sequence[Sensitivity]) -> Diagnosis:
-    checks, skipped, model = {}, {}, answer.fit.model
-    for check in _CHECKS:
+    parts = answer.plan.distinct_parts if answer.plan else []
+    own = {name: check for part in parts for name, check in part.checks().items()}
+    first, last = (
+        {check.__name__: check for check in group}
+        for group in ((*_OF_IMPUTATION, *_ALWAYS_NAMED), _OF_INTERVALS)
+    )
+    checks, skipped = {}, {}
+    for name, check in (first | own | last).items():
         try:
-            checks[check.__name__] = settled(check(answer), model, sensitivities)
+            checks[name] = settled(check(answer), answer.fit.model, sensitivities)
         except NotApplicable as reason:
-            skipped[check.__name__] = str(reason)
-    return Diagnosis(checks, skipped)
+            skipped[name] = str(reason)
+    diagnosis = Diagnosis(checks, skipped)
+    diagnosis._unlisted = {check.__name__ for check in _ALWAYS_NAMED if parts} - own.keys()
+    return diagnosis

@@ -3,23 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from miate.diagnostics.check import (
-    TABLES,
-    AnyResult,
-    Check,
-    Finding,
-    answer_of,
-    judged,
-    require_incomplete,
-)
 from miate.diagnostics.impact import most_influential_column
 from miate.diagnostics.misfits import can_be_flexible
 from miate.diagnostics.sensitivity_advice import advise_sensitivity
+from miate.diagnostics.subjects import AnyResult, answer_of, require_incomplete
+from miate.display import axes
+from miate.display.axes import Drawing
+from miate.display.check import TABLES, Check, Finding, judged
 from miate.inference import soundness
 from miate.inference.martingale import parameter_sharing
+from miate.questions import compatibility
 from miate.questions.answer import Answer
-from miate.support import axes
-from miate.support.axes import Drawing
+from miate.support.doubts import Doubt
 
 _MOST_MONTE_CARLO, _MOST_MISSING, _SHORTEST_RUBIN = 0.1, 0.7, 0.85
 # A contrast between subgroups has a long label, and would mislead with its middle cut out.
@@ -43,10 +38,8 @@ def _between(answer: Answer) -> np.ndarray:
     )
 
 
-def _as_finding(warning: str) -> Finding:
-    """A warning's problem, and the advice in its last sentence."""
-    problem, _, advice = warning.rpartition(". ")
-    return Finding(f"{problem}.", advice)
+def _as_finding(doubt: Doubt) -> Finding:
+    return Finding(doubt.text.removesuffix(doubt.advice).strip(), doubt.advice)
 
 
 def _for_unsteady(answer: Answer, unsteady: set[str]) -> str:
@@ -88,7 +81,7 @@ def variance(result: AnyResult) -> Check:
     missing = table["missing_information"].fillna(0).to_numpy()
     table["ok"] = ~off & (drawn <= _MOST_MONTE_CARLO) & (missing <= _MOST_MISSING)
 
-    findings = [_as_finding(text) for text in answer.warnings if soundness.is_flat_warning(text)]
+    findings = [_as_finding(doubt) for doubt in answer.doubts if doubt.kind == "flat_parameter"]
     if off.any():
         flagged = [label for label, flag in zip(labels, off, strict=True) if flag]
         problem = soundness.between_table_warning(flagged, table["between_ratio"].to_numpy()[off])
@@ -150,7 +143,8 @@ def congeniality(result: AnyResult) -> Check:
     labels, ratio = row_labels(table), table["rubin_ratio"].fillna(1).to_numpy()
     table["ok"] = ratio >= _SHORTEST_RUBIN
 
-    findings = list(map(_as_finding, answer.question.notes if answer.question else ()))
+    lacking = compatibility.doubts(answer.fit.model, answer.plan) if answer.plan else ()
+    findings = list(map(_as_finding, lacking))
     if not table["ok"].all():
         problem = (
             f"Rubin's standard error falls {1 - ratio.min():.0%} short of the martingale's "

@@ -5,11 +5,11 @@ import math
 
 import pandas as pd
 
-from miate.analyses.effects.contrasted import formulas
-from miate.diagnostics.check import Finding
-from miate.diagnostics.impact import own_formula, shift_with_terms, worst_case_shift
-from miate.diagnostics.labels import plain_names
+from miate.analyses.effects.method import formulas
+from miate.diagnostics.impact import shift_with_terms, worst_case_shift
 from miate.diagnostics.sensitivity_advice import advise_sensitivity
+from miate.display.check import Finding
+from miate.display.names import plain_names
 from miate.formulas import algebra
 from miate.imputation.density.factors import Factor
 from miate.imputation.families import Gamma, LogNormal
@@ -44,8 +44,7 @@ def finding(
 
     formula = _working_formula(model, answer, factor, terms)
     if answer and formula:
-        (argument,) = formula
-        moved = shift_with_terms(answer, argument, algebra.join(*terms))
+        moved = shift_with_terms(answer, factor.name, algebra.join(*terms))
         if not moved <= _HARMLESS:
             harm = f"moves an estimate by {moved:.1f} standard errors"
             harm = "may move an estimate" if math.isnan(moved) else harm
@@ -88,11 +87,13 @@ def can_be_flexible(model: ImputationModel) -> bool:
 
 def _adding(answer: Answer, factor: Factor, formula: dict, terms: list[str]) -> str:
     """Advice to give `terms` to the imputation model and to the estimators."""
-    (argument,), listed = formula, " + ".join(terms)
-    if answer.fit.model.choice is None:
+    listed = " + ".join(terms)
+    if answer.fit.model.choice is None or answer.plan is None:
         return f"Add {listed} to the model of {factor.name!r}, and to each estimator's formula."
-    specs = answer.question.analysis.specs if answer.question else {}
-    own = [label for label, spec in specs.items() if own_formula(spec, argument)]
+    analysis = extended = answer.plan.analysis
+    for part in answer.plan.distinct_parts:
+        extended = part.extended(extended, factor.name, algebra.join(*terms))
+    own = [k for k, estimator in analysis.estimators.items() if estimator != extended.estimators[k]]
     also = f" Add {listed} to the formula of {', '.join(own)} too." * bool(own)
     return f"Run the analysis again with {_argument(formula)}.{also}"
 
@@ -119,10 +120,10 @@ def _working_formula(
     model: ImputationModel, answer: Answer | None, factor: Factor, terms: list[str]
 ) -> dict:
     """The estimators may lack what a chain's model of the outcome or the treatment lacks."""
-    roles = answer.question.roles if answer and answer.question else model.purpose
+    roles = answer.plan.analysis.roles if answer and answer.plan else model.purpose
     if not terms or roles is None or model.is_flexible:
         return {}
-    outcome, propensity, _ = formulas(None, roles)
+    outcome, propensity, _ = formulas(roles)
     if factor.name == roles.outcome:
         return {"outcome_formula": algebra.join(outcome, *terms)}
     is_treatment = factor.name == roles.treatment

@@ -6,17 +6,11 @@ import numpy as np
 import pandas as pd
 
 from miate.data.table import Column
-from miate.diagnostics.check import (
-    TABLES,
-    AnyFit,
-    AnyResult,
-    Check,
-    Finding,
-    fit_of,
-    judged,
-    require_incomplete,
-)
 from miate.diagnostics.sensitivity_advice import advise_sensitivity, fixed_slopes
+from miate.diagnostics.subjects import AnyFit, AnyResult, fit_of, require_incomplete
+from miate.display import axes
+from miate.display.axes import Drawing
+from miate.display.check import TABLES, Check, Finding, judged
 from miate.errors import require_count
 from miate.imputation.completing.identification import (
     implausibility,
@@ -26,8 +20,6 @@ from miate.imputation.completing.identification import (
     slopes,
 )
 from miate.imputation.model import ImputationModel
-from miate.support import axes
-from miate.support.axes import Drawing
 from miate.support.wrapper import Wrapper, unwrap
 
 _MOST_MISSING, _PATTERNS_DRAWN, _MOST_BARS = 0.7, 14, 12

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from miate.diagnostics.check import AnyFit, AnyResult, Check, NotApplicable, fit_of, judged
 from miate.diagnostics.sensitivity_advice import fixed_slopes
+from miate.diagnostics.subjects import AnyFit, AnyResult, fit_of
+from miate.display import axes
+from miate.display.axes import Drawing
+from miate.display.check import Check, NotApplicable, judged
 from miate.imputation.completing.identification import slope_problems, slopes
 from miate.imputation.sampling.convergence import LEAST_ESS, assess, has_mixed
-from miate.support import axes
-from miate.support.axes import Drawing
 
 
 def convergence(subject: AnyFit | AnyResult) -> Check:

@@ -13,17 +13,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from miate.diagnostics.check import (
-    TABLES,
-    AnyFit,
-    AnyResult,
-    Check,
-    NotApplicable,
-    fit_of,
-    judged,
-)
-from miate.diagnostics.labels import plain_names
 from miate.diagnostics.misfits import finding
+from miate.diagnostics.subjects import AnyFit, AnyResult, fit_of
+from miate.display import axes
+from miate.display.axes import Drawing
+from miate.display.check import TABLES, Check, NotApplicable, judged
+from miate.display.names import plain_names
 from miate.errors import require_count
 from miate.imputation.completing.predictive import replicates
 from miate.imputation.declaring.flexible_chain import Part
@@ -32,8 +27,6 @@ from miate.imputation.density.flexible_factors import FlexibleFactor
 from miate.questions.answer import Answer
 from miate.reading.entries import listing
 from miate.seams.sampling_design import SamplingDesign, effective_count
-from miate.support import axes
-from miate.support.axes import Drawing
 from miate.support.seeds import stream
 from miate.support.threads import single_threaded_blas
 from miate.support.wrapper import unwrap

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from miate.analyses.effects.arms import TWO_ARMS
-from miate.diagnostics.check import Check, Finding
 from miate.diagnostics.tipping import Sensitivity, tipping_sentences
+from miate.display.check import Check, Finding, unsettled_in
 from miate.errors import MiateError
 from miate.imputation.families.flexible import Flexible
 from miate.imputation.model import ImputationModel
@@ -100,7 +100,7 @@ def fixed_slopes(name: str) -> str:
 
 def settled(check: Check, model: ImputationModel, sensitivities: Sequence[Sensitivity]) -> Check:
     """`check`, passed if the conclusion holds when each column in doubt is moved as advised."""
-    columns = check._unsettled
+    columns = unsettled_in(check)
     relevant = [sensitivity for sensitivity in sensitivities if sensitivity.column in columns]
     if not relevant:
         return check

@@ -1,16 +1,15 @@
 """What a sensitivity analysis found, and where its conclusion tips."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from miate.diagnostics.labels import estimator_names
+from miate.display import axes
+from miate.display.displayed import Displayed, decimals
 from miate.errors import MiateError, require_choice
-from miate.support import axes
-from miate.support.display import Displayed, decimals
 
 _TERM = ["estimator", "term"]
 _VERDICTS = {-1: "below", 0: "includes", 1: "above"}
@@ -38,6 +37,8 @@ class Sensitivity(Displayed):
     _ratios: frozenset[tuple[str, str]]
     _measure: str = "estimate"
     arm: str | None = None
+    #: By label, the estimators as a paper names them.
+    _titles: Mapping[str, str] = field(default_factory=dict)
 
     def summary(self) -> pd.DataFrame:
         """A row for each grid point, estimator and term, with the columns of `Result.summary`."""
@@ -84,7 +85,7 @@ class Sensitivity(Displayed):
         tipping = self.tipping_point()
         if estimator is not None:
             require_choice("estimator", estimator, tipping["estimator"].unique())
-        named = tipping.assign(estimator=tipping["estimator"].map(estimator_names))
+        named = tipping.assign(estimator=tipping["estimator"].replace(self._titles))
         shown = [
             (label, tips, curve, is_ratio)
             for label, tips, (_, curve, is_ratio) in zip(

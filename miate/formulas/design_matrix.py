@@ -41,7 +41,7 @@ class Design:
         inputs: Those of `variables` that vary.
         fixed: The design columns that use no varying column, shaped (rows, columns).
         reference: All design columns, with missing cells filled from observed ones.
-        notes: For the caller to give, a warning of each constant or exactly collinear column.
+        dropped: By name, a warning of each constant or exactly collinear column, for the caller.
             These are not among `names`.
     """
 
@@ -57,7 +57,7 @@ class Design:
         causes = redundant(reference, observed, [column.name for column in products])
         dropped = [(name, "it has only one level") for name in single_level]
         dropped += [(products[j].name, cause + _hint(products[j])) for j, cause in causes.items()]
-        self.notes = tuple(f"{name!r} is left out of the design: {why}." for name, why in dropped)
+        self.dropped = {n: f"{n!r} is left out of the design: {why}." for n, why in dropped}
 
         keep = [j for j in range(len(products)) if j not in causes]
         products = [products[j] for j in keep]

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
+from miate.display import axes
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Joint
-from miate.support import axes
 
 _STEP_INCHES, _LABEL_INCHES, _LETTERS = (0.3, 0.45), 4.2, 56
 

@@ -82,8 +82,9 @@ class ImputationModel:
         self.prior = Prior(self.joint)
 
     def warn_of_doubts(self) -> None:
-        for note in dict.fromkeys(n for f in self.joint.factors for n in f.design.notes):
-            warn("dropped_term", note, Gravity.NOTICE)
+        dropped = (pair for f in self.joint.factors for pair in f.design.dropped.items())
+        for column, text in dict.fromkeys(dropped):
+            warn("dropped_term", text, Gravity.NOTICE, [column])
         for name in self._unidentified():
             warn(
                 "unidentified_missingness",

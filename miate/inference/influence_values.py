@@ -14,6 +14,7 @@ from miate.inference.reference_tables import is_precise, reference_counts
 from miate.seams.estimates import TableEstimator, Term
 from miate.seams.imputations import Cells, Imputations, completed_tables
 from miate.seams.sampling_design import SamplingDesign
+from miate.support.doubts import Doubt
 from miate.support.progress import Progress
 from miate.support.threads import available_cores, map_in_order, single_threaded_blas
 
@@ -28,7 +29,7 @@ class _Summary(NamedTuple):
     estimate: np.ndarray
     within: np.ndarray
     bounds: list[tuple[float, float]]
-    notes: tuple[str, ...]
+    doubts: tuple[Doubt, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +37,8 @@ class InfluenceValues:
     #: As the docstring of `miate.Influence` describes it.
     dataset: xr.Dataset
     terms: tuple[Term, ...]
-    #: The warnings that recur among the tables.
-    notes: tuple[str, ...]
+    #: Those that recur among the tables.
+    doubts: tuple[Doubt, ...]
 
 
 def influence_values(
@@ -57,7 +58,7 @@ def influence_values(
     def summarise(table: Cells) -> _Summary:
         found = estimator(table)
         within = covariance_of_sum(found.influence, design) / n**2
-        return _Summary(found.estimate, within, [term.bounds for term in found.terms], found.notes)
+        return _Summary(found.estimate, within, [term.bounds for term in found.terms], found.doubts)
 
     with single_threaded_blas():
         progress.stage("Estimating on imputed data sets", m + counts[0])
@@ -67,7 +68,7 @@ def influence_values(
             progress.advance()
         values, gamma = _at_centre(imputations, estimator, counts, threads, progress)
 
-    estimates, within, bounds, notes = zip(*summaries, strict=True)
+    estimates, within, bounds, doubts = zip(*summaries, strict=True)
     dataset = xr.Dataset(
         {
             "estimate": (("table", "term"), np.array(estimates)),
@@ -78,7 +79,7 @@ def influence_values(
         {"term": [f"{term.estimator}: {term.term}" for term in terms]},
     )
     widest = with_widest_bounds(terms, np.array(bounds, dtype=float))
-    return InfluenceValues(dataset, widest, recurring(notes))
+    return InfluenceValues(dataset, widest, recurring(doubts))
 
 
 def _at_centre(

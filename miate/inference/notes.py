@@ -1,19 +1,26 @@
-"""Which of the warnings that single tables gave speak for the result."""
+"""Which of the doubts that single tables gave speak for the result."""
 
 from collections import ChainMap, Counter
 from collections.abc import Sequence
 
-# These turn on a figure that varies between tables, so in under this share they are an accident.
-_WEIGHTS, _MATCHES, _RECURS = ("Extreme weights", "Poor overlap"), "Inexact matches", 0.2
+from miate.support.doubts import Doubt
+
+# In under this share of the tables, a sign is an accident.
+_RECURS = 0.2
 
 
-def recurring(notes: Sequence[Sequence[str]]) -> tuple[str, ...]:
-    """One note of each kind, from the notes of each table."""
-    tables = [{note.partition(":")[0]: note for note in table} for table in notes]
-    counts, least = Counter(kind for table in tables for kind in table), _RECURS * len(tables)
-    rare = {kind for kind in (*_WEIGHTS, _MATCHES) if counts[kind] < least}
-    # One lack of overlap may show as either kind, from table to table.
-    if sum(not table.keys().isdisjoint(_WEIGHTS) for table in tables) >= least:
-        rare.discard(max(_WEIGHTS, key=counts.__getitem__))
-    examples = ChainMap(*tables)
-    return tuple(examples[kind] for kind in counts if kind not in rare)
+def recurring(doubts: Sequence[Sequence[Doubt]]) -> tuple[Doubt, ...]:
+    """One doubt of each kind, from those of each table."""
+    tables = [{doubt.kind: doubt for doubt in table} for table in doubts]
+    examples, least = ChainMap(*tables), _RECURS * len(tables)
+    counts = Counter(kind for table in tables for kind in table)
+
+    def recurs(doubt: Doubt) -> bool:
+        if not doubt.sign_of or counts[doubt.kind] >= least:
+            return True
+        # One cause may show by one sign or another, from table to table.
+        signs = sorted(kind for kind in counts if examples[kind].sign_of == doubt.sign_of)
+        seen = sum(not table.keys().isdisjoint(signs) for table in tables)
+        return seen >= least and doubt.kind == max(signs, key=counts.__getitem__)
+
+    return tuple(filter(recurs, map(examples.__getitem__, counts)))

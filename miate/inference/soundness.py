@@ -5,6 +5,7 @@ from scipy import special
 
 from miate.inference.martingale import Martingale
 from miate.inference.rubin import between
+from miate.support.doubts import Doubt, advised
 
 # A ratio is flagged when it is beyond chance even after allowing this factor for finite samples,
 # and when the gap is at least this share of the variance.
@@ -12,19 +13,15 @@ _SLACK, _CHANCE, _MATERIAL = 1.5, 0.001, 0.05
 
 # Directions with no curvature get a stand-in variance. Under this share, its error is immaterial.
 MOST_FLAT_SHARE = 0.1
-_FLAT = "The data barely determine the imputation model"
 
 
-def flat_warning(parameter: str, label: str) -> str:
-    return (
-        f"{_FLAT}'s parameter {parameter}, and the interval ({label}) depends on it, so may be "
-        "wrong. Merge that column's rare levels, or fix the parameter with priors=."
+def flat_doubt(parameter: str, label: str) -> Doubt:
+    return advised(
+        "flat_parameter",
+        f"The data barely determine the imputation model's parameter {parameter}, and the "
+        f"interval ({label}) depends on it, so may be wrong.",
+        "Merge that column's rare levels, or fix the parameter with priors=.",
     )
-
-
-def is_flat_warning(text: str) -> bool:
-    # Saved results have it in other words too.
-    return _FLAT.lower() in text.lower()
 
 
 def between_table_ratio(martingale: Martingale) -> tuple[np.ndarray, np.ndarray]:

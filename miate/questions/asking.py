@@ -1,74 +1,172 @@
-"""Put the arguments of `estimate` or `analyze` to a model, before or after it is sampled."""
+"""Read the arguments of `estimate` or `analyze` as an analysis, and put it to a model."""
 
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, Literal
 
-from miate.analyses.choices import read_estimators
-from miate.analyses.effects.causal import Causal
-from miate.analyses.effects.matching import can_match
-from miate.analyses.relied_on import working_models
+from miate.analyses.analysis import Analysis
+from miate.analyses.catalogue import read_estimators
+from miate.analyses.effects.method import Method
+from miate.analyses.effects.paper.sentences import WITHOUT_MATCHING
+from miate.analyses.plan import Plan
 from miate.data.blind_spots import blank_arm
 from miate.data.encode import add_columns
-from miate.data.roles import Names, Roles, Terms, read_outcome, read_roles
-from miate.data.table import Table
-from miate.errors import MiateError, raise_all
+from miate.data.roles import Names, Roles, read_outcome, read_roles
+from miate.data.table import Column, Table
+from miate.errors import MiateError, raise_all, require_one_column
 from miate.formulas.algebra import join
-from miate.formulas.covariates import covariates
-from miate.imputation.choice import Declaration
+from miate.formulas.covariates import covariates, role_problems
+from miate.imputation.declaring.conditionals import Missingness
+from miate.imputation.families import Bernoulli, Poisson
+from miate.imputation.families.defaults import infer_family
+from miate.imputation.families.flexible import Flexible
 from miate.imputation.model import ImputationModel
-from miate.questions.question import Question
+from miate.questions.declare import declare_effect
+from miate.seams.needs import Terms
 from miate.support.doubts import unannounced
-from miate.support.threads import single_threaded_blas
 
-DEFAULT_ESTIMATORS = ("regression", "ipw", "aipw", "matching")
-WITHOUT_MATCHING = DEFAULT_ESTIMATORS[:-1]
+DEFAULT_ESTIMATORS = (*WITHOUT_MATCHING, "matching")
 
 
-def _suited(estimators: Any, table: Table, roles: Roles) -> Any:
-    """The default estimators do without matching where it would be refused."""
-    if estimators is DEFAULT_ESTIMATORS and roles.survival:
-        return ("ipw",) if roles.survival.measure == "hazard" else WITHOUT_MATCHING
-    if estimators is DEFAULT_ESTIMATORS and (
-        not can_match(table.design) or _count_arms(table, roles.treatment) > 2
-    ):
-        return WITHOUT_MATCHING
-    return estimators
+def prepare(
+    data: Any, estimators: Any = DEFAULT_ESTIMATORS, **arguments: Any
+) -> tuple[ImputationModel, Plan]:
+    """The imputation model and the plan for these arguments of `estimate`.
+
+    The model has the terms of the estimators' own formulas too.
+    """
+    options = taken(arguments, "estimand", "scale", "trim", "outcome_model")
+    declaration = declare_effect(data, **arguments)
+    roles, table, wanted = declaration.needs.purpose, declaration.table, dict[str, Terms]()
+    analysis = _read(table, estimators, roles, roles.event, by=roles.by, **options)
+    _require_use_for_treated(table, analysis, table.encoding.treated)
+    if _is_causal(analysis):
+        _require_both_arms(table, roles)
+    for relation in analysis.relations:
+        wanted[relation.response] = join(wanted.get(relation.response, ()), relation.terms)
+    model = declaration.extended(wanted).model
+    return model, plan_for(model, analysis)
 
 
-def _count_arms(table: Table, treatment: Hashable | None) -> int:
-    if treatment is None:
-        return 0
+def taken(arguments: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Those of `names` that `arguments` has, which it then has no longer."""
+    return {name: arguments.pop(name) for name in names if name in arguments}
+
+
+def ask(
+    model: ImputationModel,
+    estimators: Any,
+    *,
+    outcome: Hashable | None = None,
+    treatment: Hashable | None = None,
+    confounders: Names | None = None,
+    link: Literal["logit", "probit"] | None = None,
+    by: Hashable | None = None,
+    event: object = None,
+    **options: Any,
+) -> Plan:
+    """The plan for these arguments of `analyze`. The model supplies those that are left out."""
+    roles, given_event = model.purpose, event
+    require_one_column("by", by)
+    if by is None and model.needs is not None:
+        by = model.needs.subgroups
+    by = None if by is None or by is False else str(by)
+    if roles is not None:
+        outcome = (roles.survival or roles.outcome) if outcome is None else outcome
+        treatment = roles.treatment if treatment is None else treatment
+        link = link or roles.link
+        if event is None and str(outcome) == roles.outcome:
+            event = roles.event
+        if confounders is None:
+            column, survival = read_outcome(outcome, event)
+            roles = replace(roles, outcome=column, survival=survival, event=event)
+            roles = replace(roles, treatment=str(treatment), link=link)
+    if outcome is not None and treatment is not None and confounders is not None:
+        labels, link = model.table.frame.columns, link or "logit"
+        roles = read_roles(labels, outcome, treatment, confounders, by, link, None, None, event)
+    elif roles is None and (outcome, treatment, confounders) != (None, None, None):
+        raise MiateError("Give outcome=, treatment= and confounders= together.")
+    raise_all(list(role_problems(roles)) if roles else [])
+    analysis = _read(model.table, estimators, roles, given_event, by=by, **options)
+    _require_use_for_treated(model.table, analysis, analysis.treated)
+    return plan_for(model, analysis)
+
+
+def _read(
+    table: Table, estimators: Any, roles: Roles | None, event: object, **options: Any
+) -> Analysis:
+    if roles is not None and estimators is DEFAULT_ESTIMATORS:
+        # The defaults do without what would be refused.
+        is_simple = table.design is None or table.design.is_simple
+        if roles.survival and roles.survival.measure == "hazard":
+            estimators = "ipw"
+        elif roles.survival or not is_simple or _count_arms(table, roles) > 2:
+            estimators = WITHOUT_MATCHING
+    analysis = Analysis(read_estimators(estimators), roles=roles, **options)
+    if _is_causal(analysis):
+        return analysis
+    if event is not None:
+        raise MiateError(
+            "event= applies to causal estimators, and none was asked for. For the share of rows "
+            "with one level, use Proportion(column, category=...)."
+        )
+    if (analysis.estimand, analysis.scale, analysis.trim) != ("ATE", "difference", None):
+        raise MiateError(
+            "estimand=, scale= and trim= apply to causal estimators, and none was asked for."
+        )
+    return analysis
+
+
+def plan_for(model: ImputationModel, analysis: Analysis) -> Plan:
+    """Unless the user chose it, the estimators' outcome model follows the imputation's."""
+    roles = analysis.roles
+    is_open = roles and not (roles.survival or analysis.outcome_model)
+    if roles and is_open and (outcome := _column(model.table, roles.outcome)):
+        analysis = replace(analysis, outcome_model=_outcome_model(model, outcome))
+    return Plan(analysis, model.table)
+
+
+def _outcome_model(model: ImputationModel, outcome: Column) -> str:
+    declared = (
+        c.family
+        for c in model.conditionals
+        if c.column == outcome.name
+        and not isinstance(c, Missingness)
+        and not isinstance(c.family, Flexible)
+    )
+    family = next(declared, None) or infer_family(outcome, response=True)
+    if isinstance(family, Bernoulli) or len(outcome.distinct) == 2:
+        return "logistic"
+    return "poisson" if isinstance(family, Poisson) else "linear"
+
+
+def _is_causal(analysis: Analysis) -> bool:
+    return any(isinstance(estimator, Method) for estimator in analysis.estimators.values())
+
+
+def _column(table: Table, name: str) -> Column | None:
+    """Whatever is wrong with it is left for the plan to say."""
     with unannounced():
-        found = add_columns(table, [treatment])[0].columns.get(str(treatment))
-    return 0 if found is None else len(found.distinct)
+        return add_columns(table, [name])[0].columns.get(name)
 
 
-def _require_use_for_treated(table: Table, roles: Roles, treated: object, estimand: str) -> None:
-    if treated is not None and estimand != "ATT" and _count_arms(table, roles.treatment) > 2:
+def _count_arms(table: Table, roles: Roles) -> int:
+    return len(found.distinct) if (found := _column(table, roles.treatment)) else 0
+
+
+def _require_use_for_treated(table: Table, analysis: Analysis, treated: object) -> None:
+    roles = analysis.roles
+    if (
+        roles
+        and treated is not None
+        and analysis.estimand != "ATT"
+        and _count_arms(table, roles) > 2
+    ):
         raise MiateError(
             f"{roles.treatment!r} has three or more levels, so treated={treated!r} can only name "
             'the population of estimand="ATT". Add that, or leave treated= out. reference= names '
             "the arm with which the others are compared, and na_values= a level that means missing."
         )
-
-
-def prepare(
-    declaration: Declaration, estimators: Any, **options: Any
-) -> tuple[ImputationModel, Question]:
-    """The declared model, with the terms of the estimators' own formulas, and `ask`."""
-    roles, wanted = declaration.needs.purpose, dict[str, Terms]()
-    table, estimand = declaration.table, options.get("estimand", "ATE")
-    _require_use_for_treated(table, roles, table.encoding.treated, estimand)
-    specs = read_estimators(_suited(estimators, table, roles)).values()
-    if any(isinstance(spec, Causal) for spec in specs):
-        _require_both_arms(table, roles)
-    for spec in specs:
-        for working in working_models(spec, roles, roles.by):
-            if working.has_form:
-                wanted[working.response] = join(wanted.get(working.response, ()), working.terms)
-    model = declaration.extended(wanted).model
-    return model, ask(model, estimators, **{"event": roles.event, **options})
 
 
 def _require_both_arms(table: Table, roles: Roles) -> None:
@@ -84,53 +182,3 @@ def _require_both_arms(table: Table, roles: Roles) -> None:
                 "its values if they are known."
             )
     raise_all(sorted(problems))
-
-
-def ask(
-    model: ImputationModel,
-    estimators: Any,
-    *,
-    outcome: Hashable | None = None,
-    treatment: Hashable | None = None,
-    confounders: Names | None = None,
-    link: Literal["logit", "probit"] | None = None,
-    by: Hashable | None = None,
-    event: object = None,
-    **options: Any,
-) -> Question:
-    """The question that these arguments of `analyze` put to `model`."""
-    roles = model.purpose
-    specs = read_estimators(estimators) if event is not None else {}
-    if specs and not any(isinstance(spec, Causal) for spec in specs.values()):
-        raise MiateError(
-            "event= applies to causal estimators, and none was asked for. For the share of rows "
-            "with one level, use Proportion(column, category=...)."
-        )
-    if by is False:
-        by = None
-    elif by is None and roles is not None:
-        by = roles.by
-    if roles is not None:
-        outcome = (roles.survival or roles.outcome) if outcome is None else outcome
-        treatment = roles.treatment if treatment is None else treatment
-        link = link or roles.link
-        if event is None and str(outcome) == roles.outcome:
-            event = roles.event
-        if confounders is None:
-            column, survival = read_outcome(outcome, event)
-            roles = replace(
-                roles, outcome=column, survival=survival, treatment=str(treatment), link=link
-            )
-    if outcome is not None and treatment is not None and confounders is not None:
-        labels = model.table.frame.columns
-        link = link or "logit"
-        roles = read_roles(labels, outcome, treatment, confounders, by, link, None, None, event)
-    elif roles is None and (outcome, treatment, confounders) != (None, None, None):
-        raise MiateError("Give outcome=, treatment= and confounders= together.")
-    roles = roles and replace(roles, event=event)
-    if roles is not None:
-        estimators = _suited(estimators, model.table, roles)
-        treated, estimand = options.get("treated"), options.get("estimand", "ATE")
-        _require_use_for_treated(model.table, roles, treated, estimand)
-    with single_threaded_blas():
-        return Question(model, roles, estimators, by=by, **options)

@@ -1,11 +1,9 @@
 """Gather every reason to doubt an answer: the gravest first, and each cause once."""
 
-import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from miate.data.odd_values import thin_levels_of
 from miate.imputation.completing import identification
 from miate.imputation.fitted import FittedModel
 from miate.imputation.sampling.free_variables import free_names
@@ -13,38 +11,38 @@ from miate.inference import soundness
 from miate.inference.contrasts import reported
 from miate.inference.martingale import Flatness, Martingale
 from miate.inference.possible import impossible_warning
+from miate.questions import compatibility
 from miate.questions.measurement import Measurement
 from miate.support.compat import groups_of
-from miate.support.doubts import Doubt, Gravity, any_unseen, in_order, warn
+from miate.support.doubts import Doubt, Gravity, any_unseen, give
 
-HARMLESS = ("Redundant columns", "Collinear columns")
-_NO_COUNTERPART = re.compile(r"(Separation|No overlap): (.*) for (\d+) rows?\b")
+_NO_COUNTERPART = ("separation", "no_overlap")
 # Imputation adds a few rows to a level that has one or two.
 _MOST_THIN_ROWS = 6
 
 
-def gather(measurement: Measurement, martingale: Martingale, flat: Flatness) -> tuple[str, ...]:
+def gather(measurement: Measurement, martingale: Martingale, flat: Flatness) -> tuple[Doubt, ...]:
     """Warn of what is new at this stage, and return that with the doubts of every earlier one."""
-    fit, question = measurement.fit, measurement.question
-    earlier = [*fit.model.doubts, *question.doubts, *fit.doubts]
+    fit = measurement.fit
+    earlier = [*fit.model.doubts, *measurement.plan.doubts, *fit.doubts]
     new: list[Doubt] = []
     for doubt in _found(measurement, martingale, flat):
-        if not _is_told(doubt.text, [told.text for told in (*earlier, *new)]):
+        if not _is_told(doubt, [*earlier, *new]):
             new.append(doubt)
     for doubt in sorted(new, key=lambda doubt: doubt.gravity):
-        warn(*doubt)
+        give(doubt)
     if not fit.convergence.ok:
         earlier.append(Doubt("not_converged", " ".join(fit.convergence_finding), Gravity.SAMPLING))
-    return in_order([*earlier, *new])
+    return (*earlier, *new)
 
 
 def _found(measurement: Measurement, martingale: Martingale, flat: Flatness) -> Iterator[Doubt]:
     fit, values = measurement.fit, measurement.values
     if beyond := impossible_warning(values.terms, reported(values.terms, martingale.estimate)):
         yield Doubt("impossible", beyond, Gravity.IMPOSSIBLE)
-    for note in (*measurement.question.notes, *values.notes):
-        yield Doubt("note", note, Gravity.NOTICE if note.startswith(HARMLESS) else Gravity.MODEL)
-    yield from map(Doubt, identification.doubts(fit.imputer))
+    yield from compatibility.doubts(fit.model, measurement.plan)
+    yield from values.doubts
+    yield from (Doubt("weak_identification", text) for text in identification.doubts(fit.imputer))
     # The rest are symptoms, which either of these explains.
     if beyond or any_unseen(fit.model.doubts):
         return
@@ -52,10 +50,7 @@ def _found(measurement: Measurement, martingale: Martingale, flat: Flatness) -> 
     labels = values.dataset["term"].values
     if (share := flat.share * primary).max() > soundness.MOST_FLAT_SHARE:
         k = int(share.argmax())
-        yield Doubt(
-            "flat_parameter",
-            soundness.flat_warning(_parameter_along(fit, flat.draws[k]), labels[k]),
-        )
+        yield soundness.flat_doubt(_parameter_along(fit, flat.draws[k]), labels[k])
         return
     ratios, off = soundness.between_table_ratio(martingale)
     if (off := off & primary).any():
@@ -64,23 +59,19 @@ def _found(measurement: Measurement, martingale: Martingale, flat: Flatness) -> 
         )
 
 
-def _is_told(note: str, told: Sequence[str]) -> bool:
+def _is_told(doubt: Doubt, told: Sequence[Doubt]) -> bool:
     """Whether a warning that was given already names the cause of this one."""
-    if note.startswith("Redundant columns: "):
-        sentences = re.split(r"(?<=\.) (?=['\"])", note.partition(": ")[2])
-        return set(sentences) <= set(told)
-    if not (found := _NO_COUNTERPART.match(note)):
-        return False
-    columns, rows = _columns_in(found[2]), found[3]
-    thin = tuple(map(thin_levels_of, columns)) if int(rows) <= _MOST_THIN_ROWS else ()
-    alike = filter(None, map(_NO_COUNTERPART.match, told))
-    return any(text.startswith(thin) for text in told) or any(
-        other[3] == rows and columns & _columns_in(other[2]) for other in alike
-    )
 
+    def named(kinds: Sequence[str], rows: int = 0) -> set[str]:
+        alike = (other for other in told if other.kind in kinds and other.rows == rows)
+        return {name for other in alike for name in other.columns}
 
-def _columns_in(text: str) -> set[str]:
-    return {name.partition("[")[0] for name in re.findall(r"'([^']+)'", text)}
+    if doubt.kind == "redundant_columns":
+        return named(["dropped_term"]).issuperset(doubt.columns)
+    causes = named(_NO_COUNTERPART, doubt.rows)
+    if doubt.rows <= _MOST_THIN_ROWS:
+        causes |= named(["thin_level"])
+    return doubt.kind in _NO_COUNTERPART and not causes.isdisjoint(doubt.columns)
 
 
 def _parameter_along(fit: FittedModel, draws: np.ndarray) -> str:

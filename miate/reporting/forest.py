@@ -6,13 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from miate.diagnostics.intervals import LABEL_LINES, row_labels
-from miate.diagnostics.labels import estimator_names
+from miate.display import axes
+from miate.display.axes import Drawing
 from miate.errors import MiateError, require_choice
 from miate.questions.answer import Answer
-from miate.reporting.measures import term_names
-from miate.reporting.rounding import interval_texts
-from miate.support import axes
-from miate.support.axes import Drawing
 
 
 def forest(
@@ -25,15 +22,15 @@ def forest(
         f", df {df:.0f}" * wide
         for df, wide in zip(table["df"], answer.is_widened.tolist(), strict=True)
     ]
-    table["text"] = list(map(operator.add, interval_texts(answer, table), widened))
+    table["text"] = list(map(operator.add, answer.interval_texts(table), widened))
     # An impossible estimate is not drawn, or it would squeeze the others into a point.
     impossible = answer.impossible[answer.shown(False)]
     table.loc[impossible, ["estimate", "text"]] = np.nan, "impossible"
     table["log"] = [term.log for term in answer.terms if term.primary]
     has_rubin = rubin and bool(answer.fit.model.table.incomplete) and answer.m > 1
     table = table.iloc[_rows(answer, list(table["estimator"]), estimators)]
-    table["estimator"] = table["estimator"].map(estimator_names)
-    table["term"] = table["term"].map(term_names(answer))
+    table["estimator"] = table["estimator"].map(answer.title)
+    table["term"] = answer.term_names(table["term"])
     labels, logs, offset = row_labels(table), set(table["log"]), 0.14 * has_rubin
 
     def draw(ax: "axes.Axes") -> None:

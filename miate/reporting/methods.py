@@ -4,14 +4,8 @@ import platform
 from collections.abc import Iterator, Sequence
 from importlib import metadata
 
-from miate.analyses.effects.causal import AIPW, IPW, TMLE, Balancing, Causal, Regression
-from miate.analyses.effects.contrasted import Effects, formulas
-from miate.analyses.survival.survival_effects import SurvivalEffects
-from miate.data.roles import Terms
 from miate.data.survey import Survey
-from miate.diagnostics.labels import estimator_names
 from miate.diagnostics.tipping import Sensitivity
-from miate.formulas import algebra
 from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
 from miate.questions.design_statement import design_sentences
@@ -24,10 +18,6 @@ _E_VALUE = (
     "VanderWeele and Ding, Sensitivity analysis in observational research: introducing the E-value"
 )
 _LIBRARIES = {"pymc": "PyMC", "arviz": "ArviZ", "numpy": "NumPy", "scipy": "SciPy"}
-_DISTANCES = {
-    "mahalanobis": "Mahalanobis distance",
-    "inverse_variance": "Euclidean distance, with each term divided by its standard deviation,",
-}
 
 
 def methods(answer: Answer, has_e_values: bool, sensitivities: Sequence[Sensitivity]) -> list[str]:
@@ -38,24 +28,12 @@ def methods(answer: Answer, has_e_values: bool, sensitivities: Sequence[Sensitiv
 
 def _question(answer: Answer) -> Iterator[str]:
     table = answer.fit.model.table
-    names = ", ".join(map(estimator_names, answer.estimators))
+    names = answer.title(*answer.estimators)
     yield f"From {len(table):,} rows we estimated {answer.description} ({names})."
     if table.survey is not None:
         yield from _design(table.survey, answer)
-    if answer.question is None:
-        return
-    analysis = answer.question.analysis
-    causal = {label: spec for label, spec in analysis.specs.items() if isinstance(spec, Causal)}
-    if analysis.effects is not None:
-        adjusted = _adjustment(causal, analysis.effects)
-        yield f"We adjusted {adjusted}, and assumed positivity and no other confounding."
-        yield from _estimators(causal, analysis.effects)
-    for label, spec in analysis.specs.items():
-        if label not in causal:
-            name = getattr(getattr(spec, "function", spec), "__name__", None)
-            yield f"The estimator {label} was {f'our own function {name}' if name else repr(spec)}."
-    if analysis.subgroups is not None:
-        yield "Each of these models was fitted separately in each subgroup."
+    if answer.plan is not None:
+        yield from answer.plan.methods(answer)
 
 
 def _design(survey: Survey, answer: Answer) -> Iterator[str]:
@@ -65,108 +43,6 @@ def _design(survey: Survey, answer: Answer) -> Iterator[str]:
     units = "rows" if survey.columns.cluster is None else "clusters"
     within = " within strata" * (survey.columns.strata is not None)
     yield f"Variances are linearised, with {units} as drawn with replacement{within}."
-
-
-def _adjustment(specs: dict[str, Causal], effects: Effects) -> str:
-    """The columns adjusted for, by estimator where their formulas differ."""
-    same: dict[frozenset[str], tuple[str, list[str]]] = {}
-    for label, spec in specs.items():
-        names = effects.adjusted_for(spec)
-        text = f"for {', '.join(names) or 'no confounder'}"
-        same.setdefault(frozenset(names), (text, []))[1].append(label)
-    return "; ".join(
-        text + f" ({', '.join(labels)})" * (len(same) > 1) for text, labels in same.values()
-    )
-
-
-def _estimators(specs: dict[str, Causal], effects: Effects) -> Iterator[str]:
-    """What each estimator did, and then each of their models once."""
-    users: dict[tuple[str, str], list[str]] = {}
-    for label, spec in specs.items():
-        outcome, propensity, matched = formulas(spec, effects.roles)
-        own = propensity if isinstance(spec, Balancing) else matched
-        did, has_outcome, has_propensity = _procedure(spec, algebra.describe(own))
-        models = {"outcome": _outcome_model(outcome, effects)} if has_outcome else {}
-        if has_propensity or effects.setting.estimand.tilted:
-            models["propensity"] = _propensity_model(propensity, effects)
-        if isinstance(effects, SurvivalEffects):
-            did = _with_censoring(spec, effects) or did
-            if (terms := effects.censoring_terms(spec)) is not None:
-                models["censoring"] = f"a Cox model in each arm, on {algebra.describe(terms)}"
-        yield f"{estimator_names(label)} {did}."
-        for model in models.items():
-            users.setdefault(model, []).append(estimator_names(label))
-    for (kind, form), names in users.items():
-        yield f"The {kind} model ({', '.join(names)}) was {form}."
-
-
-def _with_censoring(spec: Causal, effects: SurvivalEffects) -> str:
-    """What the estimator did for a time to an event, where that differs."""
-    if isinstance(spec, Regression):
-        return ""
-    if isinstance(spec, AIPW):
-        return "augmented inverse probability weighting with models of the outcome and of censoring"
-    independent = "taking censoring to be independent within each arm"
-    if effects.survival.measure == "hazard":
-        return f"fitted a Cox model of the treatment alone under its weights, {independent}"
-    scaled = "normalised" if isinstance(spec, IPW) and spec.normalize else "unnormalised"
-    if effects.censoring_terms(spec) is not None:
-        return f"used {scaled} inverse probability weights for the treatment and for censoring"
-    curve = "Aalen-Johansen" if len(effects.follow_up.causes) > 1 else "Kaplan-Meier"
-    return f"used the {curve} estimator under {scaled} inverse probability weights, {independent}"
-
-
-def _procedure(spec: Causal, terms: str) -> tuple[str, bool, bool]:
-    """A phrase, and whether it uses an outcome model and a propensity model."""
-    if isinstance(spec, Regression):
-        return "averaged the outcome model's predictions for each arm (the g-formula)", True, False
-    if isinstance(spec, IPW):
-        scaled = "normalised within each arm" if spec.normalize else "not normalised"
-        return f"used inverse probability weights, {scaled}", False, True
-    if isinstance(spec, AIPW):
-        return (
-            "corrected the outcome model by its inverse-probability-weighted residuals",
-            True,
-            True,
-        )
-    if isinstance(spec, TMLE):
-        bound = "5 / (sqrt(n) log n), or less for a small arm" if spec.bound is None else spec.bound
-        did = "updated the outcome model by targeted maximum likelihood"
-        return f"{did}, with each row's probability of its arm at least {bound}", True, True
-    if isinstance(spec, Balancing):
-        return f"weighted each arm to the population's means of {terms}", False, False
-    by_score = spec.distance == "propensity"
-    distance = "propensity score" if by_score else f"{_DISTANCES[spec.distance]} on {terms}"
-    nearest = "the nearest row" if spec.matches == 1 else f"the {spec.matches} nearest rows"
-    correction = (
-        "bias correction by the outcome model" if spec.bias_correction else "no bias correction"
-    )
-    did = (
-        f"took {nearest} of the other arm by {distance}, with replacement, no caliper, ties "
-        f"sharing their weight, and {correction}"
-    )
-    return did, spec.bias_correction, by_score
-
-
-def _outcome_model(terms: Terms, effects: Effects) -> str:
-    setting = effects.setting
-    fitted = (
-        "to all arms at once" if setting.treatment in algebra.variables(terms) else "in each arm"
-    )
-    if effects.roles.survival:
-        on = algebra.describe(terms)
-        return f"a Cox model for each cause, with Efron's rule for ties, fitted {fitted}, on {on}"
-    kind = setting.outcome_model.replace("poisson", "Poisson")
-    formula = algebra.written(setting.outcome, terms)
-    return f"a {kind} regression, fitted {fitted}: {formula}"
-
-
-def _propensity_model(terms: Terms, effects: Effects) -> str:
-    setting = effects.setting
-    kind = "logistic" if setting.link == "logit" else "probit"
-    kind = "multinomial " * setting.arms.are_many + kind
-    formula = algebra.written(setting.treatment, terms)
-    return f"a {kind} regression: {formula}"
 
 
 def _imputation(answer: Answer) -> Iterator[str]:
@@ -220,7 +96,7 @@ def _intervals(
         yield f"The {level} come from the estimators' influence functions."
     if any(term.log for term in answer.terms):
         yield "Ratios were averaged, and their intervals formed, on the log scale."
-    if answer.has_several_arms:
+    if answer.has_families:
         yield (
             "Simultaneous intervals come from the largest standardised error in "
             f"{answer.pooling.replicates:,} wild bootstrap replicates, and the joint test is a "

@@ -13,17 +13,16 @@ import matplotlib
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from miate.diagnostics.check import Check, drawings_of, status_of, table_as_text, words_of
 from miate.diagnostics.diagnosis import diagnose, headline_of
 from miate.diagnostics.tipping import Sensitivity
+from miate.display import html
+from miate.display.axes import Drawing
+from miate.display.check import Check, drawings_of, status_of, table_as_text, words_of
+from miate.display.text_table import TextTable
 from miate.questions.answer import Answer
-from miate.reporting.curves import curve_drawings
 from miate.reporting.forest import forest
 from miate.reporting.manuscript import sections
 from miate.reporting.methods import methods
-from miate.support import html
-from miate.support.axes import Drawing
-from miate.support.text_table import TextTable
 
 _MOST_PLOTS, _LONGEST_OPEN, _LONGEST_TABLE = 6, 12, 500
 _LONGEST_UNBROKEN, _LONGEST_WORD, _LONGEST_UNWRAPPED = 20, 18, 14
@@ -39,7 +38,7 @@ def page(answer: Answer, sensitivities: Sequence[Sensitivity]) -> str:
     if not diagnosis.ok:
         doubts += html.paragraphs([headline_of(diagnosis)])
     css = resources.files("miate.reporting").joinpath("page.css").read_text("utf-8")
-    effects = replace(tables["effects"][0], title="Estimates")  # The heading has the rest.
+    first = replace(tables["estimates"][0], title="Estimates")  # The heading has the rest.
     varied = [
         _table(table)
         + _image(_curve(sensitivity), f"Sensitivity to the values of {sensitivity.column}")
@@ -53,15 +52,15 @@ def page(answer: Answer, sensitivities: Sequence[Sensitivity]) -> str:
         html.element("h1", title),
         html.paragraphs(answer.preamble()[1:]),
         f"<aside>{doubts}</aside>" if doubts else "",
-        _part("Result", map(_table, [*tables["arms"], effects])),
+        _part("Result", map(_table, [*tables["outcomes"], first, *tables["estimates"][1:]])),
         _image(forest(answer, rubin=False), "The estimates and their intervals"),
-        *(_figure(caption, drawing) for caption, drawing in curve_drawings(answer)),
-        _part("The arms at baseline", map(_table, tables["baseline"])),
+        *(_figure(*figure) for part in answer.parts for figure in part.figures(answer)),
+        _part("At baseline", map(_table, tables["baseline"])),
         _part("What adjustment and imputation change", map(_table, tables["comparison"])),
-        _part("Sensitivity analyses", [*map(_table, tables["e_values"]), *varied]),
+        _part("Sensitivity analyses", [*map(_table, tables["robustness"]), *varied]),
         _part("Checks", [diagnosis._repr_html_(), *map(_section, diagnosis.values())]),
         "<h2>Methods, to adapt</h2>",
-        html.paragraphs(methods(answer, bool(tables["e_values"]), sensitivities)),
+        html.paragraphs(methods(answer, bool(tables["robustness"]), sensitivities)),
         *map(_table, _imputation_model(answer)),
         html.element("footer", f"Report by miate {metadata.version('miate')}."),
         "</body></html>\n",

@@ -1,12 +1,15 @@
 """Estimators to inference: estimates and influence values, for any vector of terms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, Self
 
 import numpy as np
 
-from miate.seams.completed import Values
+from miate.support.doubts import Doubt
+
+# Full-length encoded columns, by name.
+Values = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,17 @@ class Term:
     #: How many coefficients beyond a mean are in effect fitted to whole clusters. It is fractional
     #: where columns vary both within and between them.
     cluster_coefficients: float = field(default=0.0, compare=False)
+    # What `term` is made from, so that nothing need read it.
+    #: Such as "ATE" or "mean".
+    quantity: str = field(default="", compare=False)
+    #: The arm of a mean, or the one that an effect sets against the reference.
+    arm: int | None = field(default=None, compare=False)
+    time: float | None = field(default=None, compare=False)
+    subgroup: str = field(default="", compare=False)
+    #: For a difference between subgroups, the one that is taken away.
+    versus: str = field(default="", compare=False)
+    #: What tells it from the other terms of its quantity, as in "high vs placebo, t=2".
+    brief: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +53,12 @@ class Estimates:
 
     An influence value includes its row's sampling weight. Under strata or clusters, the variance
     is the design's, of sum(psi) / n.
-
-    Each note is a sentence that starts with its kind and a colon.
     """
 
     terms: tuple[Term, ...]
     estimate: np.ndarray
     influence: np.ndarray
-    notes: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -54,7 +66,7 @@ class Estimates:
             tuple(term for part in parts for term in part.terms),
             np.concatenate([part.estimate for part in parts]),
             np.concatenate([part.influence for part in parts]),
-            tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+            tuple(dict.fromkeys(doubt for part in parts for doubt in part.doubts)),
         )
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from miate.errors import MiateError, suggest
 from miate.support.atomic import replacing
 
-FORMAT = 2
+FORMAT = 3
 
 # HDF5 ignores what follows its own end. A seal there can be checked before HDF5 parses anything,
 # which matters because that library may hang or crash on a damaged file.

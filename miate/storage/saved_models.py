@@ -1,33 +1,28 @@
-"""A model as its declaration, and a question as its estimators and options."""
+"""A model as its declaration, and an analysis as its estimators and options."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import partial
 from typing import Any, NoReturn
 
-from miate.analyses.descriptive import GLM, Mean, Proportion, Quantile
-from miate.analyses.effects.causal import AIPW, IPW, TMLE, Balancing, Matching, Regression
+from miate.analyses.analysis import Analysis
+from miate.analyses.catalogue import BUILT_IN
 from miate.analyses.effects.effect_needs import effect_needs
+from miate.analyses.plan import Plan
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import MiateError
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.declaring.flexible_chain import FlexibleConditional, Part
 from miate.imputation.model import Choice, ImputationModel
-from miate.questions.question import Question
+from miate.questions.asking import plan_for
 from miate.seams.needs import Needs
 from miate.storage.json_values import pack_fields, pack_named, unpack, unpack_named
 from miate.storage.saved_families import AbsentFamily, Offered, build_family, describe_family
 from miate.storage.saved_priors import AbsentPrior, build_prior, describe_prior
 from miate.support.doubts import unannounced, warn
-from miate.support.threads import single_threaded_blas
 
 Spec = dict[str, Any]
-
-ESTIMATORS: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (Regression, IPW, AIPW, Matching, TMLE, Balancing, Mean, Proportion, Quantile, GLM)
-}
 
 
 class UnbuiltModel(ImputationModel):
@@ -149,33 +144,26 @@ def _lost_prior(conditional: Conditional, name: str) -> str:
     )
 
 
-def describe_question(question: Question | None) -> Spec | None:
-    if question is None:
-        return None
-    options, effects = dict(question.options), question.analysis.effects
-    if effects is not None:
-        options["outcome_model"] = effects.setting.outcome_model
+def describe_analysis(analysis: Analysis) -> Spec:
     estimators = [
-        {"kind": type(spec).__name__, "settings": _describe(spec, name=label)}
-        for label, spec in question.analysis.specs.items()
-        if type(spec) in ESTIMATORS.values()
+        {"kind": type(estimator).__name__, "settings": _describe(estimator, name=label)}
+        for label, estimator in analysis.estimators.items()
+        if type(estimator) in BUILT_IN.values()
     ]
-    roles = _describe(question.roles)
+    options = {k: value for k, value in vars(analysis).items() if k not in ("estimators", "roles")}
+    roles = _describe(analysis.roles)
     return {"roles": roles, "estimators": estimators, "options": pack_named(options)}
 
 
-def build_question(spec: Spec | None, model: ImputationModel) -> Question | None:
-    """The question that the built-in estimators asked, if there were any."""
+def build_plan(spec: Spec | None, model: ImputationModel) -> Plan | None:
+    """That of the built-in estimators, if there were any."""
     if spec is None or not spec["estimators"]:
         return None
     try:
-        estimators = [
-            ESTIMATORS[part["kind"]](**unpack_named(part["settings"]))
-            for part in spec["estimators"]
-        ]
-        with unannounced(), single_threaded_blas():
-            roles, options = _build_roles(spec["roles"]), unpack_named(spec["options"])
-            return Question(model, roles, estimators, **options)
+        built = [BUILT_IN[e["kind"]](**unpack_named(e["settings"])) for e in spec["estimators"]]
+        roles, options = _build_roles(spec["roles"]), unpack_named(spec["options"])
+        with unannounced():
+            return plan_for(model, Analysis({e.name: e for e in built}, roles=roles, **options))
     except MiateError as error:
         warn(
             "absent_estimator",

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from dataclasses import fields
 from typing import Any
 
+from miate.analyses.plan import Plan
 from miate.errors import MiateError
 from miate.imputation.families import Family
 from miate.imputation.fitted import FittedModel
@@ -25,6 +26,7 @@ from miate.storage.saved_draws import read_idata, write_idata
 from miate.storage.saved_frames import read_table, write_table
 from miate.support.doubts import Doubt
 
+_LABEL_PARTS = ("quantity", "arm", "time", "subgroup", "versus", "brief")
 _SQUARE = ("term", "other_term")
 _MARTINGALE = {
     "estimate": ("term",),
@@ -45,10 +47,10 @@ def save(answer: Answer, path: str | os.PathLike[str]) -> None:
         archive.put_manifest(
             {
                 "description": answer.description,
-                "warnings": answer.warnings,
+                "doubts": answer.doubts,
                 "terms": [pack_fields(term, terms) for term in answer.terms],
                 "pooling": pack_fields(answer.pooling, pooling),
-                "question": saved_models.describe_question(answer.question),
+                "question": answer.plan and saved_models.describe_analysis(answer.plan.analysis),
                 "model": saved_models.describe_model(answer.fit.model),
                 "fit": _write_fit(archive, answer.fit),
                 "table": write_table(archive, answer.fit.model.table),
@@ -66,28 +68,47 @@ def load(path: str | os.PathLike[str], families: Iterable[Family | type[Family]]
         table = read_table(archive, manifest["table"])
         model = saved_models.build_model(manifest["model"], table, offered)
         arrays = {name: archive.get(f"miate/result/{name}") for name in _MARTINGALE}
+        plan = saved_models.build_plan(manifest["question"], model)
         answer = Answer(
-            tuple(Term(**unpack_named(term)) for term in manifest["terms"]),
+            _read_terms(manifest["terms"], plan),
             Martingale(**arrays, design=table.design),
             Pooling(**unpack_named(manifest["pooling"])),
-            _read_fit(archive, manifest["fit"], model),
+            plan,
             manifest["description"],
-            tuple(manifest["warnings"]),
-            saved_models.build_question(manifest["question"], model),
+            tuple(map(_read_doubt, manifest.get("doubts") or manifest.get("warnings", ()))),
+            _read_fit(archive, manifest["fit"], model),
             archive.versions(),
         )
         vars(answer)["replicates"] = archive.get("miate/result/bootstrap")
     return answer
 
 
+def _read_terms(specs: list[dict[str, Any]], plan: Plan | None) -> tuple[Term, ...]:
+    """Formats 1 and 2 lack what a term's label is made from, so the plan's own terms supply it."""
+    planned = {(term.estimator, term.term): term for term in plan.terms} if plan else {}
+    terms = []
+    for saved in map(unpack_named, specs):
+        own = planned.get((saved["estimator"], saved["term"]))
+        terms.append(Term(**{k: getattr(own, k) for k in _LABEL_PARTS if own} | saved))
+    return tuple(terms)
+
+
+def _read_doubt(saved: Any) -> Doubt:
+    """Formats 1 and 2 have a doubt's text alone, or with its gravity."""
+    if not isinstance(saved, str) and len(saved) > 2:
+        doubt = Doubt(*saved)
+        return doubt._replace(columns=tuple(doubt.columns))
+    text, *gravity = [saved] if isinstance(saved, str) else saved
+    if "data barely determine the imputation model" in text:  # the one that a check looks for
+        return Doubt("flat_parameter", text, advice=text.rpartition(". ")[2])
+    return Doubt("saved", text, *gravity)
+
+
 def _write_fit(archive: Archive, fit: FittedModel) -> dict[str, Any]:
     return {
         "seed": fit.random_seed,
         "convergence": pack_fields(fit.convergence, ("rhat", "ess", "divergences", "draws")),
-        "doubts": {
-            stage: [(d.text, d.gravity) for d in found]
-            for stage, found in (("model", fit.model.doubts), ("sampling", fit.doubts))
-        },
+        "doubts": {"model": fit.model.doubts, "sampling": fit.doubts},
         "idata": write_idata(archive, fit.idata),
     }
 
@@ -96,6 +117,6 @@ def _read_fit(archive: Archive, spec: dict[str, Any], model: ImputationModel) ->
     idata, convergence = read_idata(archive, spec["idata"]), unpack_named(spec["convergence"])
     fit = FittedModel(model, idata, spec["seed"], Convergence(**convergence))
     if doubts := spec.get("doubts"):  # Format 1 has no such entry.
-        model.doubts = tuple(Doubt("saved", *pair) for pair in doubts["model"])
-        fit.doubts = tuple(Doubt("saved", *pair) for pair in doubts["sampling"])
+        model.doubts = tuple(map(_read_doubt, doubts["model"]))
+        fit.doubts = tuple(map(_read_doubt, doubts["sampling"]))
     return fit

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from miate.display.text_table import DASH, MINUS, TextTable
 from miate.storage.spreadsheets import as_text, warn_of_apostrophes
 from miate.storage.word import write_document
 from miate.support.atomic import replacing
 from miate.support.endings import require_ending
 from miate.support.extras import require
-from miate.support.text_table import DASH, MINUS, TextTable
 
 _LATEX = str.maketrans(
     {

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
-from miate.support.text_table import TextTable
+from miate.display.text_table import TextTable
 
 _SCHEMAS = "http://schemas.openxmlformats.org"
 _MEDIA = "application/vnd.openxmlformats"

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miate.analyses.plan import Plan
 from miate.inference.martingale import Martingale
 from miate.questions.answer import Answer
 from miate.questions.measurement import Measurement
@@ -30,6 +31,8 @@ def describe(value: Any) -> str:
     """Text that is the same in every process, and changes when the value does."""
     if isinstance(value, FunctionType):
         return f"{value.__qualname__} (fingerprint {_digest(_definition(value))})"
+    if isinstance(value, Plan):
+        return "<miate.questions.question.Question object>"  # as folders have it
     if isinstance(value, partial):
         return f"partial{describe([value.func, value.args, value.keywords])}"
     if inspect.ismethod(value):
@@ -108,13 +111,13 @@ def _fields(value: Any) -> dict[str, Any] | None:
     if isinstance(value, Term | Martingale):
         return {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.compare}
     if isinstance(plain := unwrap(value), Answer):
-        private = {
-            f"_{n}": getattr(plain, n) for n in ("terms", "martingale", "pooling", "question")
-        }
+        private = {f"_{n}": getattr(plain, n) for n in ("terms", "martingale", "pooling")}
+        private["_question"] = plain.plan
         return private | {n: getattr(value, n) for n in ("fit", "description", "warnings")}
     if isinstance(plain, Measurement):
         values = plain.values
-        private = {"_terms": values.terms, "_question": plain.question, "_notes": values.notes}
+        private = {"_terms": values.terms, "_question": plain.plan}
+        private["_notes"] = [doubt.text for doubt in values.doubts]
         return private | {"dataset": values.dataset, "fit": value.fit}
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}

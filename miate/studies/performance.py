@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from miate.display.displayed import Displayed, decimals
 from miate.errors import MiateError, suggest
 from miate.studies.engines import Attempt
-from miate.support.display import Displayed, decimals
 from miate.support.doubts import warn
 
 if TYPE_CHECKING:

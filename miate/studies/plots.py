@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from miate.diagnostics.tipping import term_labels
+from miate.display import axes
 from miate.errors import MiateError, require_choice
-from miate.support import axes
 
 _METHODS = {
     "wald": "martingale, Wald",

@@ -15,17 +15,13 @@ from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import Pooling
 from miate.inference.rubin import between
 from miate.questions.answer import Answer, conclude
-from miate.questions.asking import DEFAULT_ESTIMATORS, prepare
-from miate.questions.declare import declare_effect
+from miate.questions.asking import prepare, taken
 from miate.questions.measurement import Measurement, measure
 from miate.support.doubts import unannounced, warn
 from miate.support.wrapper import Wrapper, unwrap
 
 Generate = Callable[[np.random.Generator], Any]
 Analyse = Callable[[Any, np.random.Generator, int], Wrapper[Measurement]]
-
-_OF_THE_QUESTION = ("estimand", "scale", "trim", "outcome_model")
-_OF_THE_SAMPLER = ("draws", "tune", "chains", "target_accept")
 
 
 @dataclass(frozen=True)
@@ -70,12 +66,10 @@ class Repeat:
         m = max(self.m)
         if isinstance(self.analysis, Mapping):
             given = dict(self.analysis)
-            estimators = given.pop("estimators", DEFAULT_ESTIMATORS)
-            options = {name: given.pop(name) for name in _OF_THE_QUESTION if name in given}
-            sampling = {name: given.pop(name) for name in _OF_THE_SAMPLER if name in given}
-            model, question = prepare(declare_effect(data, **given), estimators, **options)
+            sampling = taken(given, "draws", "tune", "chains", "target_accept")
+            model, plan = prepare(data, **given)
             fit = fit_model(model, Request(cores=1, **sampling), rng, progressbar=False)
-            return measure(fit, question, m, progressbar=False)
+            return measure(fit, plan, m, progressbar=False)
         measured = unwrap(self.analysis(data, rng, m))
         if not isinstance(measured, Measurement) or measured.values.dataset.sizes["table"] < m:
             raise MiateError("analysis(data, rng, m) must return miate.analyze(fit, ..., m=m).")
@@ -145,7 +139,7 @@ def _full_sample(measured: Measurement, complete: Any) -> np.ndarray:
             raise MiateError(f"The complete data need the same rows, and a column {name!r}.")
         values[name] = _encoded_like(complete[name], table[name].values)
     try:
-        return measured.question(values).estimate
+        return measured.plan(values).estimate
     except MiateError as error:
         warn("no_full_sample", f"There is no full-sample estimate: {error}")
         return unknown

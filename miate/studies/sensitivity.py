@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from miate.analyses.effects.arms import TWO_ARMS
+from miate.analyses.plan import Plan
 from miate.data.encode import including
 from miate.data.treatment import arm_position
 from miate.diagnostics.tipping import Sensitivity
@@ -18,13 +19,12 @@ from miate.imputation.model import ImputationModel
 from miate.inference.pooled import Pooling
 from miate.questions.answer import Answer, conclude
 from miate.questions.measurement import measure
-from miate.questions.question import Question
 from miate.reading.entries import listing
 from miate.studies import engines
 from miate.studies.departures import Arm, Selection, Shift, is_missingness_of
 from miate.studies.engines import Attempt
 from miate.support.compat import container, groups_of
-from miate.support.doubts import warn
+from miate.support.doubts import Doubt, collecting, warn
 from miate.support.progress import Progress
 from miate.support.wrapper import Wrapper, unwrap
 
@@ -66,17 +66,17 @@ def sensitivity(
         raise MiateError(
             f"sensitivity needs what estimate or pool returns, not a {type(result).__name__}."
         )
-    question, column = _question_of(answer), str(column)
+    plan, column = answer.planned, str(column)
     model = answer.fit.model
     _require_incomplete(model, column)
     engines.require_engine(workers, client)
     if (slope is None) == (delta is None):
         raise MiateError("Give either slope= or delta=, such as delta=[-1, -0.5, 0, 0.5, 1].")
-    chosen = None if arm is None else _arm(question, arm)
+    chosen = None if arm is None else _arm(plan, arm)
     departure: Selection | Shift
     if slope is not None:
         parameter, grid = "slope", _grid("slope", slope)
-        link = link or _link(model, question, column)
+        link = link or _link(model, plan, column)
         departure = Selection.of(model, column, chosen, category, link)
     elif category is not None or link is not None:
         raise MiateError("category= and link= go with slope=, not with delta=.")
@@ -84,7 +84,7 @@ def sensitivity(
         parameter, grid = "delta", _grid("delta", delta)
         departure = Shift.of(model, column, chosen)
 
-    job = _Point(answer.fit, question, departure, grid, answer.m, answer.pooling, None)
+    job = _Point(answer.fit, plan, departure, grid, answer.m, answer.pooling, None)
     workers = (workers or 1) if client is None else None
     attempts = []
     with (
@@ -110,41 +110,40 @@ def sensitivity(
 
 @dataclass(frozen=True, eq=False)
 class _Point:
-    """Call it with a position on the grid to get the summary there."""
+    """Call it with a position on the grid to get the summary there, and the doubts."""
 
     fit: FittedModel
-    question: Question
+    plan: Plan
     departure: Selection | Shift
     grid: tuple[float, ...]
     m: int
     pooling: Pooling
     cores: int | None
 
-    def __call__(self, position: int) -> pd.DataFrame:
+    def __call__(self, position: int) -> tuple[pd.DataFrame, list[Doubt]]:
         # Every point has the same seed, so that Monte Carlo error does not roughen the curve.
-        fit = self.departure(self.fit, self.grid[position], self.cores)
-        measurement = measure(fit, self.question, self.m, progressbar=False)
-        return conclude(measurement, self.pooling).summary()
+        with collecting() as doubts:
+            fit = self.departure(self.fit, self.grid[position], self.cores)
+            measurement = measure(fit, self.plan, self.m, progressbar=False)
+            return conclude(measurement, self.pooling).summary(), doubts
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A fit holds machine code, so a worker gets the declaration and the draws.
-        fit, model, question = self.fit, self.fit.model, self.question
+        fit, model, plan = self.fit, self.fit.model, self.plan
         return _rebuilt, (
             (model.table, model.conditionals, model.needs, model.integrate, model.choice),
             (groups_of(fit.idata)["posterior"], fit.random_seed, fit.convergence),
-            (question.roles, question.estimators, question.options),
+            plan.analysis,
             (self.departure, self.grid, self.m, self.pooling),
         )
 
 
 def _rebuilt(declared: Any, sampled: Any, asked: Any, rest: Any) -> _Point:
-    (posterior, *seed_and_convergence), (roles, estimators, options) = sampled, asked
+    posterior, *seed_and_convergence = sampled
     model = ImputationModel(*declared[:-1]).with_choice(declared[-1])
     fit = FittedModel(model, container({"posterior": posterior}), *seed_and_convergence)
     departure, grid, m, pooling = rest
-    return _Point(
-        fit, Question(model, roles, estimators, **options), departure, grid, m, pooling, 1
-    )
+    return _Point(fit, Plan(asked, model.table), departure, grid, m, pooling, 1)
 
 
 def _gathered(
@@ -158,38 +157,33 @@ def _gathered(
 ) -> Sensitivity:
     blank = answer.summary().drop(columns="note", errors="ignore")
     blank[blank.columns.drop(["estimator", "term"])] = np.nan
-    tables = [blank if attempt.error else attempt.value for attempt in attempts]
+    tables = [blank if attempt.error else attempt.value[0] for attempt in attempts]
     table = pd.concat(tables, ignore_index=True)
     table = table.fillna({"note": ""})
     table.insert(0, parameter, np.repeat(grid, len(blank)))
 
     # Warnings of one kind differ in their figures from point to point; one example will do.
-    kinds: dict[str, tuple[str, list[str]]] = {}
+    kinds: dict[tuple, tuple[str, list[str]]] = {}
+    raised = set()
     for value, attempt in zip(grid, attempts, strict=True):
-        failed = [f"There is no estimate. {attempt.error}"] if attempt.error else []
-        for text in (*failed, *attempt.warnings):
-            if text not in answer.warnings:
-                kind = "".join(filter(str.isalpha, text))[:30]
-                kinds.setdefault(kind, (text, []))[1].append(f"{value:g}")
+        failed = Doubt("no_estimate", f"There is no estimate. {attempt.error}")
+        for doubt in [failed] if attempt.error else attempt.value[1]:
+            raised.add(doubt.text)
+            if doubt.text not in answer.warnings:
+                kinds.setdefault((doubt.kind, doubt.columns), (doubt.text, []))[1].append(
+                    f"{value:g}"
+                )
     new = [f"At {parameter} {', '.join(dict.fromkeys(at))}: {t}" for t, at in kinds.values()]
     # A slope's points are new fits, to which only the doubts about the data need apply.
-    raised = {text for attempt in attempts for text in attempt.warnings}
     raised |= {doubt.text for doubt in answer.fit.model.doubts}
-    raised |= {doubt.text for doubt in answer.question.doubts} if answer.question else set()
+    raised |= {doubt.text for doubt in answer.planned.doubts}
     old = [text for text in answer.warnings if parameter == "delta" or text in raised]
     ratios = frozenset((term.estimator, term.term) for term in answer.terms if term.log)
     doubts, measure, level = (*old, *new), answer.measure or "estimate", answer.level
-    return Sensitivity(column, parameter, description, level, doubts, table, ratios, measure, arm)
-
-
-def _question_of(answer: Answer) -> Question:
-    question = answer.question
-    if question is None or question.terms != answer.terms:
-        raise MiateError(
-            "This result is a contrast, or was loaded without its estimators, so it cannot be "
-            "computed again. Start from miate.pool(miate.analyze(result.fit, ...))."
-        )
-    return question
+    titles = {label: answer.title(label) for label in answer.estimators}
+    return Sensitivity(
+        column, parameter, description, level, doubts, table, ratios, measure, arm, titles
+    )
 
 
 def _require_incomplete(model: ImputationModel, column: str) -> None:
@@ -216,11 +210,11 @@ def _grid(argument: str, given: Any) -> tuple[float, ...]:
     return tuple((np.unique(values) + 0.0).tolist())
 
 
-def _arm(question: Question, arm: Hashable) -> Arm:
-    if question.roles is None:
+def _arm(plan: Plan, arm: Hashable) -> Arm:
+    if plan.analysis.roles is None:
         raise MiateError("This analysis has no treatment, so it has no arms. Leave out arm=.")
-    table = including(question.analysis.table, [question.roles.treatment])
-    treatment = table[question.roles.treatment]
+    table = including(plan.table, [plan.analysis.roles.treatment])
+    treatment = table[plan.analysis.roles.treatment]
     if treatment.missing.any():
         raise MiateError(
             f"The treatment {treatment.name!r} is missing in {treatment.missing.sum():,} rows, so "
@@ -233,9 +227,9 @@ def _arm(question: Question, arm: Hashable) -> Arm:
     return Arm(str(arm), treatment, TWO_ARMS.index(arm))
 
 
-def _link(model: ImputationModel, question: Question, column: str) -> Any:
+def _link(model: ImputationModel, plan: Plan, column: str) -> Any:
     declared = (c.family for c in model.conditionals if is_missingness_of(c, column))
-    return getattr(next(declared, model.purpose or question.roles), "link", "logit")
+    return getattr(next(declared, model.purpose or plan.analysis.roles), "link", "logit")
 
 
 def _still_assumed(model: ImputationModel, column: str, parameter: str) -> str:

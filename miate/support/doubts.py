@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import IntEnum
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from miate.errors import MiateWarning
 
@@ -37,6 +37,26 @@ class Doubt(NamedTuple):
     text: str
     gravity: int = Gravity.MODEL
     columns: tuple[str, ...] = ()
+    #: How many rows it is about, where that tells whether two doubts have one cause.
+    rows: int = 0
+    #: The end of `text`, where a check shows what to do apart from what is wrong.
+    advice: str = ""
+    #: For one that chance may give on a single imputed table: what it is a sign of.
+    sign_of: str = ""
+
+    @property
+    def title(self) -> str:
+        return self.kind.replace("_", " ").capitalize()
+
+
+def headed(kind: str, text: str, *details: Any, **more: Any) -> Doubt:
+    """A doubt whose text starts with its title."""
+    doubt = Doubt(kind, text, *details, **more)
+    return doubt._replace(text=f"{doubt.title}: {text}")
+
+
+def advised(kind: str, problem: str, advice: str) -> Doubt:
+    return Doubt(kind, f"{problem} {advice}", advice=advice)
 
 
 _OPEN: ContextVar[tuple[list[Doubt], ...]] = ContextVar("doubts", default=())
@@ -45,8 +65,12 @@ _MUTED = ContextVar("muted", default=False)
 
 def warn(kind: str, text: str, gravity: int = Gravity.MODEL, columns: Iterable[str] = ()) -> None:
     """Record a doubt, and give it as a `MiateWarning`."""
-    record(Doubt(kind, text, gravity, tuple(columns)))
-    announce(text)
+    give(Doubt(kind, text, gravity, tuple(columns)))
+
+
+def give(doubt: Doubt) -> None:
+    record(doubt)
+    announce(doubt.text)
 
 
 def record(doubt: Doubt) -> None:

@@ -6,7 +6,13 @@ from scipy.special import expit
 from tables import encode
 
 from miate.analyses.analysis import Analysis
+from miate.analyses.catalogue import read_estimators
+from miate.analyses.effects.checks.compared_arms import ComparedArms
+from miate.analyses.effects.effect import Effect
+from miate.analyses.plan import Plan
 from miate.data.roles import Roles
+from miate.data.survey import DesignColumns, Survey
+from miate.data.table import Table
 
 SMOOTH = ("regression", "ipw", "ipw_ht", "aipw")
 ALL = (*SMOOTH, "matching")
@@ -41,11 +47,26 @@ def three_arms(n, seed=0):
     return frame.assign(a=arm, y=frame.y + high * (1 + 0.5 * frame.x2**2))
 
 
+def plan_of(table, roles, estimators, design=None, **options):
+    if design is not None:
+        survey = Survey(DesignColumns(), design, table.frame, np.arange(len(table)))
+        table = Table.of(survey, table.columns, table.encoding)
+    return Plan(Analysis(read_estimators(estimators), roles=roles, **options), table)
+
+
+def arms_of(plan):
+    return ComparedArms(plan, plan.part(Effect), {})
+
+
+def kinds(found):
+    return [doubt.kind for doubt in found.doubts]
+
+
 def analysis(frame, estimators=ALL, outcome="y", confounders=("x1", "x2"), roles=(), **options):
     """An analysis of a frame whose treatment is `a`; incomplete columns count as imputed."""
     reference = "none" if frame.a.nunique() > 2 else None
     table = encode(frame, frame.columns[frame.isna().any()], treatment="a", reference=reference)
-    return Analysis(table, Roles(outcome, "a", confounders, **dict(roles)), estimators, **options)
+    return plan_of(table, Roles(outcome, "a", confounders, **dict(roles)), estimators, **options)
 
 
 def estimate(frame, *arguments, **options):

@@ -5,13 +5,23 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from analyses.cases import ALL, analysis, assert_same, curved, estimate, main
+from analyses.cases import (
+    ALL,
+    analysis,
+    arms_of,
+    assert_same,
+    curved,
+    estimate,
+    kinds,
+    main,
+    plan_of,
+)
 from tables import encode
 
 from miate import IPW, Matching, Mean, Regression
-from miate.analyses.analysis import Analysis
 from miate.data.roles import Roles
 from miate.errors import MiateError
+from miate.support.doubts import unannounced
 
 EVERY = (*ALL, Matching(2, "propensity"))
 
@@ -45,7 +55,7 @@ def test_each_subgroup_is_analysed_as_if_alone():
     (f, f_se), (m, m_se) = (main(estimate(d[d.group == g], "aipw", scale="ratio")) for g in "FM")
     expected = np.array([[f, m, m - f], [f_se, m_se, np.hypot(f_se, m_se)]])[..., 0]
     np.testing.assert_allclose(main(result), expected, rtol=1e-6)
-    assert result.notes == ()
+    assert result.doubts == ()
 
 
 @pytest.mark.parametrize("by", [None, "group"])
@@ -80,14 +90,16 @@ def test_units_do_not_matter(outcome, model, factor):
     options = {"outcome": outcome, "outcome_model": model, "confounders": "x1 + x2 + x1:x2"}
     result = estimate(scaled, EVERY, **options)
     assert_same(result, estimate(d, EVERY, **options), factor=factor)
-    assert result.notes == ()
+    assert result.doubts == ()
 
 
 @pytest.mark.parametrize("levels", [(1, 2), ("no", "yes")])
 def test_the_higher_of_two_outcomes_counts_as_one(levels):
     d = curved(300)
     recoded = d.assign(event=d.event.map(dict(enumerate(levels))))
-    study = analysis(recoded, ALL, "event", scale="ratio")
+    with unannounced():
+        study = analysis(recoded, ALL, "event", scale="ratio")
+    assert kinds(study) == ["guessed_event"] * (levels == (1, 2))
     assert_same(study({}), estimate(d, ALL, "event", scale="ratio"))
     assert study.description.endswith(f"on event = {levels[1]}, as a risk ratio")
 
@@ -102,12 +114,12 @@ def test_without_confounders_every_estimator_is_the_difference_in_means():
 
 def test_diagnostics_see_the_covariates_and_the_score():
     d = curved(300)
-    study = analysis(d, "ipw")
-    names, matrix = study.covariates({})
+    arms = arms_of(analysis(d, "ipw"))
+    names, matrix = arms.covariates
     np.testing.assert_array_equal(matrix, d[list(names)])
-    score = study.propensity({})
+    score = arms.population.propensity
     np.testing.assert_allclose(matrix.T @ (d.a - score), 0, atol=1e-4)
-    np.testing.assert_allclose(study.weights({})["ipw"], 1 / np.where(d.a, score, 1 - score))
+    np.testing.assert_allclose(arms.weights["ipw"], 1 / np.where(d.a, score, 1 - score))
 
 
 @pytest.mark.parametrize(
@@ -122,7 +134,6 @@ def test_diagnostics_see_the_covariates_and_the_score():
         ({"estimators": Regression("x1 + y")}, "cannot use the outcome 'y'"),
         ({"estimators": Regression("x2 ~ x1")}, "must describe 'y'"),
         ({"estimators": Regression("x3")}, "no column 'x3'"),
-        ({"estimators": Mean("y"), "scale": "ratio"}, "apply to causal estimators"),
         ({"estimand": "ate"}, "estimand='ate' is not known"),
         ({"scale": "odds_ratio"}, "no odds"),
         ({"scale": "ratio", "outcome": "x2", "confounders": "x1"}, "negative values"),
@@ -151,15 +162,15 @@ def test_columns_that_are_not_imputed_are_refused():
     d = curved(200)
     d.loc[:20, "x2"] = np.nan
     with pytest.raises(MiateError, match=r"'x2' has missing values and is not in the imputation"):
-        Analysis(encode(d, ["y"], treatment="a"), Roles("y", "a", ("x2",)), "ipw")
+        plan_of(encode(d, ["y"], treatment="a"), Roles("y", "a", ("x2",)), "ipw")
     with pytest.raises(MiateError, match="lack a value of 'x2'"):
         analysis(d)({})
     with pytest.raises(MiateError, match="needs an outcome, a treatment and confounders"):
-        Analysis(encode(d, ["y"]), None, "ipw")
+        plan_of(encode(d, ["y"]), None, "ipw")
 
 
 def test_the_covariates_of_a_balance_check_have_every_level():
     d = curved(300).assign(site=["east", "north", "west"] * 100, sex=["f", "m"] * 150)
-    names, matrix = analysis(d, "ipw", confounders=("site", "sex")).covariates({})
+    names, matrix = arms_of(analysis(d, "ipw", confounders=("site", "sex"))).covariates
     assert names == ("site[T.north]", "site[T.west]", "sex[T.m]", "site[east]")
     np.testing.assert_array_equal(matrix[:, -1], d.site == "east")

@@ -5,18 +5,17 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from analyses.cases import assert_jackknife, assert_same, curved
+from analyses.cases import assert_jackknife, assert_same, curved, plan_of
 from scipy import stats
 from scipy.special import expit
 from tables import encode
 
 from miate import GLM, EstimatingEquation, Mean, Proportion, Quantile
-from miate.analyses.analysis import Analysis
 from miate.errors import MiateError
 
 
 def describe(frame, estimators, **options):
-    return Analysis(encode(frame, []), None, estimators, **options)({})
+    return plan_of(encode(frame, []), None, estimators, **options)({})
 
 
 @pytest.mark.parametrize(
@@ -78,7 +77,7 @@ def test_a_function_sees_the_completed_frame_and_may_name_its_terms():
 
     d = curved(200)
     table = encode(d.assign(x2=d.x2.mask(d.index < 40)), ["x2"])
-    result = Analysis(table, None, [moments, lambda f: (f.y.mean(), f.y - f.y.mean())])(
+    result = plan_of(table, None, [moments, lambda f: (f.y.mean(), f.y - f.y.mean())])(
         {"x2": d.x2.to_numpy()}
     )
     assert [(t.estimator, t.term) for t in result.terms] == [

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from analyses.cases import analysis, assert_same, curved, estimate, main
+from analyses.cases import analysis, arms_of, assert_same, curved, estimate, main
 from scipy.spatial.distance import cdist
 
 from miate import Matching
@@ -100,7 +100,7 @@ def test_weights_reproduce_the_estimates():
     d = curved(600)
     estimators = ["regression", "ipw", Matching(3, bias_correction=False)]
     study = analysis(d, estimators, estimand="ATT", by="group")
-    weights, result = study.weights({}), study({})
+    weights, result = arms_of(study).weights, study({})
     found = dict(zip(((t.estimator, t.term) for t in study.terms), result.estimate, strict=True))
     assert list(weights) == ["ipw", "matching"]
     for label, weight in weights.items():
@@ -114,9 +114,9 @@ def test_inexact_matches_are_reported():
     x = pd.DataFrame(rng.normal(size=(800, 12))).add_prefix("x")
     d = x.assign(a=(x.sum(axis=1) + 6 * rng.normal(size=800) > 0) * 1)
     d["y"] = x.sum(axis=1) + rng.normal(size=800)
-    (note,) = estimate(d, Matching(bias_correction=False), confounders=tuple(x)).notes
-    assert note.startswith("Inexact matches:")
-    assert estimate(d, Matching(), confounders=tuple(x)).notes == ()
+    (note,) = estimate(d, Matching(bias_correction=False), confounders=tuple(x)).doubts
+    assert note.kind == "inexact_matches"
+    assert estimate(d, Matching(), confounders=tuple(x)).doubts == ()
 
 
 def test_more_matches_than_rows_are_refused():

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from analyses.cases import SMOOTH, analysis, assert_jackknife, estimate, three_arms
+from analyses.cases import SMOOTH, analysis, arms_of, assert_jackknife, estimate, three_arms
 from analyses.test_weights import assert_as_repeated_rows, design_of
 
 from miate import MiateError, Regression
@@ -39,7 +39,7 @@ def test_the_propensity_model_is_that_of_r(weighted):
     arm = np.digitize(frame.x1 + 0.5 * frame.x2**2 + 2 * np.sin(7.3 * i), [-0.8, 0.2, 1.4])
     frame["a"] = np.array(["none", "p", "q", "r"])[arm]
     design = design_of(1.0 + i % 4) if weighted else None
-    chances = analysis(frame, "ipw", design=design).propensity({})
+    chances = arms_of(analysis(frame, "ipw", design=design)).population.chances
     np.testing.assert_allclose(chances[:, :2].T, IN_R[weighted], atol=2e-7)
 
 

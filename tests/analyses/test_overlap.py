@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from analyses.cases import ALL, analysis, assert_same, curved, estimate, main
+from analyses.cases import ALL, analysis, assert_same, curved, estimate, kinds, main
 from scipy.special import expit
 
 from miate.errors import MiateError
@@ -22,8 +22,8 @@ def test_complete_separation_names_the_variable(link, options):
 def test_regression_alone_may_extrapolate_with_a_note():
     d = curved(500)
     d["z"] = (2 * d.a - 1) * np.random.default_rng(1).random(500)
-    (note,) = estimate(d, "regression", confounders=WITH_Z).notes
-    assert note.startswith("Separation:")
+    (doubt,) = estimate(d, "regression", confounders=WITH_Z).doubts
+    assert doubt.kind == "separation"
 
 
 @pytest.mark.parametrize("estimator", ALL)
@@ -34,7 +34,7 @@ def test_a_level_with_no_treated_rows_is_refused_and_the_remedies_work(estimator
         analysis(d, estimator, confounders=WITH_Z)
     for options in [{"trim": 0.1}, {"estimand": "ATO"}, {"estimand": "ATT"}]:
         result = estimate(d, estimator, confounders=WITH_Z, **options)
-        assert result.notes == ()
+        assert result.doubts == ()
         without = estimate(d[d.z == 0], estimator, **options)
         if estimator in ("ipw", "ipw_ht"):
             np.testing.assert_allclose(main(result), main(without), rtol=1e-4)
@@ -47,18 +47,18 @@ def test_a_few_rows_without_a_counterpart_give_notes():
     d = curved(1000)
     d["z"] = d.index.isin(d.index[d.a == 0][:3]) * 1.0
     result = estimate(d, confounders=WITH_Z)
-    assert [note.partition(":")[0] for note in result.notes] == ["Separation", "No overlap"]
-    assert all("'z'" in note and "3 rows" in note for note in result.notes)
+    assert kinds(result) == ["separation", "no_overlap"]
+    assert {(doubt.columns, doubt.rows) for doubt in result.doubts} == {(("z",), 3)}
 
 
 def test_extreme_weights_name_the_variable_and_trimming_cures_them():
     d, rng = curved(2000), np.random.default_rng(1)
     d["z"] = rng.normal(size=2000)
     d["a"] = (rng.random(2000) < expit(2.5 * d.z)) * 1.0
-    (note,) = estimate(d, confounders=WITH_Z).notes
-    assert note.startswith("Extreme weights:")
-    assert "because of 'z'. " in note
-    assert estimate(d, confounders=WITH_Z, trim=0.1).notes == ()
+    (doubt,) = estimate(d, confounders=WITH_Z).doubts
+    assert doubt.kind == "extreme_weights"
+    assert "because of 'z'. " in doubt.text
+    assert estimate(d, confounders=WITH_Z, trim=0.1).doubts == ()
 
 
 def test_weighting_reports_poor_overlap_even_when_no_weight_is_extreme():
@@ -67,19 +67,20 @@ def test_weighting_reports_poor_overlap_even_when_no_weight_is_extreme():
     chance = expit(2 * d.z)
     # The rare rows that would get large weights happen not to be drawn.
     d["a"] = np.where(np.abs(d.z) > 1.5, d.z > 0, rng.random(1000) < chance) * 1.0
-    (note,) = estimate(d, "ipw", confounders=WITH_Z).notes
-    assert note.startswith("Poor overlap:")
-    assert "because of 'z'. " in note
-    assert estimate(d, "regression", confounders=WITH_Z).notes == ()
-    assert estimate(d, "ipw", confounders=WITH_Z, trim=0.1).notes == ()
+    (doubt,) = estimate(d, "ipw", confounders=WITH_Z).doubts
+    assert doubt.kind == "poor_overlap"
+    assert "because of 'z'. " in doubt.text
+    assert estimate(d, "regression", confounders=WITH_Z).doubts == ()
+    assert estimate(d, "ipw", confounders=WITH_Z, trim=0.1).doubts == ()
 
 
 def test_an_overfitted_outcome_model_is_reported():
     d = curved(300)
-    (note,) = estimate(d.assign(y=(d.x1 > 0) * 1), "aipw", outcome_model="logistic").notes[:1]
-    assert note.startswith("Overfitted outcome model: its 3 coefficients predict the outcome")
+    (doubt,) = estimate(d.assign(y=(d.x1 > 0) * 1), "aipw", outcome_model="logistic").doubts[:1]
+    assert doubt.kind == "overfitted_outcome_model"
+    assert "its 3 coefficients predict the outcome" in doubt.text
     few = pd.concat([d[d.a == 0], d[d.a == 1].head(12)])
-    assert "rest on only 12 treated rows" in estimate(few, "regression").notes[-1]
+    assert "rest on only 12 treated rows" in estimate(few, "regression").doubts[-1].text
 
 
 def test_collinear_columns_are_named_and_change_nothing():
@@ -87,7 +88,7 @@ def test_collinear_columns_are_named_and_change_nothing():
     d["z"] = 1e6 * (d.x1 - 2 * d.x2)
     result = estimate(d, confounders=("x1", "x2", "z"))
     assert_same(result, estimate(d))
-    assert "'z'" in result.notes[0]
+    assert "'z'" in result.doubts[0].text
 
 
 def test_columns_made_collinear_by_imputation_are_named():
@@ -96,7 +97,9 @@ def test_columns_made_collinear_by_imputation_are_named():
     study = analysis(d.assign(z=(z + d.y).mask(d.index < 50)), confounders=("x1", "x2", "z"))
     result = study({"z": z.to_numpy()})
     assert_same(result, estimate(d))
-    assert result.notes[0].startswith("Collinear columns: 'z' is a linear function of 'x1', 'x2'.")
+    assert result.doubts[0].text.startswith(
+        "Collinear columns: 'z' is a linear function of 'x1', 'x2'."
+    )
 
 
 def test_rare_levels_that_separate_the_outcome_model_are_harmless(reference_data):

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from analyses import test_influence, test_more_arms
-from analyses.cases import analysis, curved, estimate, jackknife, main, three_arms
+from analyses.cases import analysis, arms_of, curved, estimate, jackknife, main, three_arms
 from analyses.test_weights import design_of
 from scipy import optimize
 from scipy.special import expit, logit
@@ -65,13 +65,15 @@ def test_tmle_equals_its_three_regressions():
     result = estimate(d, TMLE(bound=0.3), "event", outcome_model="logistic")
     np.testing.assert_allclose(result.estimate[1:], means, rtol=1e-6)
     raised = (np.where(d.a, e, 1 - e) < 0.3).sum()
-    assert f"Bounded propensity scores: {raised} of 500 rows" in result.notes[0]
+    assert f"Bounded propensity scores: {raised} of 500 rows" in result.doubts[0].text
 
 
 @pytest.mark.parametrize("estimand", ["ATE", "ATT"])
 def test_balancing_weights_balance_exactly_and_have_the_most_entropy(estimand):
     d = curved(80)
-    weights = analysis(d, Balancing("x1 + I(x2**2)"), estimand=estimand).weights({})["balancing"]
+    weights = arms_of(analysis(d, Balancing("x1 + I(x2**2)"), estimand=estimand)).weights[
+        "balancing"
+    ]
     terms, control = np.array([1 + 0 * d.x1, d.x1, d.x2**2]), (d.a == 0).to_numpy()
     totals = terms @ (d.a if estimand == "ATT" else np.ones(80))
     for rows in (control, ~control):
@@ -124,7 +126,7 @@ def test_one_wild_confounder_leaves_both_sane():
     assert abs(aipw) > 1
     assert (np.abs(steady) < 3 * np.array(se)).all()
     assert max(se) < 0.03
-    assert any('"tmle" and "balancing"' in note for note in result.notes)
+    assert any('"tmle" and "balancing"' in doubt.text for doubt in result.doubts)
 
 
 def test_tmle_keeps_to_the_range_where_a_line_leaves_it():

@@ -107,7 +107,7 @@ def test_what_would_ignore_the_design_is_refused():
 def test_too_few_clusters():
     frame = curved(200).sort_values("a", ignore_index=True)
     design = design_of(np.ones(200), np.arange(200) % 10)
-    assert analysis(frame, "aipw", design=design).doubts == []
+    assert analysis(frame, "aipw", design=design).doubts == ()
     for treated_clusters in (3, 1):
         cluster = np.where(frame.a, np.arange(200) % treated_clusters, 3 + np.arange(200) % 7)
         few = replace(design, cluster=cluster)
@@ -116,7 +116,8 @@ def test_too_few_clusters():
                 analysis(frame, "aipw", design=few)
         else:
             (doubt,) = analysis(frame, "aipw", design=few).doubts
-            assert doubt.startswith("Few clusters: the treated rows are in only 3")
+            assert doubt.kind == "few_clusters"
+            assert "the treated rows are in only 3" in doubt.text
 
 
 def test_coefficients_of_whole_clusters_are_counted():

@@ -101,7 +101,7 @@ def test_redundant_spline_columns_go_without_changing_the_span(frame, terms):
     design = Design(terms, table_of(frame))
     expected = formulaic.model_matrix(terms, frame)
     np.testing.assert_allclose(design.fixed, expected[list(design.names)], atol=1e-9)
-    assert design.notes
+    assert design.dropped
     assert 1 + len(design.names) == np.linalg.matrix_rank(expected)
 
 
@@ -170,7 +170,7 @@ def test_constant_and_collinear_columns_are_dropped_in_any_unit(frame, unit):
     )
     design = Design(("x", "flat", "z", "w", "total", "near", "one"), table_of(frame))
     assert design.names == design.variables == ("x", "z", "w", "near")
-    assert design.notes == (
+    assert tuple(design.dropped.values()) == (
         "'one' is left out of the design: it has only one level.",
         "'flat' is left out of the design: it is constant.",
         "'total' is left out of the design: it is an exact linear function of 'x', 'z'.",
@@ -189,17 +189,17 @@ def test_constant_and_collinear_columns_are_dropped_in_any_unit(frame, unit):
 )
 def test_repeats_are_found_where_observed(frame, terms, holes, dropped):
     frame = frame.assign(copy=32 + 1.8 * frame.x, total=frame.x + frame.z, twin=frame.g)
-    notes = Design(terms, table_of(with_holes(frame, *holes))).notes
+    notes = Design(terms, table_of(with_holes(frame, *holes))).dropped.values()
     assert tuple(note.split("'")[1] for note in notes) == dropped
 
 
 def test_columns_seldom_observed_together_are_not_taken_for_repeats(frame):
     rows = np.arange(N)
     frame = frame.assign(x=frame.x.where(rows < 202), z=frame.z.where(rows >= 200))
-    assert Design("x + z", table_of(frame)).notes == ()
+    assert Design("x + z", table_of(frame)).dropped == {}
     rare = np.zeros((N, 2))
     rare[:3] = [[1, 1], [1, np.nan], [np.nan, 1]]
-    assert Design("x + z", table_of(pd.DataFrame(rare, columns=["x", "z"]))).notes == ()
+    assert Design("x + z", table_of(pd.DataFrame(rare, columns=["x", "z"]))).dropped == {}
 
 
 @pytest.mark.parametrize(

@@ -1,18 +1,20 @@
 import pytest
 
 from miate.inference.notes import recurring
+from miate.support.doubts import Doubt
 
-EXTREME, POOR, INEXACT = "Extreme weights: 1", "Poor overlap: 2", "Inexact matches: 3"
+EXTREME, POOR = (Doubt(kind, "", sign_of="overlap") for kind in ("extreme", "poor"))
+INEXACT, CERTAIN = Doubt("inexact", "3", sign_of="matches"), Doubt("separation", "")
 
 
 @pytest.mark.parametrize(
     ("tables", "kept"),
     [
         ([[EXTREME, POOR, INEXACT]], ()),
-        ([["Separation: 4"]], ("Separation: 4",)),
+        ([[CERTAIN]], (CERTAIN,)),
         ([[EXTREME], [POOR]], (EXTREME,)),
         ([[EXTREME, POOR]] * 2, (EXTREME, POOR)),
-        ([[INEXACT], ["Inexact matches: 5"]], (INEXACT,)),
+        ([[INEXACT], [INEXACT._replace(text="5")]], (INEXACT,)),
     ],
 )
 def test_borderline_notes_count_only_in_a_fifth_of_ten_tables(tables, kept):

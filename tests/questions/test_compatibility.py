@@ -5,13 +5,18 @@ from scipy.special import expit
 from tables import QUIET, with_holes
 
 import miate
-from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
+from miate.questions import compatibility
+from miate.questions.asking import ask, prepare
 from miate.questions.declare import declare_effect
 from miate.support.wrapper import unwrap
 
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x", "z"]}
 CHAIN = ROLES | {"imputation": "causal"}
 CURVE = "x + z + I(x**2)"
+
+
+def lacking(model, *arguments, **options):
+    return list(compatibility.doubts(unwrap(model), ask(unwrap(model), *arguments, **options)))
 
 
 @pytest.fixture(scope="module")
@@ -55,9 +60,9 @@ def _terms(model):
     ],
 )
 def test_only_terms_that_the_chain_does_not_span_are_added(data, estimator, treatment, outcome):
-    model, question = prepare(declare_effect(data, **CHAIN), estimator)
+    model, plan = prepare(data, estimator, **CHAIN)
     assert _terms(model) == {"x": "z", "a": treatment, "y": outcome}
-    assert question.notes == ()
+    assert not list(compatibility.doubts(model, plan))
 
 
 def test_the_outcome_and_an_auxiliary_column_get_the_propensity_terms(data):
@@ -65,17 +70,16 @@ def test_the_outcome_and_an_auxiliary_column_get_the_propensity_terms(data):
     declaration = declare_effect(data, **CHAIN, propensity_formula=CURVE, auxiliary="w")
     model = declaration.model
     assert _terms(model) == {"x": "z", "a": CURVE, "y": CURVE, "w": "x + z + a + y + I(x**2)"}
-    assert prepare(declaration, DEFAULT_ESTIMATORS)[0] is model
 
 
 @pytest.mark.parametrize("confounders", ["x + z", "poly(x, 2) + C(k)", "exp(x) * k + C(g)"])
 @pytest.mark.parametrize("by", [None, "g"])
 def test_the_usual_estimators_need_no_more_than_the_usual_chain(data, confounders, by):
     data = data.assign(g=data.index % 3, k=data.index % 4)
-    declaration = declare_effect(data, **CHAIN | {"confounders": confounders}, by=by)
-    same, question = prepare(declaration, DEFAULT_ESTIMATORS)
-    assert same is declaration.model
-    assert question.notes == ()
+    arguments = CHAIN | {"confounders": confounders, "by": by}
+    same, plan = prepare(data, **arguments)
+    assert same.conditionals == declare_effect(data, **arguments).model.conditionals
+    assert not list(compatibility.doubts(same, plan))
 
 
 @pytest.mark.parametrize("listed", [[], ["g"]])
@@ -105,14 +109,14 @@ def test_each_subgroup_is_imputed_with_its_own_effect_and_slopes(listed):
 )
 def test_a_chain_of_ones_own_is_checked_for_each_tie(data, chain, options, message):
     model = miate.JointModel(data.assign(g=data.index % 2), map(miate.Conditional, chain))
-    notes = ask(unwrap(model), "regression", **ROLES | options).notes
-    assert [message in note for note in notes] == [True] * (message is not None)
+    notes = lacking(model, "regression", **ROLES | options)
+    assert [message in note.text for note in notes] == [True] * (message is not None)
 
 
 def test_a_model_that_imputes_nothing_may_lack_a_term(data):
     data = data.dropna().pipe(lambda d: d.assign(y=d.y.mask(d.index % 5 == 0)))
     model = miate.causal_model(data, **ROLES, outcome_formula=CURVE)
-    assert ask(unwrap(model), "aipw", confounders=CURVE).notes == ()
+    assert lacking(model, "aipw", confounders=CURVE) == []
 
 
 def test_a_term_of_one_arm_is_in_the_chain(data):
@@ -134,6 +138,11 @@ def test_a_later_analysis_warns_of_a_term_that_the_fit_lacks(data):
 
 def test_a_richer_model_or_a_complete_table_gives_no_doubt(data):
     rich = miate.causal_model(data, **ROLES, outcome_formula="poly(x, 3) + z")
-    assert ask(unwrap(rich), miate.Regression(CURVE)).notes == ()
+    assert lacking(rich, miate.Regression(CURVE)) == []
     complete = miate.causal_model(data.dropna(), **ROLES)
-    assert ask(unwrap(complete), miate.Regression(CURVE)).notes == ()
+    assert lacking(complete, miate.Regression(CURVE)) == []
+
+
+def test_the_options_of_an_effect_need_an_estimator_of_one(data):
+    with pytest.raises(miate.MiateError, match="apply to causal estimators"):
+        miate.estimate(data, **ROLES, estimators=miate.Mean("y"), scale="ratio")

@@ -99,8 +99,9 @@ def test_a_flat_direction_is_an_alarm_only_if_it_matters_and_is_then_named():
     assert not flat.share.any()
     slope = fit.idata["posterior"]["x2_coef"].sel(x2_term="x1").values.reshape(1, -1)
     assert gather(measured, martingale, Flatness(np.array([0.01, 0, 0]), slope)) == ()
-    (text,) = gather(measured, martingale, Flatness(np.array([0.5, 0, 0]), slope))
-    assert "parameter x2_coef[x1], and the interval (ipw: ATE)" in text
+    (doubt,) = gather(measured, martingale, Flatness(np.array([0.5, 0, 0]), slope))
+    assert "parameter x2_coef[x1], and the interval (ipw: ATE)" in doubt.text
+    assert doubt.kind == "flat_parameter"
 
 
 def test_the_command_takes_the_event_and_leaves_na_a_level(tmp_path):

@@ -9,7 +9,7 @@ from scipy.special import expit
 from tables import QUIET, ROLES, with_holes
 
 import miate
-from miate.reporting.e_values import e_value, e_value_of_limit
+from miate.analyses.effects.paper.e_values import e_value, e_value_of_limit
 from miate.reporting.methods import methods
 from miate.support.wrapper import unwrap
 

@@ -107,7 +107,7 @@ def test_files_of_earlier_releases_open_whole(name):
     assert completed.notna().all(axis=None)
     assert list(map(str, completed.dtypes[["smoker", "grade"]])) == ["boolean", "category"]
     assert completed.index.names == ["site", "person"]
-    assert len(unwrap(loaded).question.analysis.terms) == len(unwrap(loaded).terms)
+    assert len(unwrap(loaded).plan.terms) == len(unwrap(loaded).terms)
 
 
 def own_family():

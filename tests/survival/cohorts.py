@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from analyses.cases import plan_of
 from tables import encode, with_holes
 
 from miate import Survival
-from miate.analyses.analysis import Analysis
 from miate.data.follow_up import with_follow_up
 from miate.data.roles import Roles
 from miate.data.survey import DesignColumns
@@ -34,7 +34,7 @@ def analysis(
     table = encode(frame, incomplete, treatment="a", reference=reference, design=columns)
     roles = Roles(outcome.time, "a", confounders, outcome_formula, survival=outcome)
     table = with_follow_up(table, outcome)
-    return Analysis(table, roles, estimators, outcome_model="cox", design=table.design, **options)
+    return plan_of(table, roles, estimators, **options)
 
 
 def estimate(*arguments, **options):

@@ -58,7 +58,7 @@ def test_a_status_with_two_levels(levels, options, warning):
     found = analysis(frame, Survival("time", "ended", AT, **options), "ipw")
     expected = estimate(COHORT, Survival("time", "ended", AT), "ipw")
     np.testing.assert_allclose(found({}).estimate, expected.estimate)
-    assert [warning in doubt for doubt in found.doubts] == [True] * bool(warning)
+    assert [warning in doubt.text for doubt in found.doubts] == [True] * bool(warning)
 
 
 def changed(column, value):
@@ -132,7 +132,7 @@ def test_thin_times_warn_and_an_arm_with_no_event_has_no_ratio():
     late = COHORT.groupby("a").time.max().min()
     early = COHORT[COHORT.cause == 1].groupby("a").time.min().max() * 0.99
     found = analysis(outcome=Survival("time", "cause", [late, early]))
-    assert [doubt.partition(":")[0] for doubt in found.doubts] == ["Few at risk", "Few events"]
+    assert [doubt.kind for doubt in found.doubts] == ["few_at_risk", "few_events"]
     none = [t for t, risk in zip(found.terms, found({}).estimate, strict=True) if abs(risk) < 1e-12]
     assert [t.trials > 0 for t in none] == [True] * 4  # so that its interval is the exact one
     for outcome in (
@@ -148,7 +148,7 @@ def test_a_level_with_no_event_and_a_rare_cause_do_no_harm():
     rare = COHORT.cause.mask((COHORT.cause == 2) & (COHORT.index > 30), 0)
     found = estimate(COHORT.assign(x2=1 * spared, cause=rare), estimators=["regression", "aipw"])
     assert np.abs(found.influence).max() < 30
-    assert any(note.startswith("Rare competing cause") for note in found.notes)
+    assert "rare_competing_cause" in [doubt.kind for doubt in found.doubts]
 
 
 def test_an_outcome_that_looks_like_a_censored_time_gets_a_hint():

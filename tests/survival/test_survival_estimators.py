@@ -104,9 +104,9 @@ def test_ipw_is_doubted_only_where_censoring_biases_it():
         Survival("time", "cause", 2, censoring_formula=f) for f in (None, "I(x1**2)")
     )
     (doubt,) = analysis(frame, plain, "ipw", "I(x1**2)").doubts
-    assert doubt.startswith("Dependent censoring")
-    assert analysis(frame, modelled, "ipw", "I(x1**2)").doubts == []
-    assert analysis(frame, plain, "ipw", "x1").doubts == []
+    assert doubt.kind == "dependent_censoring"
+    assert analysis(frame, modelled, "ipw", "I(x1**2)").doubts == ()
+    assert analysis(frame, plain, "ipw", "x1").doubts == ()
 
 
 def test_memory_does_not_grow_with_rows_times_events():

@@ -4,39 +4,11 @@ Every estimator is a ratio of two sums over rows, and docs/influence-functions.m
 each fitted model adds to it. Sampling weights enter through the population's weights and the fits.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
-import numpy as np
-
-from miate.analyses.effects.sample import Sample
-from miate.formulas.design_matrix import Design
+from miate.analyses.effects.arm_sample import ArmMean, ArmSample, Designs
 
 
-@dataclass(frozen=True, eq=False)
-class Designs:
-    """The working models of one estimator, and the columns that matching compares."""
-
-    outcome: Design
-    propensity: Design
-    covariates: Design
-
-
-class ArmMean(NamedTuple):
-    estimate: float
-    influence: np.ndarray
-
-
-def target_weights(sample: Sample, designs: Designs) -> tuple[np.ndarray, np.ndarray | None]:
-    """How much each row counts in the population, and the slope if the score has a say in it."""
-    estimand = sample.setting.estimand
-    if estimand.tilted:
-        return sample.propensity(designs.propensity).population.target
-    return estimand.members(sample.arm) * sample.weights, None
-
-
-def regression(sample: Sample, designs: Designs, arm: int) -> ArmMean:
-    target, target_slope = target_weights(sample, designs)
+def regression(sample: ArmSample, designs: Designs, arm: int) -> ArmMean:
+    target, target_slope = sample.target(designs)
     prediction = sample.prediction(designs.outcome, arm, target)
     size = target.sum()
     estimate = target @ prediction.mean / size
@@ -47,7 +19,7 @@ def regression(sample: Sample, designs: Designs, arm: int) -> ArmMean:
     return ArmMean(estimate, terms * (len(terms) / size))
 
 
-def weighting(sample: Sample, designs: Designs, arm: int, *, normalize: bool) -> ArmMean:
+def weighting(sample: ArmSample, designs: Designs, arm: int, *, normalize: bool) -> ArmMean:
     propensity = sample.propensity(designs.propensity)
     weight, slope = (w * sample.in_arm[arm] for w in propensity.population.inverse_probability)
     count, count_slope = (weight, slope) if normalize else propensity.population.target
@@ -58,7 +30,7 @@ def weighting(sample: Sample, designs: Designs, arm: int, *, normalize: bool) ->
     return ArmMean(estimate, terms * (len(terms) / size))
 
 
-def augmented(sample: Sample, designs: Designs, arm: int) -> ArmMean:
+def augmented(sample: ArmSample, designs: Designs, arm: int) -> ArmMean:
     propensity = sample.propensity(designs.propensity)
     target, target_slope = propensity.population.target
     weight, slope = (w * sample.in_arm[arm] for w in propensity.population.inverse_probability)

@@ -14,6 +14,7 @@ TWO_ARMS = ("control", "treated")
 class Arms:
     """Arm 0 is the reference, against which each other arm is set."""
 
+    treatment: str
     #: The treatment's levels, as the user writes them.
     levels: tuple[str, ...]
 
@@ -22,7 +23,7 @@ class Arms:
         codes = np.arange(max(len(treatment.distinct), 2))
         if not np.array_equal(treatment.distinct, codes):
             raise MiateError(f"The treatment {treatment.name!r} must be encoded as 0 and 1.")
-        return cls(tuple(map(treatment.show, codes.tolist())))
+        return cls(treatment.name, tuple(map(treatment.show, codes.tolist())))
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -42,6 +43,11 @@ class Arms:
         return tuple(map(repr, self.levels)) if self.are_many else TWO_ARMS
 
     @property
+    def labels(self) -> list[str]:
+        """As over a column of a table."""
+        return [f"{self.treatment} = {level}" for level in self.levels]
+
+    @property
     def compared(self) -> str:
         """As in "the effect of a (1 vs 0)"."""
         *first, last = self.levels[1:]
@@ -51,7 +57,3 @@ class Arms:
     def contrast(self, arm: int) -> str:
         """What tells this arm's effect from the others' in a term; nothing with two arms."""
         return f"{self.levels[arm]} vs {self.levels[0]}" if self.are_many else ""
-
-    def effect(self, estimand: str, arm: int) -> str:
-        """The term for this arm against the reference."""
-        return f"{estimand}[{self.contrast(arm)}]" if self.are_many else estimand

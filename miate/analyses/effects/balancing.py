@@ -4,15 +4,21 @@ An arm's weights are the sampling weights times exp(linear predictor), with the 
 which the arm's weighted total of every term is the population's.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from miate.analyses.effects.arm_means import ArmMean, Designs, target_weights
+from miate.analyses.effects.arm_sample import ArmMean, ArmSample, Designs
+from miate.analyses.effects.causal import Causal
+from miate.analyses.effects.method import Formulas
 from miate.analyses.effects.overlap import remedy, weight_shares
-from miate.analyses.effects.sample import Sample
 from miate.errors import MiateError
+from miate.formulas.algebra import describe
 from miate.formulas.design_matrix import Design
+from miate.seams.needs import Terms
+from miate.support.doubts import Doubt, headed
 from miate.working_models.orthonormal import Basis
 
 # The imbalance that counts as none, in the arm's standard deviations.
@@ -33,13 +39,13 @@ class Balance(NamedTuple):
     inverse_hessian: np.ndarray
 
 
-def _balance(sample: Sample, designs: Designs, arm: int) -> Balance:
+def _balance(sample: ArmSample, designs: Designs, arm: int) -> Balance:
     design, rows = designs.propensity, sample.arm_rows[arm]
 
     def make() -> Balance:
-        target, matrix = target_weights(sample, designs)[0], sample.matrix(design)
+        target, matrix = sample.target(designs)[0], sample.matrix(design)
         base = sample.weights[rows]
-        if sample.setting.estimand.tilted:
+        if sample.estimand.tilted:
             base = base * sample.propensity(design).population.tilt[0][rows]
         basis, size = Basis(matrix.take(rows, axis=1)), target.sum()
         means = matrix @ target / size
@@ -96,40 +102,20 @@ def _blamed(
     return 1 + np.argsort(-push)[: max(2, np.count_nonzero(push > push.max() / 3))]
 
 
-def _no_weights(sample: Sample, design: Design, arm: int, columns: np.ndarray) -> MiateError:
+def _no_weights(sample: ArmSample, design: Design, arm: int, columns: np.ndarray) -> MiateError:
     names = [repr(design.names[j - 1]) for j in columns]
     more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
     return MiateError(
-        f"No balancing weights exist: however the {sample.setting.arms.spoken[arm]} rows"
+        f"No balancing weights exist: however the {sample.arms.spoken[arm]} rows"
         f"{sample.where} are weighted, they cannot have the population's mean of "
         f"{', '.join(names[:_MOST_NAMED])}{more}{' at once' * (len(names) > 1)}. Merge rare "
         "levels, correct any wild value, or give Balancing a formula with fewer terms. "
-        f"{remedy(sample.setting.estimand)}"
+        f"{remedy(sample.estimand)}"
     )
 
 
-def balancing_weights(sample: Sample, designs: Designs) -> np.ndarray:
-    weight = np.empty(len(sample.arm))
-    for arm, rows in enumerate(sample.arm_rows):
-        weight[rows] = _balance(sample, designs, arm).weight
-    return weight
-
-
-def balancing_notes(sample: Sample, designs: Designs) -> list[str]:
-    population = sample.propensity(designs.propensity).population
-    for arm, rows in enumerate(sample.arm_rows):
-        if found := weight_shares(_balance(sample, designs, arm).weight, population.size(rows)):
-            return [
-                f"Extreme balancing weights: one row has {found[0]:.0%} of the "
-                f"{sample.setting.arms.spoken[arm]} arm's weight{sample.where}, and its "
-                f"{len(rows):,} rows count as {found[1]:.0f}. The interval may be too short. "
-                f"{remedy(sample.setting.estimand)}"
-            ]
-    return []
-
-
-def balanced(sample: Sample, designs: Designs, arm: int) -> ArmMean:
-    (target, target_slope), rows = target_weights(sample, designs), sample.arm_rows[arm]
+def _balanced(sample: ArmSample, designs: Designs, arm: int) -> ArmMean:
+    (target, target_slope), rows = sample.target(designs), sample.arm_rows[arm]
     basis, factor, weight, inverse_hessian = _balance(sample, designs, arm)
     outcome, size = sample.outcome[rows], target.sum()
     estimate = weight @ outcome / weight.sum()
@@ -146,3 +132,40 @@ def balanced(sample: Sample, designs: Designs, arm: int) -> ArmMean:
         terms = target * deviation + tilt * residual
         terms += propensity.influence(target_slope * deviation + tilt_slope * residual)
     return ArmMean(estimate, terms * (len(terms) / size))
+
+
+@dataclass(frozen=True)
+class Balancing(Causal):
+    """Entropy balancing: weights that give each arm the population's mean of every term.
+
+    The terms are those of `formula`, or else of the propensity model.
+    """
+
+    formula: Terms | None = None
+    _: KW_ONLY
+    name: str | None = None
+
+    _own: ClassVar = {"propensity": "formula"}
+    _title, _weighting, _balances = "Entropy balancing", "own", True
+    _mean = staticmethod(_balanced)
+
+    def _weights(self, sample: ArmSample, designs: Designs) -> np.ndarray:
+        weight = np.empty(len(sample.arm))
+        for arm, rows in enumerate(sample.arm_rows):
+            weight[rows] = _balance(sample, designs, arm).weight
+        return weight
+
+    def _doubts(self, sample: ArmSample, designs: Designs, means: Sequence[ArmMean]) -> list[Doubt]:
+        population = sample.propensity(designs.propensity).population
+        for arm, rows in enumerate(sample.arm_rows):
+            if found := weight_shares(_balance(sample, designs, arm).weight, population.size(rows)):
+                text = (
+                    f"one row has {found[0]:.0%} of the {sample.arms.spoken[arm]} arm's weight"
+                    f"{sample.where}, and its {len(rows):,} rows count as {found[1]:.0f}. The "
+                    f"interval may be too short. {remedy(sample.estimand)}"
+                )
+                return [headed("extreme_balancing_weights", text)]
+        return []
+
+    def _did(self, own: Formulas) -> str:
+        return f"weighted each arm to the population's means of {describe(own.propensity)}"

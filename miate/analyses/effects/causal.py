@@ -1,112 +1,75 @@
-"""The causal estimators that a user can ask for."""
+"""The base of every estimator of an effect, which brings the effect's checks, tables and words."""
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
-from miate.data.roles import Terms
-from miate.errors import MiateError, require_choice, require_count
+from miate.analyses.analysis import Analysis
+from miate.analyses.effects import arm_means
+from miate.analyses.effects.arm_sample import ArmMean, ArmSample, Designs
+from miate.analyses.effects.checks.imbalance import balance
+from miate.analyses.effects.checks.positivity import overlap
+from miate.analyses.effects.effect import Effect
+from miate.analyses.effects.method import Method
+from miate.analyses.effects.paper import sentences
+from miate.analyses.effects.paper.arm_outcomes import outcome_table
+from miate.analyses.effects.paper.baseline import baseline_tables
+from miate.analyses.effects.paper.e_values import e_value_table
+from miate.analyses.findings import Findings
+from miate.analyses.survival import arm_losses
+from miate.analyses.survival.curves import curve_drawings
+from miate.analyses.survival.hazards import Hazards
+from miate.data.table import Table
+from miate.display.axes import Drawing
+from miate.display.check import Check
+from miate.display.text_table import TextTable
 
 
-@dataclass(frozen=True)
-class Regression:
-    """Average an outcome model's predictions under each treatment (the g-formula).
-
-    The model is fitted in each arm, unless `formula` names the treatment: then it is one model.
-    """
-
-    formula: Terms | None = None
-    _: KW_ONLY
-    name: str | None = None
-
-
-@dataclass(frozen=True)
-class IPW:
-    """Weight each arm by the inverse of the propensity model in `formula`.
-
-    With `normalize=False` (Horvitz-Thompson) the estimate changes if the outcome is shifted.
-    """
-
-    formula: Terms | None = None
-    normalize: bool = True
-    _: KW_ONLY
-    name: str | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("normalize", self.normalize, (True, False))
+class Causal(Method):
+    def _part(self, label: str, analysis: Analysis, table: Table) -> Effect:
+        return _Reported(analysis, table)
 
 
 @dataclass(frozen=True)
-class AIPW:
-    """Regression, corrected by its inverse-probability-weighted residuals."""
+class _Crude(Causal):
+    """Each arm's own mean, which is what weighting gives with no confounder."""
 
-    outcome_formula: Terms | None = None
-    propensity_formula: Terms | None = None
-    _: KW_ONLY
     name: str | None = None
+    formula: None = None
+    _own: ClassVar = {"propensity": "formula"}
+    _allows_censoring = _has_hazard_ratio = True
+
+    def _mean(self, sample: ArmSample, designs: Designs, arm: int) -> ArmMean:
+        return arm_means.weighting(sample, designs, arm, normalize=True)
+
+    def _loss(self, hazards: Hazards, designs: Designs, arm: int) -> ArmMean:
+        return arm_losses.weighting(hazards, designs, arm, normalize=True)
 
 
-@dataclass(frozen=True)
-class Matching:
-    """Match with replacement to the nearest rows of the other arm; tied rows share the weight.
+class _Reported(Effect):
+    def unadjusted(self) -> Analysis:
+        # With no confounder every population has the same effect, so the terms keep their names.
+        survival = self.outcome.roles.survival
+        roles = replace(
+            self.roles,
+            confounders=(),
+            outcome_formula=None,
+            propensity_formula=None,
+            survival=survival and replace(survival, censoring_formula=None),
+        )
+        return replace(self.analysis, estimators={"crude": _Crude()}, roles=roles, trim=None)
 
-    With `bias_correction` the outcome model makes up for what differs within a match.
-    """
+    def notes(self, findings: Findings) -> Iterator[str]:
+        return sentences.notes(findings, self)
 
-    matches: int = 1
-    distance: Literal["mahalanobis", "inverse_variance", "propensity"] = "mahalanobis"
-    bias_correction: bool = True
-    _: KW_ONLY
-    name: str | None = None
+    def methods(self, findings: Findings) -> Iterator[str]:
+        return sentences.methods(findings, self)
 
-    def __post_init__(self) -> None:
-        require_count("matches", self.matches)
-        require_choice("distance", self.distance, ("mahalanobis", "inverse_variance", "propensity"))
-        require_choice("bias_correction", self.bias_correction, (True, False))
+    def checks(self) -> Mapping[str, Callable[..., Check]]:
+        return {"overlap": overlap, "balance": balance}
 
+    def tables(self) -> Mapping[str, Callable[[Findings], Iterable[TextTable]]]:
+        return {"baseline": baseline_tables, "outcomes": outcome_table, "robustness": e_value_table}
 
-@dataclass(frozen=True)
-class TMLE:
-    """Targeted maximum likelihood: doubly robust as AIPW is, with means in the outcome's range.
-
-    A row's chance of its own arm counts as at least `bound`. By default that is
-    5 / (sqrt(n) log n), and less in proportion for an arm with under half of the rows.
-    """
-
-    outcome_formula: Terms | None = None
-    propensity_formula: Terms | None = None
-    _: KW_ONLY
-    bound: float | None = None
-    name: str | None = None
-
-    def __post_init__(self) -> None:
-        bound = self.bound
-        if bound is not None and not (isinstance(bound, int | float) and 0 <= bound < 0.5):
-            raise MiateError(f"bound={bound!r} must be a chance from 0 to 0.5, such as 0.01.")
-
-
-@dataclass(frozen=True)
-class Balancing:
-    """Entropy balancing: weights that give each arm the population's mean of every term.
-
-    The terms are those of `formula`, or else of the propensity model.
-    """
-
-    formula: Terms | None = None
-    _: KW_ONLY
-    name: str | None = None
-
-
-Causal = Regression | IPW | AIPW | Matching | TMLE | Balancing
-# Those that rest on a propensity model's terms alone, and those that have both models.
-Weighting = IPW | Balancing
-DoublyRobust = AIPW | TMLE
-
-BY_NAME: dict[str, Causal] = {
-    "regression": Regression(),
-    "ipw": IPW(),
-    "ipw_ht": IPW(normalize=False),
-    "aipw": AIPW(),
-    "matching": Matching(),
-    "tmle": TMLE(),
-    "balancing": Balancing(),
-}
+    def figures(self, findings: Findings) -> Iterable[tuple[str, Drawing]]:
+        return curve_drawings(findings) if self.roles.survival else ()

@@ -9,6 +9,7 @@ from miate.analyses.effects.arms import Arms
 from miate.analyses.effects.population import Estimand, Population
 from miate.errors import MiateError
 from miate.formulas.design_matrix import Design
+from miate.support.doubts import Doubt, Gravity, headed
 from miate.working_models.glm import GLMFit
 from miate.working_models.orthonormal import Basis
 
@@ -21,7 +22,6 @@ _ROWS_PER_COEFFICIENT = 5
 # Rows with no stand-in, over the root of the summed squared weights: about the standard errors by
 # which leaving them out moves a weighted mean. Past this, simulated coverage is under 93%.
 _MOST_UNREPRESENTED = 0.5
-STEADIER = 'The estimators "tmle" and "balancing" are steadier than IPW and AIPW.'
 
 
 def remedy(estimand: Estimand) -> str:
@@ -31,7 +31,7 @@ def remedy(estimand: Estimand) -> str:
     return f'Use {trim} or estimand="ATO" to keep to the rows where the arms overlap.'
 
 
-def collinear_notes(basis: Basis, design: Design, columns: np.ndarray, where: str) -> list[str]:
+def collinear_doubts(basis: Basis, design: Design, columns: np.ndarray, where: str) -> list[Doubt]:
     """Say which of the redundant `columns` repeat others. A subgroup's constants are expected."""
     names = ("Intercept", *design.names)
     found = []
@@ -43,13 +43,14 @@ def collinear_notes(basis: Basis, design: Design, columns: np.ndarray, where: st
             found.append(f"{names[column]!r} is constant")
     if not found:
         return []
-    return [
-        f"Collinear columns: {'; '.join(found)}{where}. The working models leave out what is "
-        "redundant, which does not change the effect. Remove it to silence this."
-    ]
+    text = (
+        f"{'; '.join(found)}{where}. The working models leave out what is redundant, which does "
+        "not change the effect. Remove it to silence this."
+    )
+    return [headed("collinear_columns", text, Gravity.NOTICE)]
 
 
-def overfit_notes(fit: GLMFit, model: str, outcome: np.ndarray, rows: str) -> list[str]:
+def overfit_doubts(fit: GLMFit, model: str, outcome: np.ndarray, rows: str) -> list[Doubt]:
     """Report an outcome model whose residuals are too small to show the noise."""
     size, n = fit.design.shape
     if model == "logistic" and np.ptp(outcome) and np.array_equal(fit.eta > 0, outcome):
@@ -58,28 +59,36 @@ def overfit_notes(fit: GLMFit, model: str, outcome: np.ndarray, rows: str) -> li
         cause = f"rest on only {n} {rows}"
     else:
         return []
-    return [
-        f"Overfitted outcome model: its {size} coefficients {cause}, so the intervals that use it "
-        'are too short. Give it fewer terms, fit one model to all arms, or use "ipw".'
-    ]
+    text = (
+        f"its {size} coefficients {cause}, so the intervals that use it are too short. Give it "
+        'fewer terms, fit one model to all arms, or use "ipw".'
+    )
+    return [headed("overfitted_outcome_model", text)]
 
 
-def unseen_notes(
-    names: list[str], arm: str, rows: np.ndarray, target: np.ndarray, estimand: Estimand, where: str
-) -> list[str]:
-    """Report `rows` whose outcome under `arm` the outcome model has no data to predict."""
-    share = target @ rows / target.sum()
+def unseen_doubts(
+    design: Design,
+    columns: np.ndarray,
+    among: str,
+    rows: np.ndarray,
+    target: np.ndarray,
+    estimand: Estimand,
+) -> list[Doubt]:
+    """Report `rows` whose outcome in an arm the outcome model has no data to predict."""
+    share, names = target @ rows / target.sum(), [design.names[j] for j in columns]
     if share < 1e-6:
         return []
     shown = ", ".join(map(repr, names[:5])) + f" and {len(names) - 5} more" * (len(names) > 5)
-    message = (
-        f"No overlap: {shown} cannot be told from the other terms among the "
-        f"{arm} rows{where}, so the outcome model has no data for {_rows(rows)} "
-        f"({share:.1%} of the population). {remedy(estimand)}"
+    doubt = headed(
+        "no_overlap",
+        f"{shown} cannot be told from the other terms among the {among}, so the outcome model has "
+        f"no data for {_rows(rows)} ({share:.1%} of the population). {remedy(estimand)}",
+        columns=tuple(name for j in columns for name in design.sources[j]),
+        rows=int(rows.sum()),
     )
     if share > _TOLERATED_SHARE:
-        raise MiateError(message)
-    return [message]
+        raise MiateError(doubt.text)
+    return [doubt]
 
 
 def weight_shares(weight: np.ndarray, size: float) -> tuple[float, float] | None:
@@ -92,7 +101,7 @@ def weight_shares(weight: np.ndarray, size: float) -> tuple[float, float] | None
 
 
 class Overlap:
-    """What a fitted propensity model says of the arms: `notes`, and a `refusal` if it is fatal."""
+    """What a fitted propensity model says of the arms: `doubts`, and a `refusal` if it is fatal."""
 
     def __init__(
         self,
@@ -102,24 +111,26 @@ class Overlap:
         design: Design,
         contributions: Callable[[int], np.ndarray],
         where: str,
+        steadier: str,
     ) -> None:
         """`contributions` gives each design column's centred part of an arm's log odds."""
         self._population, self._arm, self._names = population, arm, arms.spoken
         self._design, self._contributions, self._where = design, contributions, where
-        self.notes: list[str] = []
+        self._advice = remedy(population.estimand) + steadier
+        self.doubts: list[Doubt] = []
         self.refusal = self._no_common_ground() or self._trimmed_away() or self._separation()
         if self.refusal:
-            self.notes.append(self.refusal)
+            self.doubts.append(self.refusal)
         elif population.estimand.name != "ATO":
-            self.notes += next(filter(None, map(self._extreme_weights, range(len(arms)))), [])
+            self.doubts += next(filter(None, map(self._extreme_weights, range(len(arms)))), [])
 
-    def weighting_notes(self, estimator: str = "IPW") -> list[str]:
+    def weighting_doubts(self, estimator: str) -> list[Doubt]:
         """Report rows so unlike an arm that weighting may well have no row of it to stand for them.
 
         The weights then look harmless, so the scores of all rows have to tell.
         """
         population = self._population
-        if self.notes or population.estimand.name == "ATO":
+        if self.doubts or population.estimand.name == "ATO":
             return []
         for arm in filter(population.estimand.reweights, range(len(self._names))):
             ordered = np.sort(chance := population.chances[arm])
@@ -128,16 +139,20 @@ class Overlap:
             weight = population.inverse_probability[0] * (self._arm == arm)
             alone = population.target[0] @ rows
             if alone > _MOST_UNREPRESENTED * np.sqrt(weight @ weight):
-                return [
-                    f"Poor overlap: {alone / population.target[0].sum():.1%} of the population"
+                text = (
+                    f"{alone / population.target[0].sum():.1%} of the population"
                     f"{self._where} can expect less than one {self._names[arm]} row to stand for "
                     f"it, chiefly because of {self._blame(rows, arm)}. {estimator} may then be "
-                    f"biased, and its interval too short. {remedy(population.estimand)} {STEADIER}"
-                ]
+                    f"biased, and its interval too short. {self._advice}"
+                )
+                return [headed("poor_overlap", text, sign_of="poor overlap")]
         return []
 
     def _blame(self, rows: np.ndarray, arm: int) -> str:
-        """The variable that does most to push these rows' chance of `arm` away from the average."""
+        return " and ".join(map(repr, self._blamed(rows, arm))) or "the arm's size"
+
+    def _blamed(self, rows: np.ndarray, arm: int) -> tuple[str, ...]:
+        """The variables that do most to push these rows' chance of `arm` away from the average."""
         parts = self._contributions(arm)[:, rows]
         pushes = parts @ np.sign(parts.sum(axis=0))
         total: dict[str, float] = defaultdict(float)
@@ -146,9 +161,9 @@ class Overlap:
                 total[source] += push
         largest = max(total.values(), default=0.0)
         blamed = sorted(total, key=total.__getitem__, reverse=True)[:3]
-        return " and ".join(repr(n) for n in blamed if total[n] >= largest / 2) or "the arm's size"
+        return tuple(name for name in blamed if total[name] >= largest / 2)
 
-    def _no_common_ground(self) -> str | None:
+    def _no_common_ground(self) -> Doubt | None:
         population, weights = self._population, self._population.weights
         for arm in population.scored_arms:
             score, inside = population.chances[arm], self._arm == arm
@@ -156,30 +171,32 @@ class Overlap:
             apart = score.compress(inside).min() > score.compress(~inside).max()
             if apart or weights @ (score * (1 - score)) / len(score) < 0.01 * share * (1 - share):
                 what = "the treatment" if len(self._names) == 2 else f"the {self._names[arm]} arm"
-                return (
-                    f"Separation: {what} is predicted perfectly{self._where}, chiefly by "
+                return headed(
+                    "separation",
+                    f"{what} is predicted perfectly{self._where}, chiefly by "
                     f"{self._blame(np.ones_like(inside), arm)}. The arms do not overlap at all, so "
                     'not even trim= or estimand="ATO" leaves rows to compare. Leave that variable '
-                    "out if it is not a confounder, or use fewer terms."
+                    "out if it is not a confounder, or use fewer terms.",
                 )
         return None
 
-    def _trimmed_away(self) -> str | None:
+    def _trimmed_away(self) -> Doubt | None:
         population = self._population
         if not population.estimand.trim:
             return None
         (low, high), score = population.estimand.trim, population.propensity
         for arm, name in enumerate(self._names):
             if population.tilt[0] @ (self._arm == arm) < 2:
-                return (
-                    f"No overlap: fewer than two {name} rows{self._where} have a propensity score "
+                return headed(
+                    "no_overlap",
+                    f"fewer than two {name} rows{self._where} have a propensity score "
                     f"from {low:g} to {high:g}{' for every arm' * (score.ndim > 1)}; the scores "
                     f"run from {score.min():.2g} to {score.max():.2g}. Widen trim=, or use "
-                    'estimand="ATO".'
+                    'estimand="ATO".',
                 )
         return None
 
-    def _separation(self) -> str | None:
+    def _separation(self) -> Doubt | None:
         population = self._population
         if min(chance.min() for chance in population.log_chance) > _NO_CHANCE:
             return None
@@ -194,28 +211,32 @@ class Overlap:
         cause, other = "predicts the treatment perfectly", "other"
         if len(self._names) > 2:
             cause, other = "rules out an arm", self._names[arm]
-        message = (
-            f"Separation: {self._blame(alone, arm)} {cause} for {_rows(alone)}{self._where} "
+        doubt = headed(
+            "separation",
+            f"{self._blame(alone, arm)} {cause} for {_rows(alone)}{self._where} "
             f"({share:.1%} of the population), with no counterpart in the {other} arm. "
-            f"{remedy(population.estimand)}"
+            f"{remedy(population.estimand)}",
+            columns=self._blamed(alone, arm),
+            rows=int(alone.sum()),
         )
         if share > _TOLERATED_SHARE:
-            return message
-        self.notes.append(message)
+            return doubt
+        self.doubts.append(doubt)
         return None
 
-    def _extreme_weights(self, arm: int) -> list[str]:
+    def _extreme_weights(self, arm: int) -> list[Doubt]:
         population, in_arm = self._population, self._arm == arm
         weight = population.inverse_probability[0] * in_arm
         if not (found := weight_shares(weight, population.size(in_arm.nonzero()[0]))):
             return []
         rows = population.tilt[0] @ in_arm
-        return [
-            f"Extreme weights: one row has {found[0]:.0%} of the {self._names[arm]} arm's "
+        text = (
+            f"one row has {found[0]:.0%} of the {self._names[arm]} arm's "
             f"inverse-probability weight{self._where}, and its {rows:.0f} rows count as "
             f"{found[1]:.0f}, chiefly because of {self._blame(weight > weight.max() / 2, arm)}. "
-            f"Intervals may be too short. {remedy(population.estimand)} {STEADIER}"
-        ]
+            f"Intervals may be too short. {self._advice}"
+        )
+        return [headed("extreme_weights", text, sign_of="poor overlap")]
 
 
 def _rows(rows: np.ndarray) -> str:

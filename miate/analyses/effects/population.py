@@ -2,14 +2,26 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from miate.analyses.analysis import Analysis
+from miate.analyses.effects.arms import Arms
+from miate.data.table import Table
+from miate.data.treatment import arm_position
+from miate.errors import MiateError, require_choice
 from miate.working_models.glm import log_probabilities
 from miate.working_models.multinomial_fit import MULTINOMIAL, log_chances
 
-ESTIMANDS = ("ATE", "ATT", "ATC", "ATO")
+ESTIMANDS = {
+    "ATE": "",
+    "ATT": " among the treated",
+    "ATC": " among the controls",
+    "ATO": " where the arms overlap (overlap weights)",
+}
 # The width, in log odds, of the edge of a trimmed population. A sharp edge has no derivative, and
 # so no influence value could carry the variance from estimating where it lies.
 TRIM_EDGE = 0.25
@@ -42,6 +54,54 @@ class Estimand:
     def reweights(self, arm: int) -> bool:
         """Whether this arm has to stand in for rows of another."""
         return arm != self.arm
+
+    def words(self, arms: Arms) -> str:
+        """What follows "the effect"."""
+        words = ESTIMANDS[self.name]
+        if arms.are_many and self.arm is not None:
+            words = f" among those in the {arms.levels[self.arm]} arm"
+        if self.trim:
+            words += ", smoothly trimmed to propensity scores from {:g} to {:g}".format(*self.trim)
+        return words
+
+
+def read_estimand(analysis: Analysis, table: Table) -> Estimand:
+    assert analysis.roles is not None
+    require_choice("estimand", name := analysis.estimand, ESTIMANDS)
+    trim = None if analysis.trim is None else _read_trim(analysis.trim, name)
+    treatment, link = table[analysis.roles.treatment], analysis.roles.link
+    levels, treated = treatment.spelled, analysis.treated
+    if len(levels) > 2 and link != "logit":
+        raise MiateError(
+            f"link={link!r} needs two arms. The {len(levels)} arms of {treatment.name!r} have a "
+            "multinomial logistic propensity model. Leave link= out."
+        )
+    if len(levels) == 2 or name != "ATT":
+        return Estimand(name, trim)
+    if treated is None and table.encoding.treatment == treatment.name:
+        treated = table.encoding.treated
+    if treated is None:
+        raise MiateError(
+            f'With {len(levels)} arms, estimand="ATT" needs to be told whose effects are wanted, '
+            f"as in treated={levels[1]!r} (--treated)."
+        )
+    return Estimand(name, trim, arm_position("treated", treated, treatment))
+
+
+def _read_trim(trim: Any, estimand: str) -> tuple[float, float]:
+    if estimand == "ATO":
+        raise MiateError(
+            'trim= has no use with estimand="ATO", whose weights already fade out the rows with '
+            "extreme propensity scores. Use one or the other."
+        )
+    bounds: Any = (trim, 1 - float(trim)) if isinstance(trim, Real) else trim
+    pair = isinstance(bounds, tuple | list) and [isinstance(b, Real) for b in bounds] == [True] * 2
+    if not (pair and 0 <= bounds[0] < bounds[1] <= 1) or tuple(bounds) == (0, 1):
+        raise MiateError(
+            f"trim={trim!r} must be a number between 0 and 0.5, or the (low, high) range of "
+            "propensity scores to keep, as in trim=0.1 or trim=(0.05, 0.9)."
+        )
+    return float(bounds[0]), float(bounds[1])
 
 
 class Population:

@@ -3,12 +3,9 @@
 As in `arm_means`, each is a ratio of two sums, to which every fitted model adds its influence.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from miate.analyses.effects.arm_means import Designs, target_weights
-from miate.analyses.effects.sample import Propensity
+from miate.analyses.effects.arm_sample import ArmMean, Designs, Propensity
 from miate.analyses.survival import incidence
 from miate.analyses.survival.hazards import Hazard, Hazards
 from miate.analyses.survival.incidence import Gradient
@@ -16,24 +13,18 @@ from miate.analyses.survival.product_limit import aalen_johansen
 from miate.analyses.survival.time_grid import Grid
 from miate.data.follow_up import CENSORED, EVENT
 from miate.formulas.design_matrix import Design
+from miate.support.doubts import headed
 from miate.working_models.risk_sets import totals_from
 
 # Rows with less than this chance of being followed may have no one to stand for them.
 _LEAST_CHANCE, _TOLERATED_SHARE = 0.02, 0.02
 
 
-class Curve(NamedTuple):
-    #: (horizon,)
-    estimate: np.ndarray
-    #: (horizon, row)
-    influence: np.ndarray
-
-
-def regression(hazards: Hazards, designs: Designs, arm: int) -> Curve:
+def regression(hazards: Hazards, designs: Designs, arm: int) -> ArmMean:
     sample = hazards.sample
 
-    def make() -> Curve:
-        target, target_slope = target_weights(sample, designs)
+    def make() -> ArmMean:
+        target, target_slope = sample.target(designs)
         causes = hazards.of_causes(designs.outcome, arm, target)
         # The risk of a lone cause needs its hazard only at the horizons.
         is_direct = len(causes) == 1 and not hazards.horizons.counts_time
@@ -48,25 +39,23 @@ def regression(hazards: Hazards, designs: Designs, arm: int) -> Curve:
         terms = target * deviation + _through_causes(causes, gradients, grid)
         if target_slope is not None:
             terms += _through(sample.propensity(designs.propensity), target_slope, deviation)
-        return Curve(estimate, terms * (len(target) / size))
+        return ArmMean(estimate, terms * (len(target) / size))
 
     key = ("standardised", id(designs.outcome), id(designs.propensity), arm)
     return sample.once(key, (*designs.outcome.inputs, *designs.propensity.inputs), make)
 
 
-def weighting(
-    hazards: Hazards, designs: Designs, arm: int, normalize: bool, censoring: Design | None
-) -> Curve:
+def weighting(hazards: Hazards, designs: Designs, arm: int, *, normalize: bool) -> ArmMean:
     sample, cohort = hazards.sample, hazards.cohort(arm)
     propensity, rows = sample.propensity(designs.propensity), cohort.rows
     weight, slope = (w * sample.in_arm[arm] for w in propensity.population.inverse_probability)
     # The derivative of the arm's total loss in each row's weight.
     losses = np.zeros((len(hazards.horizons.at), len(weight)))
-    if censoring is None:
+    if designs.censoring is None:
         mean, by_weight = aalen_johansen(cohort, weight[rows], hazards.horizons)
         losses[:, rows], terms = mean[:, None] + by_weight * weight.sum(), np.zeros_like(losses)
     else:
-        followed = _Followed(hazards, censoring, arm, weight)
+        followed = _Followed(hazards, designs.censoring, arm, weight)
         losses[:, rows] = followed.final * followed.losses
         terms = followed.influence(weight[rows] * followed.losses)
     count, count_slope = (weight, slope) if normalize else propensity.population.target
@@ -74,10 +63,11 @@ def weighting(
     estimate = losses @ weight / size
     terms += weight * losses + _through(propensity, slope, losses)
     terms -= np.outer(estimate, count + propensity.influence(count_slope))
-    return Curve(estimate, terms * (len(weight) / size))
+    return ArmMean(estimate, terms * (len(weight) / size))
 
 
-def augmented(hazards: Hazards, designs: Designs, arm: int, censoring: Design) -> Curve:
+def augmented(hazards: Hazards, designs: Designs, arm: int) -> ArmMean:
+    assert designs.censoring is not None
     sample, cohort = hazards.sample, hazards.cohort(arm)
     propensity, rows = sample.propensity(designs.propensity), cohort.rows
     target, target_slope = propensity.population.target
@@ -86,7 +76,7 @@ def augmented(hazards: Hazards, designs: Designs, arm: int, censoring: Design) -
         hazards.of_causes(designs.outcome, arm, target),
         hazards.grid(designs.outcome, arm),
     )
-    followed = _Followed(hazards, censoring, arm, weight)
+    followed = _Followed(hazards, designs.censoring, arm, weight)
     (expected, gradients), by_final = incidence.corrected(
         np.array([cause.relative[rows] for cause in causes]),
         _baselines(causes, grid),
@@ -103,7 +93,7 @@ def augmented(hazards: Hazards, designs: Designs, arm: int, censoring: Design) -
     terms += followed.influence(weight[rows] * (followed.losses - by_final), (gradients[-1], grid))
     terms -= np.outer(correction, target + propensity.influence(target_slope))
     plain = regression(hazards, designs, arm)
-    return Curve(plain.estimate + correction, plain.influence + terms * (len(weight) / size))
+    return ArmMean(plain.estimate + correction, plain.influence + terms * (len(weight) / size))
 
 
 class _Followed:
@@ -124,11 +114,14 @@ class _Followed:
         sample, end = hazards.sample, hazards.horizons.at.max(keepdims=True)
         chance = np.exp(-self._relative * self._model.fit.hazard_before(end))
         if (share := weight @ (chance < _LEAST_CHANCE) / weight.sum()) > _TOLERATED_SHARE:
-            sample.notes.append(
-                f"Heavy censoring: {share:.0%} of the {sample.setting.arms.spoken[arm]} arm"
-                f"{sample.where} has under a {_LEAST_CHANCE:.0%} chance of being followed to time "
-                f"{end[0]:g}. Weights for censoring cannot stand for those rows, so an estimate "
-                "that uses them may be biased, and its interval too short. Ask for earlier times."
+            sample.doubts.append(
+                headed(
+                    "heavy_censoring",
+                    f"{share:.0%} of the {sample.arms.spoken[arm]} arm{sample.where} has under a "
+                    f"{_LEAST_CHANCE:.0%} chance of being followed to time {end[0]:g}. Weights "
+                    "for censoring cannot stand for those rows, so an estimate that uses them "
+                    "may be biased, and its interval too short. Ask for earlier times.",
+                )
             )
 
     def on(self, grid: Grid) -> incidence.Censoring:

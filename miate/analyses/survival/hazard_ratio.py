@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from miate.analyses.effects.arm_means import Designs
-from miate.analyses.survival.arm_losses import Curve
+from miate.analyses.effects.arm_sample import ArmMean, Designs
 from miate.analyses.survival.hazards import Hazards
 from miate.data.follow_up import EVENT
 from miate.errors import MiateError
@@ -13,7 +12,7 @@ from miate.working_models.cox import fit_cox
 _UNBOUNDED = 12.0
 
 
-def log_hazard_ratios(hazards: Hazards, designs: Designs) -> list[Curve]:
+def log_hazard_ratios(hazards: Hazards, designs: Designs) -> list[ArmMean]:
     """For each arm but the reference, with follow-up cut at each horizon."""
     sample, cohort = hazards.sample, hazards.cohort(None)
     propensity, rows = sample.propensity(designs.propensity), cohort.rows
@@ -32,4 +31,4 @@ def log_hazard_ratios(hazards: Hazards, designs: Designs) -> list[Curve]:
         estimate[:, k], by_weight = fit.coefficients, np.empty((len(arms), len(rows)))
         by_weight[:, rows] = fit.per_weight(np.eye(len(arms)))
         terms[:, k] = [weight * row + propensity.influence(slope * row) for row in by_weight]
-    return [Curve(*pair) for pair in zip(estimate, terms * len(rows), strict=True)]
+    return [ArmMean(*pair) for pair in zip(estimate, terms * len(rows), strict=True)]

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from miate.analyses.effects.overlap import unseen_notes
-from miate.analyses.effects.sample import Sample
+from miate.analyses.effects.arm_sample import ArmSample
 from miate.analyses.survival.time_grid import Grid, Horizons, most_steps
 from miate.data.follow_up import CENSORED, EVENT, FollowUp
 from miate.errors import MiateError
 from miate.formulas.design_matrix import Design
+from miate.support.doubts import headed
 from miate.working_models.cox import CoxFit, fit_cox, relative_hazard
 from miate.working_models.orthonormal import Basis
 from miate.working_models.risk_sets import Cohort
@@ -56,7 +56,7 @@ class Hazard:
 class Hazards:
     """A model is fitted in each arm, unless its terms name the treatment."""
 
-    def __init__(self, sample: Sample, follow_up: FollowUp, horizons: Horizons) -> None:
+    def __init__(self, sample: ArmSample, follow_up: FollowUp, horizons: Horizons) -> None:
         self.sample, self.horizons, self._follow_up = sample, horizons, follow_up
 
     def cohort(self, arm: int | None) -> Cohort:
@@ -71,7 +71,7 @@ class Hazards:
 
     def grid(self, design: Design, arm: int, most: int | None = None) -> Grid:
         sample, fitted = self.sample, self._fitted(design, arm)
-        steps = most or most_steps(len(sample.weights), bool(sample.setting.imputed))
+        steps = most or most_steps(len(sample.weights), bool(sample.imputed))
         return sample.once(
             ("grid", fitted, steps),
             (),
@@ -81,15 +81,7 @@ class Hazards:
     def of_causes(self, design: Design, arm: int, target: np.ndarray) -> list[Hazard]:
         """The cause of interest first. `target` counts the rows that must be predicted."""
         hazards = [self.of(design, arm, cause) for cause in self._follow_up.causes]
-        sample, basis = self.sample, hazards[0].basis
-        if basis.redundant.size:
-            outside = basis.outside(hazards[0].matrix) & (target > 1e-3)
-            names = [design.names[j - 1] for j in basis.redundant[outside.any(axis=1)]]
-            setting, rows = sample.setting, outside.any(axis=0)
-            sample.notes += unseen_notes(
-                names, setting.arms.spoken[arm], rows, target, setting.estimand, sample.where
-            )
-            sample.orthonormal(design)  # Notes the columns that are redundant in every arm.
+        self.sample.note_unseen(design, hazards[0].basis, hazards[0].matrix, arm, target)
         return hazards
 
     def of(self, design: Design, arm: int, cause: int) -> Hazard:
@@ -124,13 +116,13 @@ class Hazards:
         )
 
     def _fitted(self, design: Design, arm: int) -> int | None:
-        return None if self.sample.setting.treatment in design.inputs else arm
+        return None if self.sample.arms.treatment in design.inputs else arm
 
     def _takes_terms(self, cause: int, exits: int, coefficients: int, arm: int | None) -> bool:
         if not exits or exits >= _EXITS_PER_COEFFICIENT * coefficients:
             return exits > 0
         sample, name = self.sample, self._follow_up.name_of(cause)
-        rows = "" if arm is None else f" among the {sample.setting.arms.spoken[arm]} rows"
+        rows = "" if arm is None else f" among the {sample.arms.spoken[arm]} rows"
         counts = (
             f"the Cox model of {name} has {coefficients} coefficient{'s' * (coefficients > 1)} and "
             f"only {exits} event{'s' * (exits > 1)}{rows}{sample.where}"
@@ -139,12 +131,11 @@ class Hazards:
         if cause == CENSORED:
             return exits > _FEWEST_PER_COEFFICIENT * coefficients
         if cause != EVENT and exits <= _FEWEST_PER_COEFFICIENT * coefficients:
-            sample.notes.append(f"Rare competing cause: {counts}, so it is fitted with no terms.")
+            text = f"{counts}, so it is fitted with no terms."
+            sample.doubts.append(headed("rare_competing_cause", text))
             return False
         if exits <= coefficients:
             raise MiateError(f"Too few events: {counts}. {fix}")
-        sample.notes.append(
-            f"Overfitted outcome model: {counts}, so the intervals that use it may be too short. "
-            + fix
-        )
+        text = f"{counts}, so the intervals that use it may be too short. {fix}"
+        sample.doubts.append(headed("overfitted_outcome_model", text))
         return True

@@ -74,7 +74,7 @@ def corrected(
     weights: np.ndarray,
     censoring: Censoring,
 ) -> tuple[Sums, np.ndarray]:
-    """What AIPW subtracts from each row's censoring-weighted loss, with gradients as `predicted`.
+    """What augmenting takes from each row's censoring-weighted loss, with gradients as `predicted`.
 
     That is the expected loss at the start, and at each edge the loss still expected of a survivor
     times the change in the row's censoring weight. The gradients leave out `censoring.final`. The

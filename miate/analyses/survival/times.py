@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from miate.analyses.effects.sample import Setting
+from miate.analyses.effects.arms import Arms
 from miate.data.follow_up import EVENT, FollowUp
 from miate.data.table import Table
 from miate.errors import MiateError
+from miate.support.doubts import Doubt, headed
 
 FEWEST = 10
 _SHARE_AT_RISK, _MOST_CHOSEN, _MOST_NAMED = 0.1, 3, 4
@@ -31,15 +32,15 @@ class Group(NamedTuple):
 Groups = Mapping[tuple[str, str], Group]
 
 
-def groups_of(table: Table, follow_up: FollowUp, setting: Setting) -> Groups:
+def groups_of(table: Table, follow_up: FollowUp, arms: Arms, column: str | None) -> Groups:
     subgroups = {"": np.ones(len(table), dtype=bool)}
-    if setting.by is not None:
-        by = table[setting.by]
+    if column is not None:
+        by = table[column]
         subgroups = {f"{by.name}={by.show(level)}": by.values == level for level in by.distinct}
     groups = {}
     for subgroup, within in subgroups.items():
-        for arm, name in enumerate(setting.arms.spoken):
-            rows = within & (table[setting.treatment].values == arm)
+        for arm, name in enumerate(arms.spoken):
+            rows = within & (table[arms.treatment].values == arm)
             times = follow_up.time[rows]
             if len(times) < 2:
                 raise MiateError(
@@ -91,7 +92,7 @@ def require_followed(groups: Groups, at: np.ndarray, column: str) -> None:
         )
 
 
-def thin_times(groups: Groups, at: np.ndarray, event: str) -> Iterator[str]:
+def thin_times(groups: Groups, at: np.ndarray, event: str) -> Iterator[Doubt]:
     """Warn of times with few rows left at risk, or with few events so far."""
     left, seen = [], []
     for key, group in groups.items():
@@ -101,14 +102,16 @@ def thin_times(groups: Groups, at: np.ndarray, event: str) -> Iterator[str]:
             by = f" by time {few.max():g}" * bool(np.isfinite(few.max()))
             seen.append(f"{group.events_by(few.max())} of {_rows(key)}{by}")
     if left:
-        yield (
-            f"Few at risk: only {_some(left)}. With under {FEWEST}, one event moves the curve "
-            "far, and its interval may be too short. Ask for earlier times."
+        yield headed(
+            "few_at_risk",
+            f"only {_some(left)}. With under {FEWEST}, one event moves the curve "
+            "far, and its interval may be too short. Ask for earlier times.",
         )
     if seen:
-        yield (
-            f"Few events: {event} is seen in {_some(seen)}. With under {FEWEST} in an arm, the "
-            "effect's interval and p-value are rough. Report the counts, and adjust for few terms."
+        yield headed(
+            "few_events",
+            f"{event} is seen in {_some(seen)}. With under {FEWEST} in an arm, the "
+            "effect's interval and p-value are rough. Report the counts, and adjust for few terms.",
         )
 
 

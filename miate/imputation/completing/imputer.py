@@ -9,10 +9,7 @@ import numpy as np
 
 from miate.imputation.cells import quadrature
 from miate.imputation.cells.components import Components
-from miate.imputation.cells.drawing import (
-    ExactSampler,
-    MetropolisSampler,
-)
+from miate.imputation.cells.drawing import ExactSampler, MetropolisSampler
 from miate.imputation.cells.gauss_rules import tailored
 from miate.imputation.cells.gibbs_rows import (
     GibbsDraws,

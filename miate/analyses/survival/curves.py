@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miate.analyses.findings import Findings
+from miate.analyses.survival.risk_curves import RiskCurves, risk_curves
+from miate.display import axes
+from miate.display.axes import Drawing
+from miate.display.displayed import Displayed
 from miate.errors import require_choice
-from miate.questions.answer import Answer
-from miate.questions.risk_curves import RiskCurves, has_curves, risk_curves
-from miate.support import axes
-from miate.support.axes import Drawing
-from miate.support.display import Displayed
 from miate.support.doubts import warn
 
 _POINTS_PER_ROW, _FIRST_ROW = 12, 48
@@ -61,18 +61,16 @@ class Curves(Displayed):
         return [text, *(f"Warning: {warning}" for warning in self._curves.warnings)]
 
 
-def curves_of(answer: Answer, estimator: str | None = None) -> Curves:
-    found = risk_curves(answer, estimator)
+def curves_of(findings: Findings, estimator: str | None = None) -> Curves:
+    found = risk_curves(findings, estimator)
     for doubt in found.warnings:
         warn("curves", doubt)
     return Curves(found)
 
 
-def curve_drawings(answer: Answer) -> list[tuple[str, Drawing]]:
-    """For the report, each plot with its caption; none unless the outcome is a `Survival`."""
-    if not has_curves(answer):
-        return []
-    curves = risk_curves(answer)
+def curve_drawings(findings: Findings) -> list[tuple[str, Drawing]]:
+    """For the report, each plot with its caption."""
+    curves = risk_curves(findings)
     bands = (
         f"Adjusted by {curves.estimator}. Dark shading is the pointwise {100 * curves.level:g}% "
         "interval, and light shading the band that covers all times at once."

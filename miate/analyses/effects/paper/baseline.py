@@ -6,24 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from miate.analyses.effects.causal import Causal
-from miate.data.table import Column
-from miate.diagnostics.check import NotApplicable
-from miate.diagnostics.compared_arms import (
+from miate.analyses.effects.checks.compared_arms import (
     PROPENSITY_WEIGHTS,
     ComparedArms,
-    arm_labels,
-    causal_question,
-    imputed_sets,
     moments,
     standardised_differences,
+    weightings,
 )
+from miate.analyses.effects.effect import Effect, effect_of
+from miate.analyses.findings import Findings
+from miate.analyses.plan import Plan
+from miate.data.table import Column
+from miate.display.check import TABLES, NotApplicable
+from miate.display.displayed import decimals
+from miate.display.text_table import TextTable, number
 from miate.formulas import algebra as formulas
 from miate.formulas.covariates import covariates
-from miate.questions.answer import Answer
-from miate.questions.question import Question
-from miate.support.display import decimals
-from miate.support.text_table import number
 from miate.support.threads import single_threaded_blas
 
 KEYS = ["variable", "level", "statistic"]
@@ -90,26 +88,24 @@ def _quartiles(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.interp(places[0] + np.ptp(places) * np.array([0.5, 0.25, 0.75]), places, x[order])
 
 
-def _variables(question: Question) -> list[_Variable]:
-    analysis = question.analysis
-    effects, specs = analysis.require_effects(), analysis.specs.values()
-    roles = effects.roles
-    names = [*covariates(roles), *filter(None, [effects.setting.by])]
-    names += [name for s in specs if isinstance(s, Causal) for name in effects.adjusted_for(s)]
+def _variables(plan: Plan, effect: Effect) -> list[_Variable]:
+    roles, by = effect.roles, plan.analysis.by
+    names = [*covariates(roles), *filter(None, [by])]
+    names += [name for label in effect.designs for name in effect.adjusted_for(label)]
     given = roles.confounders, roles.outcome_formula or (), roles.propensity_formula or ()
-    as_levels = {*formulas.categorical_variables(formulas.join(*given)), effects.setting.by}
-    columns = [analysis.table[name] for name in dict.fromkeys(names) if name in analysis.columns]
+    as_levels = {*formulas.categorical_variables(formulas.join(*given)), by}
+    columns = [plan.table[name] for name in dict.fromkeys(names) if name in plan.columns]
     return [
         _Variable(c, bool(c.levels) or c.name in as_levels or len(c.distinct) == 2) for c in columns
     ]
 
 
-def baseline(answer: Answer, m: int) -> pd.DataFrame:
-    question, sets = causal_question(answer), imputed_sets(answer.fit, m)
-    variables, labels, table = _variables(question), arm_labels(question), question.analysis.table
+def baseline(findings: Findings, m: int) -> pd.DataFrame:
+    (plan, effect), sets = effect_of(findings), findings.tables(m)
+    variables, labels, table = _variables(plan, effect), effect.arms.labels, plan.table
     if not variables:
         raise NotApplicable("There is no confounder to describe.")
-    treatment = table[question.analysis.require_effects().setting.treatment]
+    treatment = table[effect.roles.treatment]
     sampling = table.row_weights
 
     def describe(values: Mapping[str, np.ndarray], rows: np.ndarray) -> np.ndarray:
@@ -133,7 +129,7 @@ def baseline(answer: Answer, m: int) -> pd.DataFrame:
     by_set = []
     with single_threaded_blas():
         for imputed in sets:
-            compared = ComparedArms(question, imputed)
+            compared = ComparedArms(plan, effect, imputed)
             arms, weights = compared.split(np.arange(len(table))), _over_subgroups(compared)
             described = [describe(compared.values, rows) for rows in arms]
             by_set.append([*described, *differences(compared.values, arms, weights)])
@@ -201,3 +197,31 @@ def _lines(level: str, numbers: pd.DataFrame) -> Iterator[tuple[str, str, list[s
             yield "median (IQR)", "{} ({} to {})", ["median", "q1", "q3"], [places] * 3
     if "missing" in overall:
         yield "missing, n", "{}", ["missing"], [0]
+
+
+def baseline_tables(findings: Findings) -> Iterator[TextTable]:
+    table, effect = as_printed(baseline(findings, TABLES)), effect_of(findings)[1]
+    arms, labels = effect.arms.labels, {"Variable": table["variable"], "": table["statistic"]}
+    adjusted = {
+        f"SMD after {findings.title(*sharing)}": table[f"smd_adjusted[{name}]"]
+        for name, sharing in weightings(effect).items()
+    }
+    between = f"{arms[1]} less {arms[0]}" if len(arms) == 2 else "the largest between any two arms"
+    notes = [f"SMD: standardised mean difference, {between}."]
+    if effect.table.weights is not None:
+        notes.append("Counts are of rows. All other figures use the sampling weights.")
+    observed = {"All": table["observed[all]"]} | {arm: table[f"observed[{arm}]"] for arm in arms}
+    observed["SMD"] = table["smd[observed]"]
+    if "smd[imputed]" not in table:
+        yield TextTable.of("Baseline characteristics by arm", labels, observed | adjusted, notes)
+        return
+    own = "Percentages are of the observed values."
+    yield TextTable.of(
+        "Baseline characteristics by arm, as observed", labels, observed, [own, *notes]
+    )
+    imputed = {arm: table[f"imputed[{arm}]"] for arm in arms}
+    imputed |= {"SMD before adjustment": table["smd[imputed]"]} | adjusted
+    kept = table["statistic"] != "missing, n"
+    labels, imputed = ({k: v[kept] for k, v in part.items()} for part in (labels, imputed))
+    notes.insert(0, f"Each figure is the average over {TABLES} imputed data sets.")
+    yield TextTable.of("Baseline characteristics by arm, after imputation", labels, imputed, notes)

@@ -1,38 +1,39 @@
-"""One subgroup of one complete table, with the working models that its estimators share."""
+"""A sample in arms, with the working models that the estimators of an effect share."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from miate.analyses.effects.arms import Arms
-from miate.analyses.effects.overlap import Overlap, collinear_notes, overfit_notes, unseen_notes
+from miate.analyses.effects.overlap import Overlap, collinear_doubts, overfit_doubts, unseen_doubts
 from miate.analyses.effects.population import Estimand, Population
+from miate.analyses.sample import Sample, Subgroup
+from miate.data.table import Table
 from miate.errors import MiateError
 from miate.formulas.design_matrix import Design
-from miate.seams.completed import CompletedTable
+from miate.seams.estimates import Values
 from miate.working_models.glm import GLMFit, fit_glm, mean_and_slope
 from miate.working_models.multinomial_fit import MULTINOMIAL, fit_multinomial
 from miate.working_models.orthonormal import Basis
 
-T = TypeVar("T")
+
+class Designs(NamedTuple):
+    """The working models of one estimator, and the columns that matching compares."""
+
+    outcome: Design
+    propensity: Design
+    covariates: Design
+    censoring: Design | None
 
 
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """What is the same for every table. `imputed` names the columns that are not."""
+class ArmMean(NamedTuple):
+    """A number with each row's influence; or for a time to an event, one of each for each time."""
 
-    treatment: str
-    outcome: str
-    by: str | None
-    imputed: frozenset[str]
-    estimand: Estimand
-    scale: str
-    link: str
-    outcome_model: str
-    arms: Arms
+    estimate: Any
+    influence: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,75 +65,46 @@ class Prediction:
         return result
 
 
-class Sample:
-    """Fits each working model on demand, once.
-
-    `rehearsal` is the same subgroup of a fixed table. It lends whatever rests on complete columns
-    alone, and a start for the other fits, so no result depends on which tables came before.
-    """
+class ArmSample(Sample):
+    """Fits each working model on demand, once, from where the rehearsal's fit ended."""
 
     def __init__(
-        self,
-        setting: Setting,
-        completed: CompletedTable,
-        outcome: np.ndarray,
-        rows: np.ndarray | slice,
-        where: str,
-        rehearsal: "Sample | None",
+        self, effect: Any, table: Table, values: Values, subgroup: Subgroup, rehearsal: Any
     ) -> None:
-        assert completed.arm is not None
-        self.setting, self.rows, self.where = setting, rows, where
-        self.outcome, self.arm = outcome[rows], completed.arm[rows]
-        self.weights = completed.weights_of(rows)
-        in_arm = [self.arm == arm for arm in range(len(setting.arms))]
+        super().__init__(table, values, subgroup, rehearsal)
+        self.arms: Arms = effect.arms
+        self.estimand: Estimand = effect.estimand
+        self.roles, self._outcome = effect.roles, effect.outcome
+        self._dividing.append(self.arms.treatment)
+        self.outcome = effect.outcome.scoring(self.column(self.roles.outcome))
+        self.arm = self.column(self.arms.treatment).astype(np.intp)
+        in_arm = [self.arm == arm for arm in range(len(self.arms))]
         self.arm_rows = tuple(rows.nonzero()[0] for rows in in_arm)
         self.in_arm = np.array(in_arm, dtype=float)
-        self.notes: list[str] = []
-        self._values, self._length, self._rehearsal = completed.values, len(outcome), rehearsal
-        self._made: dict[Hashable, tuple[Any, list[str]]] = {}
-        self._own: list[Hashable] = []
         self._starts: dict[Hashable, np.ndarray] = {}
         self.require_rows(2, "a variance")
+
+    @property
+    def groups(self) -> Mapping[str, np.ndarray]:
+        return {f"{k} rows": rows for k, rows in zip(self.arms.spoken, self.arm_rows, strict=True)}
 
     def require_rows(self, least: int, purpose: str, arms: Iterable[int] = ()) -> None:
         for arm in arms or range(len(self.arm_rows)):
             if len(self.arm_rows[arm]) < least:
                 merge = ", or merge small subgroups" if self.where else ""
                 raise MiateError(
-                    f"The {self.setting.arms.spoken[arm]} arm of {self.setting.treatment!r} has "
+                    f"The {self.arms.spoken[arm]} arm of {self.arms.treatment!r} has "
                     f"{len(self.arm_rows[arm])} rows{self.where}, and {purpose} needs at least "
                     f"{least}. Use fewer terms or matches, or more rows{merge}."
                 )
-
-    def once(self, key: Hashable, inputs: Iterable[str], make: Callable[[], T]) -> T:
-        """What `make` returns, made once per table, or once in all if `inputs` are complete."""
-        if key not in self._made:
-            lender, setting = self._rehearsal, self.setting
-            complete = setting.imputed.isdisjoint([*inputs, setting.treatment, setting.by])
-            if not complete:
-                self._own.append(key)
-            if complete and lender and key in lender._made:
-                self._made[key] = lender._made[key]
-                self.notes += lender._made[key][1]
-            else:
-                before = len(self.notes)
-                made = make()
-                self._made[key] = made, self.notes[before:]
-        return self._made[key][0]
-
-    def as_lender(self) -> "Sample":
-        """This sample, rid of what no other table can use."""
-        while self._own:
-            self._made.pop(self._own.pop(), None)
-        return self
 
     def matrix(self, design: Design, arm: int | None = None) -> np.ndarray:
         """The design with a row per column; with `arm`, as if everyone had been in that arm."""
 
         def make() -> np.ndarray:
-            values = dict(self._values)
+            values = dict(self.values)
             if arm is not None:
-                values[self.setting.treatment] = np.full(self._length, float(arm))
+                values[self.arms.treatment] = np.full(len(self.table), float(arm))
             return np.ascontiguousarray(design.matrix(values).T[:, self.rows])
 
         return self.once(("matrix", id(design), arm), design.inputs, make)
@@ -142,7 +114,7 @@ class Sample:
 
         def make() -> tuple[Basis, np.ndarray]:
             basis = Basis(self.matrix(design))
-            self.notes += collinear_notes(basis, design, basis.redundant, self.where)
+            self.doubts += collinear_doubts(basis, design, basis.redundant, self.where)
             return basis, basis.coordinates
 
         return self.once(("orthonormal", id(design)), design.inputs, make)
@@ -151,35 +123,43 @@ class Sample:
         """The fitted propensity model. With `strict`, arms that lack overlap are an error."""
 
         def make() -> Propensity:
-            setting, matrix = self.setting, self.matrix(design)
+            matrix = self.matrix(design)
             basis, coordinates = self.orthonormal(design)
             key, weights = (id(design), "propensity"), self.weights
-            link, response = setting.link, self.in_arm[1]
-            if setting.arms.are_many:
+            link, response = self.roles.link, self.in_arm[1]
+            if self.arms.are_many:
                 link, response = MULTINOMIAL, self.in_arm
             fit = self._fit(key, link, basis, matrix, coordinates, response, weights)
-            population = Population(setting.estimand, self.arm, weights, link, fit.eta)
+            population = Population(self.estimand, self.arm, weights, link, fit.eta)
 
             def contributions(arm: int) -> np.ndarray:
                 slopes = np.insert(basis.original(np.atleast_2d(fit.coefficients).T), 0, 0, axis=1)
                 against_rest = slopes[:, arm] - slopes.mean(axis=1)
                 return ((matrix - basis.centre[:, None]) * against_rest[:, None])[1:]
 
-            overlap = Overlap(population, self.arm, setting.arms, design, contributions, self.where)
-            self.notes += overlap.notes
+            overlap = Overlap(
+                population,
+                self.arm,
+                self.arms,
+                design,
+                contributions,
+                self.where,
+                self._outcome.steadier,
+            )
+            self.doubts += overlap.doubts
             return Propensity(fit, population, overlap)
 
         propensity = self.once(("propensity", id(design)), design.inputs, make)
         if strict and propensity.overlap.refusal:
-            raise MiateError(propensity.overlap.refusal)
+            raise MiateError(propensity.overlap.refusal.text)
         return propensity
 
     def prediction(self, design: Design, arm: int, target: np.ndarray) -> Prediction:
         """The outcome model's predictions for `arm`, checked for the rows that `target` counts."""
-        pooled = self.setting.treatment in design.inputs
-        inputs = (*design.inputs, self.setting.outcome)
+        pooled = self.arms.treatment in design.inputs
+        inputs = (*design.inputs, self.roles.outcome)
         fitted = slice(None) if pooled else self.arm_rows[arm]
-        name = self.setting.arms.spoken[arm]
+        name = self.arms.spoken[arm]
 
         def fit_model() -> tuple[Basis, GLMFit]:
             if pooled:
@@ -193,10 +173,10 @@ class Sample:
                 if len(coordinates) >= len(outcome):
                     self.require_rows(len(matrix) + 1, "this outcome model", [arm])
             key = (id(design), "outcome", pooled or name)
-            model, weights = self.setting.outcome_model, self.weights[fitted]
+            model, weights = self._outcome.model, self.weights[fitted]
             fit = self._fit(key, model, basis, matrix, coordinates, outcome, weights)
             rows = "rows" if pooled else f"{name} rows"
-            self.notes += overfit_notes(fit, model, outcome, rows + self.where)
+            self.doubts += overfit_doubts(fit, model, outcome, rows + self.where)
             return basis, fit
 
         basis, fit = self.once(("outcome", id(design), pooled or name), inputs, fit_model)
@@ -204,18 +184,28 @@ class Sample:
 
         def predict() -> Prediction:
             eta = basis.original(fit.coefficients) @ matrix
-            mean, slope = mean_and_slope(self.setting.outcome_model, eta)
+            mean, slope = mean_and_slope(self._outcome.model, eta)
             return Prediction(fit, fitted, basis, matrix, mean, slope)
 
+        self.note_unseen(design, basis, matrix, arm, target)
+        return self.once(("prediction", id(design), arm), inputs, predict)
+
+    def note_unseen(
+        self, design: Design, basis: Basis, matrix: np.ndarray, arm: int, target: np.ndarray
+    ) -> None:
+        """Doubt the rows that `target` counts, and for which a fit on `basis` has no data."""
         if basis.redundant.size:
             outside = basis.outside(matrix) & (target > 1e-3)
-            unseen = outside.any(axis=1)
-            names = [design.names[j - 1] for j in basis.redundant[unseen]]
-            self.notes += unseen_notes(
-                names, name, outside.any(axis=0), target, self.setting.estimand, self.where
-            )
-            self.orthonormal(design)  # Notes the columns that are redundant in both arms.
-        return self.once(("prediction", id(design), arm), inputs, predict)
+            columns, rows = basis.redundant[outside.any(axis=1)] - 1, outside.any(axis=0)
+            among = f"{self.arms.spoken[arm]} rows{self.where}"
+            self.doubts += unseen_doubts(design, columns, among, rows, target, self.estimand)
+            self.orthonormal(design)  # Notes the columns that are redundant in every arm.
+
+    def target(self, designs: Designs) -> tuple[np.ndarray, np.ndarray | None]:
+        """How much each row counts in the population, and the slope if the score has a say."""
+        if self.estimand.tilted:
+            return self.propensity(designs.propensity).population.target
+        return self.estimand.members(self.arm) * self.weights, None
 
     def _fit(
         self,
@@ -227,11 +217,11 @@ class Sample:
         response: np.ndarray,
         weights: np.ndarray,
     ) -> GLMFit:
-        start = self._rehearsal._starts.get(key) if self._rehearsal else None
+        start = self.rehearsal._starts.get(key) if self.rehearsal else None
         guess = None if start is None else start @ matrix
         what = f"the {key[1]} model{self.where}"
         fitter = fit_multinomial if family == MULTINOMIAL else partial(fit_glm, family)
         fit = fitter(coordinates, response, weights, what, guess)
-        if self._rehearsal is None and family != "linear":
+        if self.rehearsal is None and family != "linear":
             self._starts[key] = basis.original(fit.coefficients.T).T
         return fit

@@ -6,17 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from miate.analyses.analysis import Analysis
-from miate.analyses.effects.causal import Causal
-from miate.analyses.effects.contrasted import adjustment
-from miate.diagnostics.compared_arms import (
-    PROPENSITY_WEIGHTS,
+from miate.analyses.effects.checks.compared_arms import (
     ComparedArms,
     standardised_differences,
+    weightings,
 )
+from miate.analyses.effects.effect import Effect
+from miate.analyses.plan import Plan
 from miate.formulas import algebra as formulas
-from miate.questions.question import Question
-from miate.seams.completed import Values
+from miate.seams.estimates import Values
 from miate.seams.sampling_design import effective_count
 from miate.support.threads import single_threaded_blas
 
@@ -36,11 +34,13 @@ class Comparability:
     histograms: np.ndarray
 
     @classmethod
-    def of(cls, question: Question, sets: Iterable[Values]) -> "Comparability":
+    def of(cls, plan: Plan, sets: Iterable[Values]) -> "Comparability":
         sizes, differences, histograms = list[tuple](), list[tuple](), []
+        effect = plan.part(Effect)
+        assert effect is not None
         with single_threaded_blas():
             for imputed in sets:
-                arms = ComparedArms(question, imputed)
+                arms = ComparedArms(plan, effect, imputed)
                 sizes += _sizes(arms)
                 differences += _differences(arms)
                 histograms.append(_histograms(arms))
@@ -99,8 +99,8 @@ def _sizes(arms: ComparedArms) -> Iterator[tuple]:
 
 
 def _differences(arms: ComparedArms) -> Iterator[tuple]:
-    terms, x = arms.analysis.covariates(arms.values)
-    limits = {name: _limit(arms.analysis, name) for name in arms.weights}
+    terms, x = arms.covariates
+    limits = {name: _limit(arms.effect, name) for name in arms.weights}
     for subgroup, rows in arms.subgroups.items():
         before, after = standardised_differences(x, arms.split(rows), arms.sampling, arms.weights)
         for j in np.flatnonzero(np.isfinite(before)):
@@ -108,16 +108,14 @@ def _differences(arms: ComparedArms) -> Iterator[tuple]:
                 yield subgroup, terms[j], name, before[j], after[name][j], limit
 
 
-def _limit(analysis: Analysis, weights: str) -> float:
+def _limit(effect: Effect, weights: str) -> float:
     """The looser one, if each estimator with these weights has an outcome model of every term."""
-    roles, specs = analysis.require_effects().roles, analysis.specs
-    for label, spec in specs.items():
-        if isinstance(spec, Causal) and (
-            weights == PROPENSITY_WEIGHTS or f", {label}, " in f", {weights}, "
-        ):
-            modelled = formulas.within_levels(adjustment(spec, roles)[0], roles.treatment)
-            if formulas.parse(formulas.beyond(roles.confounders, modelled)):
-                return MOST_DIFFERENCE
+    roles, methods = effect.roles, effect.methods_by_label
+    for label in weightings(effect).get(weights, methods):
+        own = methods[label]._adjustment(roles).outcome
+        modelled = formulas.within_levels(own, roles.treatment)
+        if formulas.parse(formulas.beyond(roles.confounders, modelled)):
+            return MOST_DIFFERENCE
     return MOST_CORRECTED
 
 

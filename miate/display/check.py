@@ -8,17 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from miate.display import axes, html
+from miate.display.axes import Drawing
+from miate.display.displayed import WIDTH
+from miate.display.rounding import p_text
 from miate.errors import MiateError, require_choice
-from miate.imputation.fitted import FittedModel
-from miate.questions.answer import Answer, p_text
-from miate.support import axes, html
-from miate.support.axes import Drawing
-from miate.support.display import WIDTH
-from miate.support.wrapper import Wrapper, unwrap
-
-#: A `Result` or a `Fit`, or the plain object in one.
-AnyResult = Wrapper[Answer] | Answer
-AnyFit = Wrapper[FittedModel] | FittedModel
 
 #: The imputed data sets that a check looks at, unless it is told otherwise.
 TABLES = 20
@@ -95,6 +89,10 @@ def table_as_text(check: Check) -> pd.DataFrame:
     return shown.assign(term=shown["term"].map(check._in_words)) if "term" in shown else shown
 
 
+def unsettled_in(check: Check) -> tuple[str, ...]:
+    return check._unsettled
+
+
 def drawings_of(check: Check) -> Mapping[str | None, Drawing]:
     return check._drawings
 
@@ -119,26 +117,6 @@ def judged(
     unsettled = () if None in columns else tuple(map(str, columns))
     verdict = " ".join(problems) or fine
     return Check(name, not found, verdict, advice, table, drawings, unsettled, plain)
-
-
-def fit_of(subject: object) -> FittedModel:
-    if not isinstance(plain := unwrap(subject), FittedModel | Answer):
-        raise MiateError(f"This check needs a Fit or a Result, not a {type(subject).__name__}.")
-    return plain.fit if isinstance(plain, Answer) else plain
-
-
-def answer_of(subject: object) -> Answer:
-    if not isinstance(answer := unwrap(subject), Answer):
-        raise MiateError(
-            f"This check needs a Result, not a {type(subject).__name__}. Pass what estimate or "
-            "pool returned."
-        )
-    return answer
-
-
-def require_incomplete(fit: FittedModel) -> None:
-    if not fit.model.table.incomplete:
-        raise NotApplicable("No value is missing.")
 
 
 def _as_text(values: pd.Series) -> list[str]:

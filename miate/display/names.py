@@ -1,4 +1,4 @@
-"""Names as a paper prints them: "race: white" for `race[T.white]`, and "IPW" for `ipw`."""
+"""Names as a paper prints them: "race: white" for `race[T.white]`."""
 
 import re
 from collections.abc import Callable
@@ -6,20 +6,6 @@ from collections.abc import Callable
 from miate.data.table import Table
 
 _SQUARE = re.compile(r"\bI\((\w+) ?\*\* ?2\)")
-_IN_PRINT = {
-    "regression": "Regression",
-    "ipw": "IPW",
-    "ipw_ht": "IPW (Horvitz-Thompson)",
-    "aipw": "AIPW",
-    "matching": "Matching",
-    "tmle": "TMLE",
-    "balancing": "Entropy balancing",
-}
-
-
-def estimator_names(labels: str) -> str:
-    """One label, or several with commas between them."""
-    return ", ".join(_IN_PRINT.get(label, label) for label in labels.split(", "))
 
 
 def plain_names(table: Table) -> Callable[[object], str]:

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 import pandas as pd
 
-from miate.support import html
+from miate.display import html
 
 WIDTH = 88
 

@@ -1,8 +1,9 @@
 """A table as a manuscript prints it: a title, cells of text, and notes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 # In characters of small print.
 _LINE, _WIDEST, _MARGIN = 95, 28, 3
@@ -17,6 +18,18 @@ class TextTable:
     notes: Sequence[str] = ()
     #: How many columns, from the left, hold labels. The others hold numbers.
     labels: int = 1
+
+    @classmethod
+    def of(
+        cls,
+        title: str,
+        labels: Mapping[str, Any],
+        numbers: Mapping[str, Any],
+        notes: Sequence[str] = (),
+    ) -> "TextTable":
+        """From columns, by heading."""
+        rows = list(zip(*labels.values(), *numbers.values(), strict=True))
+        return cls(title, [*labels, *numbers], rows, list(filter(None, notes)), len(labels))
 
     @property
     def shares(self) -> list[float]:

@@ -1,50 +1,12 @@
-"""What an estimator is shown of a completed table, and what it must provide."""
+"""The numbers that a column's values count as, where its mean is wanted."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from miate.analyses.effects.sample import Sample
 from miate.data.columns import event_position
-from miate.data.table import Column, Table
+from miate.data.table import Column
 from miate.errors import MiateError
-from miate.seams.completed import CompletedTable
-from miate.seams.estimates import Estimates
-
-
-@dataclass(frozen=True, eq=False)
-class View:
-    """One subgroup of a completed table. `where` names it in messages; `sample` is for effects."""
-
-    table: Table
-    completed: CompletedTable
-    rows: np.ndarray | slice
-    where: str
-    sample: Sample | None
-
-    @cached_property
-    def weights(self) -> np.ndarray:
-        """The sampling weights of these rows, with mean 1."""
-        return self.completed.weights_of(self.rows)
-
-    def column(self, name: str) -> np.ndarray:
-        return self.completed.values.get(name, self.table[name].values)[self.rows]
-
-    def frame(self) -> pd.DataFrame:
-        return self.table.to_frame(self.completed.values).iloc[self.rows]
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """An estimator checked against a table. `columns` is None if it may read any of them."""
-
-    run: Callable[[View], Estimates]
-    columns: tuple[str, ...] | None
-    description: str
-    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

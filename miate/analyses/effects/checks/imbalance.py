@@ -5,20 +5,16 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from miate.diagnostics.check import (
-    TABLES,
-    AnyResult,
-    Check,
-    NotApplicable,
-    answer_of,
-    judged,
-)
-from miate.diagnostics.comparability import MOST_DIFFERENCE
-from miate.diagnostics.compared_arms import causal_question, where, without_empty_subgroup
-from miate.diagnostics.labels import estimator_names, plain_names
-from miate.diagnostics.remedies import comparability_and_advice
-from miate.support import axes
-from miate.support.axes import Drawing
+from miate.analyses.effects.checks.comparability import MOST_DIFFERENCE
+from miate.analyses.effects.checks.compared_arms import weightings, where, without_empty_subgroup
+from miate.analyses.effects.checks.remedies import comparability_and_advice
+from miate.analyses.effects.effect import effect_of
+from miate.analyses.findings import Findings, findings_of
+from miate.display import axes
+from miate.display.axes import Drawing
+from miate.display.check import TABLES, Check, NotApplicable, judged
+from miate.display.names import plain_names
+from miate.support.wrapper import Wrapper
 
 _NO_REMEDY = (
     "No other estimator, trim= or estimand= that was tried passes. Merge that column's rare "
@@ -26,21 +22,21 @@ _NO_REMEDY = (
 )
 
 
-def balance(result: AnyResult, *, m: int = TABLES) -> Check:
+def balance(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
     """Standardised mean differences before and after weighting, averaged over `m` imputations.
 
     The unit is the root of the arms' mean variance before weighting. With three or more arms it
     is the largest difference between any two. Fails beyond 0.1, or beyond 0.25 where an outcome
     model corrects what remains. Sampling weights apply both before and after.
     """
-    answer = answer_of(result)
-    comparability, advice = comparability_and_advice(answer, m)
+    plan, effect = effect_of(findings := findings_of(result))
+    comparability, advice = comparability_and_advice(findings, m)
     if comparability.differences.empty:
         raise NotApplicable("There is no confounder to balance.")
     table = comparability.differences.assign(ok=~comparability.unbalanced())
-    plain = plain_names(causal_question(answer).analysis.table)
+    plain = plain_names(plan.table)
 
-    findings = []
+    problems = []
     for name, failed in table[~table["ok"]].groupby("weights", sort=False):
         worst, count = failed.loc[failed["after"].abs().idxmax()], failed["term"].nunique()
         problem = (
@@ -48,7 +44,7 @@ def balance(result: AnyResult, *, m: int = TABLES) -> Check:
             f"in {plain(worst['term'])!r}{where(worst['subgroup'])}"
         )
         problem += f", and by over {worst['limit']:g} in {count - 1} more" * (count > 1)
-        findings.append((f"{problem}.", advice or _NO_REMEDY))
+        problems.append((f"{problem}.", advice or _NO_REMEDY))
 
     worst = table.loc[table["after"].abs().idxmax()]
     fine = (
@@ -60,8 +56,9 @@ def balance(result: AnyResult, *, m: int = TABLES) -> Check:
             f" That is in {plain(worst['term'])!r} under {worst['weights']}, and the outcome model "
             "corrects it if its form is right."
         )
-    drawing = _drawing(table, plain, answer.has_several_arms)
-    return judged("balance", without_empty_subgroup(table), drawing, fine, findings, plain)
+    titles = {name: findings.title(*labels) for name, labels in weightings(effect).items()}
+    drawing = _drawing(table.replace({"weights": titles}), plain, effect.arms.are_many)
+    return judged("balance", without_empty_subgroup(table), drawing, fine, problems, plain)
 
 
 def _drawing(table: pd.DataFrame, plain: Callable[[object], str], several_arms: bool) -> Drawing:
@@ -75,7 +72,7 @@ def _drawing(table: pd.DataFrame, plain: Callable[[object], str], several_arms: 
         ax.hlines(y, 0, np.maximum(before, after.max(axis=1)), color="#e3e6ea", zorder=0)
         ax.scatter(before, y, 30, facecolor="white", edgecolor=axes.GREY, label="unadjusted")
         for k, name in enumerate(after):
-            label = axes.label(estimator_names(str(name)), lines=1)
+            label = axes.label(name, lines=1)
             ax.scatter(after[name], y, 22, label=label, alpha=0.85, **axes.series(k))
         axes.guide(ax, MOST_DIFFERENCE)
         ax.set_xlim(left=0)

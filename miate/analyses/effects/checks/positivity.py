@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from miate.diagnostics.check import TABLES, AnyResult, Check, answer_of, judged
-from miate.diagnostics.comparability import EDGES, LEAST_CHANCE, unlikely
-from miate.diagnostics.compared_arms import (
+from miate.analyses.effects.checks.comparability import EDGES, LEAST_CHANCE, unlikely
+from miate.analyses.effects.checks.compared_arms import (
     ComparedArms,
-    arm_labels,
-    causal_question,
-    imputed_sets,
     moments,
     where,
     without_empty_subgroup,
 )
-from miate.diagnostics.labels import plain_names
-from miate.diagnostics.remedies import comparability_and_advice
-from miate.support import axes
-from miate.support.axes import Drawing
+from miate.analyses.effects.checks.remedies import comparability_and_advice
+from miate.analyses.effects.effect import effect_of
+from miate.analyses.findings import Findings, findings_of
+from miate.display import axes
+from miate.display.axes import Drawing
+from miate.display.check import TABLES, Check, judged
+from miate.display.names import plain_names
+from miate.support.wrapper import Wrapper
 
 _NO_REMEDY = (
     "No other estimator, trim= or estimand= that was tried passes. With subset=, keep to the "
@@ -27,7 +27,7 @@ _NO_REMEDY = (
 )
 
 
-def overlap(result: AnyResult, *, m: int = TABLES) -> Check:
+def overlap(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
     """Propensity scores by arm, and each arm's effective size when weighted, over `m` imputations.
 
     Fails when over 5% of the population would almost never be in some arm (a probability under
@@ -35,9 +35,9 @@ def overlap(result: AnyResult, *, m: int = TABLES) -> Check:
     needs no more than a fifth of that arm's, and for the ATO a fifth of the smallest arm's. Under
     sampling weights, an arm's size is the effective one that they leave it.
     """
-    answer = answer_of(result)
-    (comparability, advice), question = comparability_and_advice(answer, m), causal_question(answer)
-    arms = ComparedArms(question, next(imputed_sets(answer.fit, 1)))
+    plan, effect = effect_of(findings := findings_of(result))
+    comparability, advice = comparability_and_advice(findings, m)
+    arms = ComparedArms(plan, effect, next(findings.tables(1)))
     too_few, unsupported = comparability.too_few(), comparability.unsupported()
     table = comparability.sizes.drop(columns="needed").assign(ok=~(too_few | unsupported))
 
@@ -48,9 +48,9 @@ def overlap(result: AnyResult, *, m: int = TABLES) -> Check:
     ]
     least = (table["effective_rows"] / table["rows"]).min()
     fine = f"The arms overlap. Weighting leaves each at least {least:.0%} of its sample size."
-    draw = partial(_draw, comparability.histograms, arm_labels(question), arms.estimand.trim or ())
-    findings = [(problem, advice or _NO_REMEDY) for problem in problems]
-    return judged("overlap", without_empty_subgroup(table), Drawing(draw), fine, findings)
+    draw = partial(_draw, comparability.histograms, effect.arms.labels, arms.estimand.trim or ())
+    advised = [(problem, advice or _NO_REMEDY) for problem in problems]
+    return judged("overlap", without_empty_subgroup(table), Drawing(draw), fine, advised)
 
 
 def _without_counterparts(arms: ComparedArms, row: Any) -> str:
@@ -73,13 +73,13 @@ def _few_left(arms: ComparedArms, row: Any) -> str:
 
 def _typical(arms: ComparedArms, subgroup: str, weights: np.ndarray, lead: str) -> str:
     """The confounder in which the rows with these `weights` stand out most from the others."""
-    (terms, x), rows = arms.analysis.covariates(arms.values), arms.subgroups[subgroup]
+    (terms, x), rows = arms.covariates, arms.subgroups[subgroup]
     if not terms or not weights[rows].any():
         return ""
     mean, variance = moments(x[rows], arms.sampling[rows])
     gaps = (np.average(x[rows], 0, weights[rows]) - mean) / np.sqrt(np.where(variance, variance, 1))
     j = int(np.abs(gaps).argmax())
-    name = plain_names(arms.analysis.table)(terms[j])
+    name = plain_names(arms.effect.table)(terms[j])
     kind = ("with low", "with high") if name == terms[j] else ("without", "with")
     return f"{lead} {kind[int(gaps[j] > 0)]} {name!r}"
 

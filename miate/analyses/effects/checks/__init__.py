@@ -1,0 +1,1 @@
+"""Whether the arms can be compared: overlap, balance, and what mends them."""

@@ -1,0 +1,1 @@
+"""What a paper says of an effect: its tables and its methods."""

@@ -1,0 +1,123 @@
+"""Pooled estimates with the plan that gave them: all that a part's checks and tables may read."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import pandas as pd
+
+from miate.analyses.part import Part
+from miate.analyses.plan import Kind, Plan
+from miate.display.check import NotApplicable
+from miate.display.names import plain_names
+from miate.display.rounding import interval_text, places_for
+from miate.errors import MiateError
+from miate.inference.pooled import Pooled
+from miate.seams.estimates import Values
+from miate.support.doubts import Doubt, in_order
+from miate.support.wrapper import unwrap
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Findings(Pooled):
+    #: A loaded result lacks it if its estimators were the user's own.
+    plan: Plan | None
+    description: str
+    doubts: tuple[Doubt, ...]
+
+    def tables(self, m: int) -> Iterator[Values]:
+        """The first `m` imputed data sets; just one if nothing is missing."""
+        raise NotImplementedError
+
+    def repeated(self, plan: Plan) -> Self:
+        """Another plan on the same data sets. It gives no warning, and has only its own doubts."""
+        raise NotImplementedError
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return in_order(self.doubts)
+
+    @property
+    def is_as_planned(self) -> bool:
+        """Whether it has the terms of its plan, which a contrast has not."""
+        return self.plan is not None and set(self.plan.terms) <= set(self.terms)
+
+    @property
+    def planned(self) -> Plan:
+        if self.plan is None or not self.is_as_planned:
+            raise NotApplicable(
+                "This result is a contrast, or was loaded without its estimators. Use the result "
+                "that it came from, or miate.pool(miate.analyze(result.fit, ...))."
+            )
+        return self.plan
+
+    def part(self, kind: type[Kind], lacking: str) -> tuple[Plan, Kind]:
+        """The plan, and its part of this kind. `lacking` is what to say if it has none."""
+        if self.plan is None:
+            raise NotApplicable("This result does not hold its estimators. Run analyze on its fit.")
+        if (part := self.plan.part(kind)) is None:
+            raise NotApplicable(lacking)
+        return self.plan, part
+
+    @property
+    def measure(self) -> str:
+        """Such as "risk ratio", if every main term is one."""
+        parts = self.plan.parts if self.plan else {}
+        measures = {parts[name].measure if name in parts else "" for name in self.estimators}
+        return measures.pop() if len(measures) == 1 else ""
+
+    @property
+    def parts(self) -> list[Part]:
+        """Those whose terms it has."""
+        return self.plan.distinct_parts if self.plan and self.is_as_planned else []
+
+    @property
+    def has_families(self) -> bool:
+        return any(part.is_family for part in self.parts)
+
+    @property
+    def confidence(self) -> str:
+        return f"{100 * self.level:g}% CI"
+
+    @property
+    def heading(self) -> str:
+        """For a column of estimates with their intervals."""
+        measure = self.measure or "estimate"
+        return f"{measure[0].upper()}{measure[1:]} ({self.confidence})"
+
+    def title(self, *labels: str) -> str:
+        """Estimators, as a paper names them."""
+        return ", ".join(map(self.plan.analysis.title, labels) if self.plan else labels)
+
+    def term_names(self, terms: pd.Series | pd.Index) -> list[str]:
+        """Where a heading names the measure, "high vs placebo" is enough for a term."""
+        if self.measure:
+            brief = {term.term: term.brief for term in self.terms}
+            return [brief.get(term) or term for term in terms]
+        return list(map(plain_names(self.plan.table), terms)) if self.plan else list(terms)
+
+    def row_names(self, table: pd.DataFrame) -> dict[str, list[str]]:
+        """The estimators of a summary, and its terms unless `heading` names the only one."""
+        names = {"Estimator": list(map(self.title, table["estimator"]))}
+        if table["term"].nunique() > 1 or not self.measure:
+            names["Term"] = self.term_names(table["term"])
+        return names
+
+    def interval_texts(self, table: pd.DataFrame, centre: str | None = "estimate") -> list[str]:
+        """Estimates on one scale share their decimal places. Other terms each have their own."""
+        own = self.summary()
+        places = {term: places_for(rows.to_dict("records")) for term, rows in own.groupby("term")}
+        if self.measure:
+            places = dict.fromkeys(places, places_for(own.to_dict("records")))
+        return [
+            interval_text(row, places.get(row["term"]), centre) for row in table.to_dict("records")
+        ]
+
+
+def findings_of(result: object) -> Findings:
+    if not isinstance(findings := unwrap(result), Findings):
+        raise MiateError(
+            f"This check needs a Result, not a {type(result).__name__}. Pass what estimate or "
+            "pool returned."
+        )
+    return findings

@@ -1,0 +1,29 @@
+"""What a check may be given."""
+
+from typing import cast
+
+from miate.analyses.findings import findings_of
+from miate.display.check import NotApplicable
+from miate.errors import MiateError
+from miate.imputation.fitted import FittedModel
+from miate.questions.answer import Answer
+from miate.support.wrapper import Wrapper, unwrap
+
+#: A `Result` or a `Fit`, or the plain object in one.
+AnyResult = Wrapper[Answer] | Answer
+AnyFit = Wrapper[FittedModel] | FittedModel
+
+
+def fit_of(subject: object) -> FittedModel:
+    if not isinstance(plain := unwrap(subject), FittedModel | Answer):
+        raise MiateError(f"This check needs a Fit or a Result, not a {type(subject).__name__}.")
+    return plain.fit if isinstance(plain, Answer) else plain
+
+
+def answer_of(subject: object) -> Answer:
+    return cast(Answer, findings_of(subject))
+
+
+def require_incomplete(fit: FittedModel) -> None:
+    if not fit.model.table.incomplete:
+        raise NotApplicable("No value is missing.")
