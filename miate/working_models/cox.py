@@ -5,17 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from miate.working_models.newton import CONVERGED, PENALTY, newton, positive_inverse
+from miate.working_models.newton import CONVERGED, PENALTY, Likelihood, newton, positive_inverse
 from miate.working_models.risk_sets import Exits, totals_before
 
 # A fit with a start is to one of many imputed tables, which differ by far more than this.
 _CONVERGED_FROM_START = 1e-5
 _SAFE_MOVE = 0.5
-_LARGEST_PREDICTOR, _TINY = 100.0, 1e-300
+LARGEST_PREDICTOR, _TINY = 100.0, 1e-300
 
 
 def relative_hazard(eta: np.ndarray) -> np.ndarray:
-    return np.exp(eta.clip(-_LARGEST_PREDICTOR, _LARGEST_PREDICTOR))
+    return np.exp(eta.clip(-LARGEST_PREDICTOR, LARGEST_PREDICTOR))
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,11 @@ class CoxFit:
     coefficients: np.ndarray
     eta: np.ndarray
     what: str
+    exact: bool = False
+
+    @property
+    def _penalty(self) -> float:
+        return 0.0 if self.exact else PENALTY
 
     @cached_property
     def _relative(self) -> np.ndarray:
@@ -56,7 +61,7 @@ class CoxFit:
 
     @cached_property
     def residuals(self) -> np.ndarray:
-        residuals = -self._expected - PENALTY * self.eta
+        residuals = -self._expected - self._penalty * self.eta
         residuals[self.exits.rows] += 1
         return residuals
 
@@ -68,15 +73,41 @@ class CoxFit:
     def log_likelihood(self) -> float:
         rows, eta = self.exits.rows, self.eta
         partial = self.weights[rows] @ eta[rows] - self._exit_weights @ np.log(self._at_risk)
-        return float(partial - PENALTY / 2 * (self.weights @ eta**2))
+        return float(partial - self._penalty / 2 * (self.weights @ eta**2))
 
     @cached_property
     def inverse_hessian(self) -> np.ndarray:
         if not len(self.design):
             return np.zeros((0, 0))
-        rooted = self.design * np.sqrt(self.weights * (self._expected + PENALTY))
+        rooted = self.design * np.sqrt(self.weights * (self._expected + self._penalty))
         means = self._means * np.sqrt(self._exit_weights)
-        return positive_inverse(rooted @ rooted.T - means @ means.T, self.what)
+        return positive_inverse(rooted @ rooted.T - means @ means.T, self.what, self.exact)
+
+    def information(self, factor: np.ndarray) -> np.ndarray:
+        """The sum of the design's covariances in the risk sets, each times its exit's `factor`."""
+        by_row = self.weights * self._relative * self.exits.accrued(factor * self._hazards)
+        by_exit = factor * self._exit_weights
+        return (self.design * by_row) @ self.design.T - (self._means * by_exit) @ self._means.T
+
+    def score_residuals(self, factor: np.ndarray) -> np.ndarray:
+        """(column, row): each row's weighted score, with each exit counted `factor` times."""
+        exits, hazards = self.exits, factor * self._hazards
+        result = exits.accrued(hazards * self._means) - self.design * exits.accrued(hazards)
+        result *= self._relative
+        result[:, exits.rows] += factor * self.schoenfeld()
+        return result * self.weights
+
+    def schoenfeld(self) -> np.ndarray:
+        """(column, exit): how the row that leaves differs from its risk set."""
+        return self.design.take(self.exits.rows, axis=1) - self.exits.shared(self._means)
+
+    def leverage(self) -> np.ndarray:
+        """Each row's part in the risk sets' information. They add up to the number of columns."""
+        exits, means, inverse = self.exits, self._means, self.inverse_hessian
+        away = self.design * exits.accrued(self._hazards) - 2 * exits.accrued(self._hazards * means)
+        squares = np.einsum("ji,ji->i", inverse @ self.design, away)
+        squares += exits.accrued(self._hazards * np.einsum("ji,ji->i", inverse @ means, means))
+        return self.weights * self._relative * squares
 
     @cached_property
     def jumps(self) -> np.ndarray:
@@ -107,6 +138,18 @@ class CoxFit:
         return result
 
 
+def cox_likelihood(
+    exits: Exits, design: np.ndarray, weights: np.ndarray, what: str, exact: bool = False
+) -> Likelihood[CoxFit]:
+    def model_at(coefficients: np.ndarray, eta: np.ndarray) -> CoxFit:
+        return CoxFit(exits, design, weights, coefficients, eta, what, exact)
+
+    def height(eta: np.ndarray) -> float:
+        return model_at(np.empty(0), eta).log_likelihood
+
+    return Likelihood(design, model_at, height, _SAFE_MOVE)
+
+
 def fit_cox(
     exits: Exits,
     design: np.ndarray,
@@ -114,15 +157,9 @@ def fit_cox(
     what: str,
     start: np.ndarray | None = None,
 ) -> CoxFit:
-    def model_at(coefficients: np.ndarray, eta: np.ndarray) -> CoxFit:
-        return CoxFit(exits, design, weights, coefficients, eta, what)
-
+    likelihood = cox_likelihood(exits, design, weights, what)
     first = np.zeros(len(design)) if start is None else start
     if not (len(design) and len(exits)):
-        return model_at(first, first @ design)
-
-    def height(eta: np.ndarray) -> float:
-        return model_at(first, eta).log_likelihood
-
+        return likelihood.model_at(first, first @ design)
     tolerance = weights.mean() * (CONVERGED if start is None else _CONVERGED_FROM_START)
-    return newton(design, first, model_at, height, _SAFE_MOVE, what, tolerance)[0]
+    return newton(likelihood, first, what, tolerance)[0]

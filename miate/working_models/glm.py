@@ -1,11 +1,13 @@
 """Generalised linear models as working models: they fit whatever the data, separated or not."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy import special
 
-from miate.working_models.newton import PENALTY, newton, positive_inverse
+from miate.working_models.newton import PENALTY, Likelihood, newton, positive_inverse
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
@@ -43,9 +45,17 @@ def mean_and_slope(family: str, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return mean, mean
 
 
-class _Logistic:
-    """A likelihood gives its logarithm in each row, and its `Derivatives`."""
+class RowLikelihood(Protocol):
+    """Gives its logarithm in each row, and its `Derivatives`."""
 
+    safe_move: float
+
+    def __call__(self, eta: np.ndarray) -> np.ndarray: ...
+
+    def derivatives(self, eta: np.ndarray) -> Derivatives: ...
+
+
+class Logistic:
     safe_move = 1.0
 
     def __init__(self, y: np.ndarray) -> None:
@@ -60,7 +70,7 @@ class _Logistic:
         return self._y - mean, mean * complement
 
 
-class _Probit:
+class Probit:
     safe_move = 0.25
 
     def __init__(self, y: np.ndarray) -> None:
@@ -76,7 +86,7 @@ class _Probit:
         return self._sign * slope, np.maximum(slope * (slope + signed), 0.0)
 
 
-class _Poisson:
+class Poisson:
     """Divided by the mean count, so that the tolerances do not depend on the outcome's units."""
 
     safe_move = 1.0
@@ -92,11 +102,11 @@ class _Poisson:
         return (self._y - mean) / self._unit, mean / self._unit
 
 
-_LIKELIHOODS: dict[str, type[_Logistic | _Probit | _Poisson]] = {
-    "logistic": _Logistic,
-    "logit": _Logistic,
-    "probit": _Probit,
-    "poisson": _Poisson,
+_LIKELIHOODS: dict[str, Callable[[np.ndarray], RowLikelihood]] = {
+    "logistic": Logistic,
+    "logit": Logistic,
+    "probit": Probit,
+    "poisson": Poisson,
 }
 
 
@@ -115,6 +125,34 @@ class GLMFit:
         moved = (gradient.reshape(*sums, -1) @ self.inverse_hessian).reshape(gradient.shape)
         parts = moved @ self.design * self.score
         return parts if self.score.ndim == 1 else parts.sum(axis=-2)
+
+
+def glm_likelihood(
+    rows: RowLikelihood,
+    design: np.ndarray,
+    weights: np.ndarray,
+    what: str,
+    centre: float = 0.0,
+    exact: bool = False,
+) -> Likelihood[GLMFit]:
+    """The penalty draws eta towards `centre`."""
+    penalty = 0.0 if exact else PENALTY
+
+    def height(eta: np.ndarray) -> float:
+        return weights @ (rows(eta) - 0.5 * penalty * (eta - centre) ** 2)
+
+    def model_at(coefficients: np.ndarray, eta: np.ndarray) -> GLMFit:
+        score, curvature = rows.derivatives(eta)
+        score = weights * (score - penalty * (eta - centre))
+        curvature = weights * (curvature + penalty)
+        if curvature.min() < 0:
+            hessian = (design * curvature) @ design.T
+        else:
+            rooted = design * np.sqrt(curvature)
+            hessian = rooted @ rooted.T
+        return GLMFit(design, coefficients, eta, score, positive_inverse(hessian, what, exact))
+
+    return Likelihood(design, model_at, height, rows.safe_move)
 
 
 def fit_glm(
@@ -137,22 +175,12 @@ def fit_glm(
         eta = coefficients @ design
         return GLMFit(design, coefficients, eta, weights * (y - eta), inverse)
 
-    offset = np.log(y.mean() or 1.0) if family == "poisson" else 0.0
-    likelihood = _LIKELIHOODS[family](y)
-
-    def height(eta: np.ndarray) -> float:
-        return weights @ (likelihood(eta) - 0.5 * PENALTY * (eta - offset) ** 2)
-
-    def model_at(coefficients: np.ndarray, eta: np.ndarray) -> GLMFit:
-        score, curvature = likelihood.derivatives(eta)
-        score = weights * (score - PENALTY * (eta - offset))
-        rooted = design * np.sqrt(weights * (curvature + PENALTY))
-        return GLMFit(design, coefficients, eta, score, positive_inverse(rooted @ rooted.T, what))
-
-    if guess is None or np.abs(guess - offset).max() > 100:
-        start = offset * np.eye(size)[0]
+    centre = np.log(y.mean() or 1.0) if family == "poisson" else 0.0
+    if guess is None or np.abs(guess - centre).max() > 100:
+        start = centre * np.eye(size)[0]
     else:
         start = design @ guess / n
-    fit, step = newton(design, start, model_at, height, likelihood.safe_move, what)
+    likelihood = glm_likelihood(_LIKELIHOODS[family](y), design, weights, what, centre)
+    fit, step = newton(likelihood, start, what)
     # The step is free, and gives a coefficient near zero its last digits.
     return replace(fit, coefficients=fit.coefficients + step)

@@ -1,4 +1,4 @@
-"""The propensity model for three or more arms: multinomial logistic regression."""
+"""Multinomial logistic regression: the propensity model for three or more arms, among others."""
 
 from dataclasses import replace
 from itertools import combinations_with_replacement
@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from miate.working_models.glm import GLMFit
-from miate.working_models.newton import PENALTY, newton, positive_inverse
+from miate.working_models.newton import PENALTY, Likelihood, newton, positive_inverse
 
 MULTINOMIAL = "multinomial"
 # Half the logistic one, since two predictors may move apart.
@@ -20,18 +20,12 @@ def log_chances(eta: np.ndarray) -> np.ndarray:
     return full - np.log(np.exp(full).sum(axis=0))
 
 
-def fit_multinomial(
-    design: np.ndarray,
-    in_arm: np.ndarray,
-    weights: np.ndarray,
-    what: str,
-    guess: np.ndarray | None = None,
-) -> GLMFit:
-    """As `fit_glm`, with a row of `in_arm` for each arm, and of coefficients for each later one."""
-    (size, n), later = design.shape, len(in_arm) - 1
-    weights = weights * (n / weights.sum())
+def multinomial_likelihood(
+    design: np.ndarray, in_arm: np.ndarray, weights: np.ndarray, what: str, exact: bool = False
+) -> Likelihood[GLMFit]:
+    size, later = len(design), len(in_arm) - 1
     # The penalty is on the predictors' spread about their mean, whichever arm is the reference.
-    centring = 2 * PENALTY * (np.eye(later) - 1 / len(in_arm))
+    centring = (0.0 if exact else 2 * PENALTY) * (np.eye(later) - 1 / len(in_arm))
 
     def height(eta: np.ndarray) -> float:
         penalty = 0.5 * (centring @ eta * eta).sum(axis=0)
@@ -44,11 +38,24 @@ def fit_multinomial(
         for j, k in combinations_with_replacement(range(later), 2):
             curvature = weights * (chances[j] * ((j == k) - chances[k]) + centring[j, k])
             blocks[j, :, k] = blocks[k, :, j] = (design * curvature) @ design.T
-        inverse = positive_inverse(blocks.reshape(later * size, -1), what)
+        inverse = positive_inverse(blocks.reshape(later * size, -1), what, exact)
         return GLMFit(design, coefficients, eta, score, inverse)
 
-    start = np.zeros((later, size))
+    return Likelihood(design, model_at, height, _SAFE_MOVE)
+
+
+def fit_multinomial(
+    design: np.ndarray,
+    in_arm: np.ndarray,
+    weights: np.ndarray,
+    what: str,
+    guess: np.ndarray | None = None,
+) -> GLMFit:
+    """As `fit_glm`, with a row of `in_arm` for each arm, and of coefficients for each later one."""
+    size, n = design.shape
+    start = np.zeros((len(in_arm) - 1, size))
     if guess is not None and np.abs(guess).max() <= 100:
         start = guess @ design.T / n
-    fit, step = newton(design, start, model_at, height, _SAFE_MOVE, what)
+    likelihood = multinomial_likelihood(design, in_arm, weights * (n / weights.sum()), what)
+    fit, step = newton(likelihood, start, what)
     return replace(fit, coefficients=fit.coefficients + step)

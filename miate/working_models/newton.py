@@ -1,7 +1,8 @@
 """Newton's method, for every working model."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,7 +14,8 @@ Fit = TypeVar("Fit", bound=WorkingFit)
 
 # Each row's log-likelihood carries -PENALTY * eta² / 2. That moves an ordinary fit in about its
 # eighth digit. Under separation it holds the fitted probabilities near 1e-8, where the Hessian can
-# still be inverted and the solution is unique.
+# still be inverted and the solution is unique. An `exact` likelihood, whose coefficients are
+# themselves the answer, has no penalty.
 PENALTY = 1e-9
 # The squared length, in standard errors, of a Newton step too small to be worth another round.
 CONVERGED = 1e-12
@@ -22,29 +24,36 @@ _LARGEST_MOVE = 10.0
 _LEAST_GAIN = 0.1
 
 
-def newton(
-    design: np.ndarray,
-    coefficients: np.ndarray,
-    model_at: Callable[[np.ndarray, np.ndarray], Fit],
-    height: Callable[[np.ndarray], float],
-    safe_move: float,
-    what: str,
-    tolerance: float = CONVERGED,
-) -> tuple[Fit, np.ndarray]:
-    """Climb `height`, a log-likelihood in eta. Return the fit, and the small step that is left.
+@dataclass(frozen=True, eq=False)
+class Likelihood(Generic[Fit]):
+    """A model of eta = coefficients @ design + offset."""
 
-    `model_at` takes coefficients and their eta. A step that moves no eta further than `safe_move`
-    changes the curvature too little to lose height, and is not checked.
-    """
-    eta = coefficients @ design
+    design: np.ndarray
+    #: From coefficients and their eta.
+    model_at: Callable[[np.ndarray, np.ndarray], Fit]
+    #: The log-likelihood at an eta; NaN or -inf if that is impossible.
+    height: Callable[[np.ndarray], float]
+    #: A step that moves no eta further changes the curvature too little to lose height.
+    safe_move: float
+    offset: np.ndarray | float = 0.0
+
+    def eta(self, coefficients: np.ndarray) -> np.ndarray:
+        return coefficients @ self.design + self.offset
+
+
+def newton(
+    likelihood: Likelihood[Fit], coefficients: np.ndarray, what: str, tolerance: float = CONVERGED
+) -> tuple[Fit, np.ndarray]:
+    """Climb from `coefficients`. Return the fit, and the small step that is left."""
+    design, height, eta = likelihood.design, likelihood.height, likelihood.eta(coefficients)
     for _ in range(_MAX_STEPS):
-        fit = model_at(coefficients, eta)
+        fit = likelihood.model_at(coefficients, eta)
         gradient = fit.score @ design.T
         step = (fit.inverse_hessian @ gradient.ravel()).reshape(gradient.shape)
         if (promise := np.vdot(step, gradient)) < tolerance:
             return fit, step
         move = step @ design
-        if (furthest := np.abs(move).max()) > safe_move:
+        if (furthest := np.abs(move).max()) > likelihood.safe_move:
             length, value = min(1.0, (_LARGEST_MOVE + np.abs(eta).max()) / furthest), height(eta)
             floor = value - 1e-12 * (abs(value) + design.shape[1])
             # A step must gain a share of what it promises, or a rare level can swing to and fro.
@@ -56,12 +65,16 @@ def newton(
     raise newton_failure(what)
 
 
-def positive_inverse(hessian: np.ndarray, what: str) -> np.ndarray:
+def positive_inverse(hessian: np.ndarray, what: str, exact: bool = False) -> np.ndarray:
     factor, failed = lapack.dpotrf(hessian, lower=True)
-    if failed or not np.isfinite(factor[-1, -1]):
+    if not failed and np.isfinite(factor[-1, -1]):
+        root = lapack.dtrtri(factor, lower=True)[0]
+        return root.T @ root
+    if not (exact and np.isfinite(hessian).all() and hessian.any()):
         raise newton_failure(what)
-    root = lapack.dtrtri(factor, lower=True)[0]
-    return root.T @ root
+    # An exact likelihood may be flat or convex on the way. This step still leads uphill.
+    curvature, axes = np.linalg.eigh(hessian)
+    return axes / np.maximum(np.abs(curvature), 1e-14 * np.abs(curvature).max()) @ axes.T
 
 
 def newton_failure(what: str) -> MiateError:

@@ -56,6 +56,12 @@ class Exits:
         #: (row,): at how many of `times` it is at risk.
         self._passed = self._first.searchsorted(np.arange(len(time)), "right")
 
+    def _totals_from(self, values: np.ndarray) -> np.ndarray:
+        return totals_from(values)
+
+    def _totals_before(self, values: np.ndarray) -> np.ndarray:
+        return totals_before(values)
+
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -71,7 +77,7 @@ class Exits:
 
     def at_risk(self, values: np.ndarray) -> np.ndarray:
         """(..., row) to (..., exit): sums over the risk sets."""
-        sums = totals_from(np.add.reduceat(values, self._first, axis=-1))
+        sums = self._totals_from(np.add.reduceat(values, self._first, axis=-1))
         if not self._has_ties:
             return sums
         tied = self.by_time(values.take(self.rows, axis=-1))
@@ -79,7 +85,37 @@ class Exits:
 
     def accrued(self, values: np.ndarray) -> np.ndarray:
         """(..., exit) to (..., row): sums over the exits at which each row is at risk."""
-        sums = totals_before(self.by_time(values)).take(self._passed, axis=-1)
+        sums = self._totals_before(self.by_time(values)).take(self._passed, axis=-1)
         if self._has_ties:
             sums[..., self.rows] -= self.by_time(values * self._gone).take(self.group, axis=-1)
         return sums
+
+
+class StratifiedExits(Exits):
+    """Rows are sorted by stratum and time, and none leaves before its stratum's first exit.
+
+    Totals are taken over spans that double. A difference of running totals would let the rounding
+    of one stratum swamp another.
+    """
+
+    def __init__(self, time: np.ndarray, leaves: np.ndarray, stratum: np.ndarray) -> None:
+        changes = (np.diff(time, prepend=-np.inf) != 0) | (np.diff(stratum, prepend=-1) != 0)
+        super().__init__(changes.cumsum(), leaves, after_events=False)
+        of_time, span = stratum[self._first], 1
+        #: By span, which times have one in their stratum that much later.
+        self._joined: dict[int, np.ndarray] = {}
+        while (joined := of_time[span:] == of_time[:-span]).any():
+            self._joined[span] = joined.astype(float)
+            span *= 2
+
+    def _totals_from(self, values: np.ndarray) -> np.ndarray:
+        totals = values.copy()
+        for span, joined in self._joined.items():
+            totals[..., :-span] += totals[..., span:] * joined
+        return totals
+
+    def _totals_before(self, values: np.ndarray) -> np.ndarray:
+        totals = values.copy()
+        for span, joined in self._joined.items():
+            totals[..., span:] += totals[..., :-span] * joined
+        return np.insert(totals, 0, 0.0, axis=-1)
