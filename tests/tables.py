@@ -8,6 +8,7 @@ import miate
 from miate.data.encode import try_encode
 from miate.errors import raise_all
 from miate.support.wrapper import unwrap
+from miate.support.doubts import collecting, unannounced
 
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"]}
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -74,3 +75,10 @@ def encode(data, names, **options):
     table, problems = try_encode(data, names, **options)
     raise_all(problems)
     return table
+
+
+def doubts_of(data, names, **options):
+    """What the checks of the data find, by kind."""
+    with collecting() as doubts, unannounced():
+        encode(data, names, **options)
+    return {doubt.kind: doubt for doubt in doubts}

@@ -19,7 +19,7 @@ _DATE = re.compile(
     rf"(\d{{4}}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d|\d{{4}})"
     rf"|\d\d?[- ]?{_MONTH}[- ]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})([ t]\d\d?:.*)?"
 )
-_DRESSED_NUMBER = re.compile(r"[-+(]?[$€£¥]? ?-?\d[\d.,' ]*[%$€£¥)]?")
+_DRESSED_NUMBER = re.compile(r"[-+(]?[$€£¥]? ?-?\d[\d.,' ]*[-%$€£¥)]?")
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
 
 
@@ -139,8 +139,9 @@ def _refuse_stray_words(
     if len(dressed) == len(words):
         raise MiateError(
             f"Column {name!r} holds numbers written with separators or units: {listing(dressed)}. "
-            "Remove any unit, and read the file with decimal= and thousands= (--decimal, "
-            "--thousands) set as it is written. If these are levels, make the column a category."
+            "Remove any unit, write a negative number with a minus first, and read the file with "
+            "decimal= and thousands= (--decimal, --thousands) set as it is written. If these are "
+            "levels, make the column a category."
         )
     n_words = counts[list(words)].sum()
     if counts[numbers].sum() > n_words or len(numbers) + len(dressed) > max(len(words), 5):

@@ -33,6 +33,8 @@ def fill_numbers(series: pd.Series, rows: np.ndarray, numbers: np.ndarray) -> An
         cells = np.clip(np.rint(numbers), bounds.min, highest).astype(storage)
     elif dtype.kind == "f":
         cells = numbers.astype(storage)
+    elif dtype.kind == "m":
+        cells = pd.to_timedelta(numbers, unit="D").to_numpy().astype(dtype)
     elif pd.api.types.is_object_dtype(dtype):
         cells = numbers.astype(object)
     elif dtype.type is Decimal:

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from miate.data.columns import encode_column, is_off_on
+from miate.data.repeated_rows import warn_of_counts_as_weights
 from miate.data.survey import DesignColumns, Survey
 from miate.data.table import Column, Encoding
 from miate.errors import MiateError, raise_all, require_one_column
 from miate.reading.entries import Marks, fold, identity, listing, plain
 from miate.seams.sampling_design import SamplingDesign, effective_count
 from miate.support.doubts import Gravity, warn
+from miate.support.limits import MAX_ROWS
 
 # pandas reads a zero in a SAS transport file as 5e-79.
 _AS_GOOD_AS_ZERO = 1e-30
@@ -39,35 +41,55 @@ def read_survey(
     frame: pd.DataFrame, names: DesignColumns, find: Callable[[str], pd.Series], encoding: Encoding
 ) -> Survey:
     """`find` gives the column of a name."""
-    n, problems = len(frame), []
-    read = {
-        "weights": np.ones(n),
-        "strata": np.zeros(n, np.intp),
-        "cluster": np.arange(n),
-        "subset": np.ones(n, bool),
-    }
-    readers = {"weights": _weights, "strata": _codes, "cluster": _codes, "subset": _flags}
-    cells = {}
-    for argument, name in names.given.items():
+    n, problems, cells = len(frame), [], {}
+
+    def read(argument: str, reader: Callable[..., np.ndarray], default: Any, *more: Any) -> Any:
+        if (name := getattr(names, argument)) is None:
+            return default
         try:
             cells[argument] = series = find(name)
-            read[argument] = readers[argument](series, name, encoding.marks(series.name))
+            return reader(series, name, encoding.marks(series.name), *more)
         except MiateError as problem:
             problems.append(f"{argument}={name!r}: {problem}")
-    raise_all(problems)
+            return default
 
-    rows = np.flatnonzero(read["subset"] & (read["weights"] > 0))
-    if not len(rows):
+    # A row that one column leaves out of the analysis may be blank in the others.
+    flags = read("subset", _flags, np.ones(n))
+    counts = read("frequency", _counts, np.ones(n, np.intp), flags != 0)
+    weights = read("weights", _weights, np.ones(n), (flags != 0) & (counts > 0))
+    analysed = (flags != 0) & (counts > 0) & (weights > 0)
+    read("subset", _require_known, None, np.isnan(flags) & analysed)
+    strata = read("strata", _codes, np.zeros(n, np.intp), analysed)
+    clusters = read("cluster", _codes, np.zeros(n, np.intp), analysed)
+    if names.frequency is not None and list(names.given.values()).count(names.frequency) > 1:
+        problems.append(f"frequency={names.frequency!r} is also another column of the design.")
+    raise_all(problems)
+    if not analysed.any():
         raise MiateError(f"subset={names.subset!r} is true in no row that has a positive weight.")
+    if names.weights and not (names.cluster or names.frequency):
+        warn_of_counts_as_weights(frame[analysed], cells["weights"].name, weights[analysed])
+
+    source = np.repeat(np.arange(n), counts)
+    rows = np.flatnonzero(analysed[source])
+    placed = ((strata >= 0) & (clusters >= 0))[source]
+    units = clusters[source] if names.cluster else np.arange(len(source))
+    _, first, stratum = np.unique(strata[source[placed]], return_index=True, return_inverse=True)
     # Surveys number their clusters afresh in each stratum.
-    pairs, cluster = np.unique(read["strata"] * n + read["cluster"], return_inverse=True)
-    design = SamplingDesign(_with_mean_one(read["weights"][rows]), cluster[rows], pairs // n)
+    width = units.max() + 1
+    pairs, cluster = np.unique(stratum * width + units[placed], return_inverse=True)
+    design = SamplingDesign(
+        _with_mean_one(weights[source[rows]]), cluster[analysed[source[placed]]], pairs // width
+    )
     _require_replication(design, names)
     if (lonely := np.flatnonzero(design.stratum_sizes == 1)).size:
-        first_rows = np.unique(read["strata"], return_index=True)[1][lonely]
-        _warn_of_lonely(names, cells["strata"].iloc[first_rows].tolist())
-    _warn_of_heavy(design.weights, rows, names)
-    return Survey(names, design, frame, rows)
+        _warn_of_lonely(names, cells["strata"].iloc[source[placed][first[lonely]]].tolist())
+    _warn_of_heavy(design.weights, source[rows], names)
+    if names.frequency is None:
+        return Survey(names, design, frame, rows)
+    people = frame.take(source)
+    # Left as they were, the counts would be applied twice to a completed or exported table.
+    people[cells["frequency"].name] = 1
+    return Survey(names, design, people, rows, counts)
 
 
 def _refuse(rows: np.ndarray, fault: str, fix: str) -> None:
@@ -78,20 +100,46 @@ def _refuse(rows: np.ndarray, fault: str, fix: str) -> None:
         )
 
 
-def _weights(series: pd.Series, name: str, marks: Marks) -> np.ndarray:
-    column = encode_column(series, name, marks, nominal=False)
+def _amounts(
+    series: pd.Series, name: str, marks: Marks, needed: np.ndarray, what: str
+) -> np.ndarray:
+    """Weights or frequencies in the rows where they are `needed`, and 0 in the others."""
+    column = encode_column(series[needed], name, marks, nominal=False)
     if column.levels:
         raise MiateError(
-            f"It has the levels {listing(column.levels)}, and weights must be numbers. To analyse "
+            f"It has the levels {listing(column.levels)}, and {what} must be numbers. To analyse "
             "only some rows, use subset=."
         )
-    weights, zero = column.values, "a row that does not count takes a weight of 0"
-    _refuse(column.missing, "missing", f"A weight cannot be imputed. Fill it in; {zero}.")
-    _refuse(weights < 0, "negative", f"Correct it; {zero}.")
-    _refuse(np.isinf(weights), "infinite", f"Correct it; {zero}.")
-    if not weights.any():
-        raise MiateError("It is 0 in every row, which leaves nothing to analyse.")
+    amounts, zero = np.zeros(len(series)), "a row that does not count takes 0"
+    amounts[needed] = column.values
+    fix = f"It cannot be imputed. Fill it in; {zero}, or is left out by subset=."
+    _refuse(np.isnan(amounts), "missing", fix)
+    _refuse(amounts < 0, "negative", f"Correct it; {zero}.")
+    _refuse(np.isinf(amounts), "infinite", f"Correct it; {zero}.")
+    if not amounts.any():
+        rows = "row" if needed.all() else "row that is otherwise analysed"
+        raise MiateError(f"It is 0 in every {rows}, which leaves nothing to analyse.")
+    return amounts
+
+
+def _weights(series: pd.Series, name: str, marks: Marks, needed: np.ndarray) -> np.ndarray:
+    weights = _amounts(series, name, marks, needed, "weights")
     return np.where(weights > _AS_GOOD_AS_ZERO * weights.max(), weights, 0.0)
+
+
+def _counts(series: pd.Series, name: str, marks: Marks, needed: np.ndarray) -> np.ndarray:
+    """People outside the subset count in the design. A row that does not say how many is one."""
+    is_given = needed | ~series.astype(object).map(marks.__contains__).to_numpy(bool)
+    is_given &= needed | series.notna().to_numpy()
+    counts = np.where(is_given, _amounts(series, name, marks, is_given, "frequencies"), 1)
+    fix = "A frequency is a number of people. Give sampling weights as weights=."
+    _refuse(np.abs(counts - np.rint(counts)) > 1e-6, "not a whole number", fix)
+    if counts.sum() > MAX_ROWS:
+        raise MiateError(
+            f"It adds up to {counts.sum():,.0f} people, each of whom becomes a row, and the limit "
+            f"is {MAX_ROWS:,}. If these are a survey's weights, give them as weights=."
+        )
+    return np.rint(counts).astype(np.intp)
 
 
 def _with_mean_one(weights: np.ndarray) -> np.ndarray:
@@ -100,8 +148,8 @@ def _with_mean_one(weights: np.ndarray) -> np.ndarray:
     return rounded / rounded.mean()
 
 
-def _codes(series: pd.Series, name: str, marks: Marks) -> np.ndarray:
-    """0, 1, ... in order of appearance. Floats could not tell long identifiers apart."""
+def _codes(series: pd.Series, name: str, marks: Marks, needed: np.ndarray) -> np.ndarray:
+    """0, 1, ... in order of appearance, or -1. Floats could not tell long identifiers apart."""
     try:
         codes, cells = pd.factorize(series)
     except (TypeError, NotImplementedError):
@@ -110,15 +158,15 @@ def _codes(series: pd.Series, name: str, marks: Marks) -> np.ndarray:
     # The extra last entry serves code -1, which pandas gives to its own missing values.
     codes = pd.factorize(np.array([*keys, None], dtype=object))[0][codes]
     fix = "It cannot be imputed. Fill it in, and see that na_values= lists none of its codes."
-    _refuse(codes < 0, "missing", fix)
+    _refuse((codes < 0) & needed, "missing", fix)
     return codes
 
 
 def _flags(series: pd.Series, name: str, marks: Marks) -> np.ndarray:
+    """1 inside the subset, 0 outside it, and NaN where that is missing."""
     column = encode_column(series, name, marks, nominal=False)
-    fix = "Whether a row is in the subset cannot be imputed. Fill it in, or impute it with by=."
-    _refuse(column.missing, "missing", fix)
-    levels = column.spelled
+    if not (levels := column.spelled):
+        raise MiateError("It is missing in every row.")
     is_on = [identity(level) in (1.0, "true", "yes") for level in levels]
     if not (is_off_on(levels) or is_on == [True]):
         if len(levels) == 1:
@@ -127,14 +175,20 @@ def _flags(series: pd.Series, name: str, marks: Marks) -> np.ndarray:
             f"It holds {listing(levels)}. Make it true/false, 1/0 or yes/no, with true for the "
             "rows to analyse."
         )
-    return column.values == column.distinct[is_on.index(True)]
+    return np.where(column.missing, np.nan, column.values == column.distinct[is_on.index(True)])
+
+
+def _require_known(series: pd.Series, name: str, marks: Marks, unknown: np.ndarray) -> np.ndarray:
+    fix = "Whether a row is in the subset cannot be imputed. Fill it in, or impute it with by=."
+    _refuse(unknown, "missing", fix)
+    return unknown
 
 
 def _require_replication(design: SamplingDesign, names: DesignColumns) -> None:
     units = "row" if names.cluster is None else f"cluster of {names.cluster!r}"
     if design.occupied < 2:
         raise MiateError(f"Only one {units} is left to analyse, and a variance needs two or more.")
-    if design.degrees_of_freedom == 0:
+    if design.stratum_sizes.max() == 1:
         raise MiateError(
             f"strata={names.strata!r}: Every stratum has only one {units}, which leaves nothing to "
             "estimate a variance from. Strata are the larger groups: if the two columns are "

@@ -2,6 +2,8 @@
 
 import datetime
 import re
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,8 @@ from miate.reading.entries import Marks
 
 # As pandas and R write a time delta to a text file.
 _WRITTEN = re.compile(r"\s*-?\d+(\.\d+)? days?,?( \+?\d\d?:\d\d:\d\d(\.\d+)?)?\s*")
+# R's survival joins times that are this close, in relation to their mean.
+_TIED = np.sqrt(np.finfo(float).eps)
 
 
 def holds_time_deltas(series: pd.Series, marks: Marks) -> bool:
@@ -27,6 +31,30 @@ def holds_time_deltas(series: pd.Series, marks: Marks) -> bool:
 
 def encode_duration(series: pd.Series, name: str, marks: Marks) -> Column:
     """Numbers as they are, and time deltas in days."""
+    column = _in_numbers(series, name, marks)
+    return replace(column, values=with_ties_joined(column.values))
+
+
+def with_ties_joined(times: np.ndarray, asked: Iterable[float] = ()) -> np.ndarray:
+    """Times that differ only by rounding error, from each other or from one `asked`, made equal."""
+    finite, times = np.isfinite(times), times.copy()
+    distinct, position = np.unique(times[finite], return_inverse=True)
+    if not distinct.any():
+        return times
+    scale = np.abs(distinct).mean()
+    starts = np.diff(distinct, prepend=-np.inf) > _TIED * scale
+    if not starts.all():
+        distinct = distinct[starts][starts.cumsum() - 1]
+        # Times that are chosen by default are round, and 2.0000000001 would come after 2.
+        rounded = distinct.round(4 - int(np.floor(np.log10(scale)))) + 0.0
+        distinct = np.where(np.abs(rounded - distinct) <= _TIED * scale, rounded, distinct)
+    for time in (0.0, *asked):
+        distinct[np.abs(distinct - time) <= _TIED * scale] = time
+    times[finite] = distinct[position]
+    return times
+
+
+def _in_numbers(series: pd.Series, name: str, marks: Marks) -> Column:
     if not holds_time_deltas(series, marks):
         if isinstance(series.dtype, pd.CategoricalDtype):
             series = series.astype(object)

@@ -11,6 +11,7 @@ import pandas as pd
 from miate.data.columns import encode_column
 from miate.data.design_columns import cluster_trait_problems, read_survey
 from miate.data.durations import encode_duration
+from miate.data.repeated_rows import refuse_stacked_imputations, warn_of_repeated_people
 from miate.data.screening import check_duration, check_observed, check_variable
 from miate.data.survey import DesignColumns
 from miate.data.table import Column, Encoding, Table
@@ -18,7 +19,7 @@ from miate.data.treatment import as_treatment
 from miate.errors import MiateError, raise_all, suggest
 from miate.reading.entries import NaValues, fold, listing
 from miate.reading.files import read
-from miate.reading.held_back import has_own_marks, recall_warnings, report_doubts
+from miate.reading.held_back import has_own_marks, recall_warnings, report_doubts, unit_in_file
 from miate.support.doubts import Gravity, warn
 from miate.support.extras import require
 from miate.support.limits import MAX_ROWS
@@ -82,7 +83,9 @@ def try_encode(
         keep_default_na=False if has_own_marks(frame) else keep_default_na,
     )
     names = _as_list(names) + ([] if treatment is None else [treatment])
-    table, problems = add_columns(_unencoded(frame.copy(), encoding, design), names)
+    table = _unencoded(frame.copy(), encoding, design)
+    refuse_stacked_imputations(table)
+    table, problems = add_columns(table, names)
     if isinstance(na_values, Mapping):
         known = set(map(str, frame.columns))
         problems += [
@@ -92,6 +95,8 @@ def try_encode(
         ]
     if treatment is not None and len(table.columns) > 1 and not problems:
         _warn_of_blank_rows(table)
+    if not problems:
+        warn_of_repeated_people(table)
     return table, problems
 
 
@@ -143,12 +148,14 @@ def _checked_column(table: Table, name: str) -> Column:
     marks = encoding.marks(label)
     labelled = report_doubts(frame, label, series, marks)
     nominal = name in encoding.categorical and not is_treatment
-    if name == encoding.duration:
+    if name == encoding.duration or unit_in_file(frame, series):
         column = encode_duration(series, name, marks)
     else:
         column = encode_column(series, name, marks, nominal=nominal)
     if table.survey is not None:
-        column = replace(column, rows=table.survey.rows)
+        if name == table.survey.columns.frequency:
+            raise MiateError(f"Column {name!r} is the frequency=, and cannot have another role.")
+        column = replace(column, rows=table.survey.data_rows)
     check_observed(column)
     if is_treatment:
         column = as_treatment(column, encoding.treated, encoding.reference)

@@ -20,7 +20,8 @@ _CODES = np.array(
 _SMALL_NEGATIVES = -np.arange(1.0, 10)
 # In fewer rows than this, a wide gap or a thin level may well be chance.
 _FEWEST_ROWS = 30
-_PILE, _THIN_LEVEL = 5, 2
+_PILE, _FEW, _THIN_LEVEL = 5, 3, 2
+_SHARES = np.array([0.01, 0.25, 0.5, 0.75])
 _LAST_SIGN = re.compile(r"\W+$")
 
 
@@ -58,8 +59,24 @@ def _codes(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
     plain = ~np.isin(distinct, _CODES)
     found[plain] = np.arange(plain.sum()) < _low_codes(distinct[plain], counts[plain])
     rest = np.flatnonzero(~found)
+    # A few wild values above a pile of codes must not hide it.
+    piles = rest[~plain[rest] & (distinct[rest] > 9) & (counts[rest] >= _PILE)]
+    if len(piles) and counts[plain & (distinct > distinct[piles[-1]])].sum() <= _FEW:
+        rest = rest[~plain[rest] | (rest < piles[-1])]
     found[rest[len(rest) - _high_codes(distinct[rest], counts[rest]) :]] = True
-    return found
+    return found | ((distinct == 0) & _is_zero_a_code(distinct[~found], counts[~found]))
+
+
+def _is_zero_a_code(distinct: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether zeros pile up far below a measurement such as a height, which tapers off above."""
+    zeros, positive = counts[distinct == 0].sum(), distinct > 0
+    if not _PILE <= zeros <= counts.sum() / 2 or positive.sum() < 15:
+        return False
+    values, total = distinct[positive], counts[positive].cumsum()
+    lowest, low, median, high = values[total.searchsorted(total[-1] * _SHARES)]
+    near_zero = counts[(distinct != 0) & (distinct < median / 4)].sum()
+    is_far = median >= 2.5 * (high - low) and lowest >= 0.4 * median
+    return bool(is_far and near_zero <= _FEW)
 
 
 def _leading(mask: np.ndarray) -> int:
@@ -119,15 +136,22 @@ def _wild(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
     wild, n = np.zeros(len(distinct), bool), counts.sum()
     if n < _FEWEST_ROWS:
         return wild
-    for side in (slice(None, None, -1), slice(None)):
-        kept = np.flatnonzero(~wild)[side]
-        few = int((counts[kept].cumsum() <= max(3, 0.02 * n)).sum())
-        values = distinct[kept]
-        for count in range(min(few, len(kept) - 2), 0, -1):
-            if _is_beyond(values[count - 1], values[count:]):
-                wild[kept[:count]] = True
-                break
+    most = max(_FEW, 0.02 * n)
+    few_low, few_high = (int((c.cumsum() <= most).sum()) for c in (counts, counts[::-1]))
+    # Each end widens the range by which the other is judged. So the lowest values are first set
+    # aside, up to their widest gap, and that stands if they then prove to be wild.
+    gaps = np.diff(distinct[: few_low + 1])
+    for aside in (int(gaps.argmax()) + 1 if len(gaps) else 0, 0):
+        end = len(distinct) - _count_beyond(distinct[aside:][::-1], few_high)
+        if (start := _count_beyond(distinct[:end], few_low)) >= aside:
+            break
+    wild[:start] = wild[end:] = True
     return wild
+
+
+def _count_beyond(values: np.ndarray, most: int) -> int:
+    counts = range(min(most, len(values) - 2), 0, -1)
+    return next((k for k in counts if _is_beyond(values[k - 1], values[k:])), 0)
 
 
 def _is_beyond(value: float, rest: np.ndarray) -> bool:

@@ -16,10 +16,15 @@ class DesignColumns:
     strata: str | None = None
     cluster: str | None = None
     subset: str | None = None
+    frequency: str | None = None
 
     @property
     def given(self) -> dict[str, str]:
         return {argument: name for argument, name in vars(self).items() if name is not None}
+
+    @property
+    def state_sampling(self) -> bool:
+        return bool(self.given.keys() - {"frequency"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +36,19 @@ class Survey:
 
     columns: DesignColumns
     design: SamplingDesign
-    #: The user's frame, with every row.
+    #: The user's frame, with every row. Under frequencies, each is there once for each person.
     frame: pd.DataFrame
     #: The positions in it of the rows that are analysed.
     rows: np.ndarray
+    #: Under frequencies, the number of people that each of the user's rows stands for.
+    counts: np.ndarray | None = None
+
+    @property
+    def data_rows(self) -> np.ndarray:
+        """The position among the user's own rows of each analysed one."""
+        if self.counts is None:
+            return self.rows
+        return np.repeat(np.arange(len(self.counts)), self.counts)[self.rows]
 
     @property
     def left_out(self) -> int:
@@ -63,6 +77,16 @@ class Survey:
             count = len(design.stratum_sizes)
             text += f" in {count:,} {'stratum' if count == 1 else 'strata'} ({names.strata})"
         return text if names.weights is None else f"{text}, weighted by {names.weights}"
+
+    @property
+    def expansion(self) -> str:
+        """A sentence on the frequencies, or nothing."""
+        if self.counts is None:
+            return ""
+        return (
+            f"The {len(self.counts):,} rows of the data stand for {len(self.frame):,} people "
+            f"({self.columns.frequency}), each of whom counts as a row here."
+        )
 
     @property
     def exclusion(self) -> str:

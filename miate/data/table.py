@@ -12,6 +12,7 @@ from miate.data.decode import fill_numbers, level_rows
 from miate.data.survey import Survey
 from miate.errors import MiateError
 from miate.reading.entries import Marks, NaValues, marks_given, plain
+from miate.reading.held_back import variable_labels
 from miate.seams.sampling_design import SamplingDesign
 
 # From pandas 3 on, a shallow copy is copied when either side is written to.
@@ -27,12 +28,12 @@ class Column:
     kind: Literal["numeric", "nominal", "ordinal"]
     values: np.ndarray
     levels: tuple[Hashable, ...] = ()
-    #: Where its cells are in the user's frame, if a design leaves some rows out.
+    #: Where its cells are in the user's frame, if a design leaves out or repeats rows.
     rows: np.ndarray | None = None
 
     def data_rows(self, which: np.ndarray) -> np.ndarray:
         """The rows in which `which` is true, counted from 1 in the user's frame."""
-        return 1 + (np.flatnonzero(which) if self.rows is None else self.rows[which])
+        return 1 + (np.flatnonzero(which) if self.rows is None else np.unique(self.rows[which]))
 
     @cached_property
     def missing(self) -> np.ndarray:
@@ -107,7 +108,16 @@ class Table:
 
     @property
     def design(self) -> SamplingDesign | None:
-        return None if self.survey is None else self.survey.design
+        """None for independent rows, which is what frequencies alone give."""
+        survey = self.survey
+        return survey.design if survey is not None and survey.columns.state_sampling else None
+
+    @property
+    def labels(self) -> Mapping[str, str]:
+        """By column, the variable label that it has in the user's file."""
+        labels = variable_labels(self.frame)
+        aliases = {name: str(column.label) for name, column in self.columns.items()}
+        return labels | {name: labels[own] for name, own in aliases.items() if own in labels}
 
     @property
     def row_weights(self) -> np.ndarray:

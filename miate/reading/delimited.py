@@ -172,9 +172,12 @@ def _rows(text: str, sep: str, skipped: int, *, strict: bool) -> Iterator[Row]:
 
 def _guess_separator(text: str, skipped: int) -> str:
     """The separator that gives the most lines the same number of cells."""
+    sample = "".join(islice(io.StringIO(text[:1_000_000], newline=""), skipped, None))
+    # Notes above the table are prose, whose commas and spaces say nothing.
+    sample = re.sub(r"\A(#.*\n\s*)+", "", sample) or sample
 
     def agreeing_lines(sep: str) -> int:
-        rows = islice(_rows(text[:130_000], sep, skipped, strict=False), 200)
+        rows = islice(_rows(sample[:130_000], sep, 0, strict=False), 200)
         widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
         return max(widths.values(), default=0)
 

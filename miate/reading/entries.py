@@ -20,15 +20,26 @@ MISSING_MARKS = frozenset({"", "na", "n/a", "nan", "null", ".", "#n/a", "<na>"})
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_ANSWER = r"(answer|say|state|respond|reply|tell|disclose|report|specify)\b.*"
 _NO_ANSWER = re.compile(
-    r"\?\??|--|\.\.|n\.a\.|#(value!|div/0!|ref!|null!|num!)|dk|unknown|unk|missing( data| value)?"
-    r"|refus(ed|al)( to answer)?|declined to (answer|say|state)|(don'?t|do not|doesn't) know"
-    r"|prefer(red)? not to (answer|say)|no (answer|response|data)|inapplicable"
-    r"|not (answered|applicable|ascertained|asked|available|known|recorded|reported|stated)"
+    r"\?\??|--|\.\.|n\.a\.|#(value!|div/0!|ref!|null!|num!)|dk|unk|inapplicable|does not apply"
+    r"|((i|we|patient|pt|respondent|participant|subject)( would|'d)? )?("
+    r"refus(ed|es|al)( (the |this )?(answer|question|response))?"
+    r"|((refus|declin)(e|ed|es|al)|unable|unwilling|(prefer(s|red)?|choose|chose) not)"
+    rf" to {_ANSWER}|((would )?rather not|can'?t|cannot) {_ANSWER}"
+    rf"|(do|does|did)(n'?t| not) (((want|wish) to )?{_ANSWER}|(know|remember|recall)"
+    r"( (the answer|(if|whether) .*))?)|(can'?t|cannot) (remember|recall))"
+    r"|no (answer|response|data|information)( (given|provided|available|recorded))?"
+    r"|((answer|data|information|question|response|status|value) (is |was )?)?"
+    r"(missing( data| values?| information)?|unknown( (if|whether) .*)?|unanswered"
+    r"|not (answered|applicable|ascertained|asked|available|collected|disclosed|documented|known"
+    r"|recorded|reported|stated)( (by|in|for|at) .*)?)"
 )
+# Alone, each of these may be an answer.
+_HEDGE = re.compile(r"not sure|unsure|uncertain|declined|blank|skipped|n|a|na")
 # East Asian keyboards type full-width forms of ASCII.
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-_AS_DIGITS = _NARROW | {ord("\N{MINUS SIGN}"): ord("-")}
+AS_DIGITS = _NARROW | {ord("\N{MINUS SIGN}"): ord("-")}
 
 
 def tidy(text: str) -> str:
@@ -49,7 +60,7 @@ def as_number(cell: object) -> float | None:
     if isinstance(cell, bool | np.timedelta64):
         return None
     if isinstance(cell, str):
-        text = cell.strip() if cell.isascii() else tidy(cell).translate(_AS_DIGITS)
+        text = cell.strip() if cell.isascii() else tidy(cell).translate(AS_DIGITS)
         return float(text) if _NUMBER.fullmatch(text) else None
     if isinstance(cell, Real | Decimal):
         try:
@@ -68,10 +79,17 @@ def identity(cell: object) -> float | str:
 def means_missing(level: object) -> bool:
     """Whether a label says that there was no answer, as "9. Don't know/Not sure" does."""
     text = fold(level).replace("\N{RIGHT SINGLE QUOTATION MARK}", "'").replace("_", " ")
-    parts = re.split(r"[/,;]| or ", re.sub(r"^[(\[]?-?\d+[.:)\]= ]+", "", text))
-    words = [part.strip(" ()[]") for part in parts]
+    parts = re.split(r"[/,;:(]| or | - ", re.sub(r"^[(\[]?-?\d+[.:)\]= -]+", "", text))
+    words = (word for part in parts if (word := part.strip(" ()[].")))
     # "White or unknown" is a real level.
-    return any(_NO_ANSWER.fullmatch(word) for word in (text, words[0]))
+    first = next((word for word in words if not _HEDGE.fullmatch(word)), "")
+    return any(_NO_ANSWER.fullmatch(word) for word in (text, first, parts[0].strip(" ()[]")))
+
+
+def name_words(label: object) -> str:
+    """The words of a name, in lower case: "is censored" for isCensored or IS_CENSORED."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(label))
+    return " ".join(re.findall(r"[^\W_]+", fold(spaced)))
 
 
 def plain(number: float) -> int | float:

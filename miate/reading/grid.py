@@ -33,6 +33,8 @@ def frame_from_rows(
     if header is False:
         names, body = list(range(len(filled[0][1]))), filled
     else:
+        if header is None:
+            filled = filled[_leading_notes(filled) :]
         at = _header_position(filled, source) if header is None else 0
         names, body = filled[at][1], filled[at + 1 :]
     if not body:
@@ -70,6 +72,24 @@ def _label(cell: Any) -> str:
     return str(plain(cell) if isinstance(cell, float) else cell)
 
 
+def _leading_notes(rows: list[Row]) -> int:
+    """How many lines at the top are titles and # notes, but for a last that may hold the names."""
+    start = next((k for k, (_, cells) in enumerate(rows[:20]) if _is_comment(cells)), 0)
+    end = next((k for k in range(start, len(rows)) if not _is_comment(rows[k][1])), 0)
+    below = rows[end][1]
+    counts = [_count(cells) for _, cells in rows[:end]]
+    are_titles = all(2 * count <= _count(below) for count in counts[:start])
+    if not (start < end < len(rows) - 1 and are_titles):
+        return 0
+    if is_words(below) and counts.count(_count(below)) > 1:
+        return end
+    return end - 1
+
+
+def _is_comment(cells: list[Any]) -> bool:
+    return str(cells[0]).startswith("#")
+
+
 def _header_position(rows: list[Row], source: str) -> int:
     """The names are on the first line that is as full as the data, give or take a gap."""
     sample = rows[:200]
@@ -90,7 +110,7 @@ def _header_position(rows: list[Row], source: str) -> int:
                 break
             continue
         line, cells = rows[below - 1]
-        parted = rows[below][0] > line + 1 or str(cells[0]).startswith("#")
+        parted = rows[below][0] > line + 1 or _is_comment(cells)
         if (parted or counts[below] > counts[at]) and not is_words(rows[below + 1][1]):
             return below
     line, cells = rows[at]

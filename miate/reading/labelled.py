@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from miate.reading.entries import Marks, MarksGiven, means_missing, tidy
-from miate.reading.held_back import note_labelled
+from miate.reading.held_back import note_labelled, note_variable_labels
 from miate.support.extras import require
 
 
@@ -30,6 +30,7 @@ def read_labelled(
     for name, labels in (value_labels or meta.variable_value_labels).items():
         ordered = meta.variable_measure.get(name) == "ordinal"
         apply_labels(frame, name, labels, ordered, na_values)
+    note_variable_labels(frame, meta.column_names_to_labels)
     return frame
 
 

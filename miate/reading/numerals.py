@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from miate.errors import MiateError
-from miate.reading.entries import Marks, MarksGiven, as_number, fold, listing, tidy
+from miate.reading.entries import AS_DIGITS, Marks, MarksGiven, as_number, fold, listing, tidy
 from miate.reading.held_back import note_unreadable
 
 _OTHER = {".": ",", ",": "."}
@@ -23,7 +23,7 @@ _UNIT = re.compile(r"^([-+]?)([$€£¥]) ?| ?([$€£¥%])$")
 _PLAIN = re.compile(r"[0-9eE+.,?\n-]*")
 _IDENTIFIER = re.compile(r"^0\d|\d{16}", re.MULTILINE)
 _DECIMAL_FOR_SURE = re.compile(r"[.,](\d\d?|\d{4,})$", re.MULTILINE)
-_MINUS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}", "--")
+_AS_NUMERAL = AS_DIGITS | {ord("\N{EN DASH}"): ord("-")}
 _FIX = "Set decimal= (--decimal) and thousands= (--thousands) as the file is written."
 
 
@@ -109,7 +109,7 @@ class _RawColumn:
             elif cell in marks:
                 self.cells[i] = None
             elif isinstance(cell, str):
-                others[i] = tidy(cell).translate(_MINUS)
+                others[i] = tidy(cell).translate(_AS_NUMERAL)
             elif as_number(cell) is None:
                 self.words.append(i)
         if not self.numerals:

@@ -10,21 +10,24 @@ import pandas as pd
 
 from miate.errors import MiateError, suggest
 from miate.reading.entries import MarksGiven, listing
+from miate.reading.held_back import note_unit, note_variable_labels
 from miate.reading.labelled import apply_labels, without_marks
 from miate.support.doubts import warn
 from miate.support.extras import require
 
 SIGNATURES = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0\0")
-_SECONDS = {"Date": 86_400, "POSIXct": 1}
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 
 
 def read_r(
     file: Path, content: bytes, name: str | int | None, encoding: str | None, na_values: MarksGiven
 ) -> pd.DataFrame:
     """The data frame in an .rds file, or the one of this `name` or position in an .RData file."""
-    parser = require("rdata.parser", "r", "An R file")
+    require("rdata.parser", "r", "An R file")
+    from miate.reading.r_parser import parse
+
     is_workspace = content.startswith(b"RD")
-    parsed = parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
+    parsed = parse(content, is_workspace)
     objects = dict(_pairs(parsed.object)) if is_workspace else {file.stem: parsed.object}
     reader = _Reader(encoding or parsed.extra.encoding or "utf-8")
     tables = {key: node for key, node in objects.items() if "data.frame" in reader.classes(node)}
@@ -53,6 +56,17 @@ def _chosen(names: list[str], name: str | int | None, file: Path) -> str:
     )
 
 
+def _on_the_clock(instants: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
+    """The times as R shows them. With no zone, that is by this computer's clock."""
+    if zone in ("", "UTC", "GMT"):
+        return instants.tz_convert(zone or "tzlocal()").tz_localize(None)
+    try:
+        return instants.tz_convert(zone)
+    except (KeyError, ValueError):
+        warn("unknown_time_zone", f"The time zone {zone!r} is not known. Its times are in UTC.")
+        return instants
+
+
 def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
     """The names and values in one of R's linked lists."""
     while node is not None and node.info.type.name == "LIST":
@@ -79,11 +93,15 @@ class _Reader:
     def frame(self, node: Any) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
         """The table, and the value labels that the package haven keeps, by column."""
         rows = self.attribute(node, "row.names")
-        names, arrays, labels = [], [], {}
+        names, arrays, labels, units = [], [], {}, {}
+        # The package foreign keeps the variables' labels with the table, and haven with each.
+        texts = self.attribute(node, "variable.labels", self.attribute(node, "var.labels", ()))
+        headings = self.attribute(node, "names")
+        described = dict(zip(headings, texts, strict=True)) if len(texts) == len(headings) else {}
         if rows.dtype == object:
             names, arrays = ["Unnamed: 0"], [rows]
         count = abs(int(rows[1])) if len(rows) == 2 and pd.isna(rows[0]) else len(rows)
-        for name, column in zip(self.attribute(node, "names"), node.value, strict=True):
+        for name, column in zip(headings, node.value, strict=True):
             cells = self.column(column)
             if len(cells) != count or "data.frame" in self.classes(column):
                 warn(
@@ -95,8 +113,18 @@ class _Reader:
             arrays.append(cells)
             if "haven_labelled" in self.classes(column):
                 labels[name] = self.value_labels(column)
-        frame = pd.DataFrame(dict(enumerate(arrays))).infer_objects()
-        return frame.set_axis(names, axis="columns"), labels
+            if "difftime" in self.classes(column):
+                units[name] = self.word(column, "units")
+            described[name] = self.word(column, "label") or described.get(name)
+        frame = pd.DataFrame(dict(enumerate(arrays))).infer_objects().set_axis(names, axis=1)
+        note_variable_labels(frame, described)
+        for name, unit in units.items():
+            note_unit(frame, name, unit)
+        return frame, labels
+
+    def word(self, node: Any, name: str) -> str:
+        """An attribute that is text, or nothing."""
+        return next((x for x in self.attribute(node, name, ())[:1] if isinstance(x, str)), "")
 
     def value_labels(self, node: Any) -> dict[Any, str]:
         found = dict(_pairs(node.attributes)).get("labels")
@@ -112,15 +140,23 @@ class _Reader:
             known = pd.unique(levels[pd.notna(levels)])
             texts = np.array([None, *levels], object)[np.nan_to_num(cells).astype(np.intp)]
             return pd.Categorical(texts, list(known), ordered="ordered" in classes)
-        if unit := next((_SECONDS[name] for name in classes if name in _SECONDS), None):
-            return pd.to_datetime(cells * float(unit), unit="s", errors="coerce")
+        if "Date" in classes:
+            return pd.to_datetime(cells * 86_400.0, unit="s", errors="coerce")
+        if "POSIXct" in classes:
+            instants = pd.to_datetime(cells * 1.0, unit="s", errors="coerce", utc=True)
+            return _on_the_clock(instants, self.word(node, "tzone"))
+        if "difftime" in classes:
+            seconds = cells * float(_SECONDS[self.word(node, "units")])
+            return pd.to_timedelta(np.where(np.isinf(seconds), np.nan, seconds), unit="s")
         if "integer64" in classes:
             whole = cells.view(np.int64)
             return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
-        if "haven_labelled_spss" in classes and cells.dtype != object:
-            low, high = self.attribute(node, "na_range", (np.inf, np.inf))
-            declared = np.isin(cells, self.attribute(node, "na_values", ()))
-            return np.where(declared | ((cells >= low) & (cells <= high)), np.nan, cells)
+        if "haven_labelled_spss" in classes:
+            series = pd.Series(cells, dtype=cells.dtype)
+            declared = series.isin(self.attribute(node, "na_values", ()))
+            if len(ends := self.attribute(node, "na_range", ())):
+                declared |= series.dropna().between(*ends).reindex(series.index, fill_value=False)
+            return series.mask(declared).to_numpy()
         return cells
 
     def vector(self, node: Any) -> Any:

@@ -27,12 +27,17 @@ class SamplingDesign:
 
     @property
     def degrees_of_freedom(self) -> int:
-        return len(self.stratum) - len(self.stratum_sizes)
+        """Clusters minus strata, of those with an analysed row, as R's `degf`; at least 1."""
+        return max(self.occupied - int(np.count_nonzero(self.stratum_sums(self._is_occupied))), 1)
+
+    @cached_property
+    def _is_occupied(self) -> np.ndarray:
+        return np.bincount(self.cluster, minlength=len(self.stratum)) > 0
 
     @cached_property
     def occupied(self) -> int:
         """The number of clusters that have an analysed row."""
-        return int(np.count_nonzero(np.bincount(self.cluster)))
+        return int(self._is_occupied.sum())
 
     @property
     def is_clustered(self) -> bool:

@@ -51,7 +51,10 @@ def _write_survey(archive: Archive, survey: Survey) -> Spec:
         for name, dim in {"weights": "row", "cluster": "row", "stratum": "unit"}.items()
     }
     rows = archive.put("miate/design/rows", ["row"], survey.rows)
-    return {"columns": survey.columns.given, "design": arrays, "rows": rows}
+    spec = {"columns": survey.columns.given, "design": arrays, "rows": rows}
+    if survey.counts is not None:
+        spec["counts"] = archive.put("miate/design/counts", ["data_row"], survey.counts)
+    return spec
 
 
 def read_table(archive: Archive, spec: Spec) -> Table:
@@ -64,7 +67,9 @@ def read_table(archive: Archive, spec: Spec) -> Table:
     if not (saved := spec.get("survey")):  # Format 1 has no such entry.
         return Table(frame, by_name, encoding)
     design = SamplingDesign(**{name: archive.get(path) for name, path in saved["design"].items()})
-    survey = Survey(DesignColumns(**saved["columns"]), design, frame, archive.get(saved["rows"]))
+    rows = archive.get(saved["rows"])
+    counts = archive.get(saved["counts"]) if "counts" in saved else None
+    survey = Survey(DesignColumns(**saved["columns"]), design, frame, rows, counts)
     return Table.of(survey, by_name, encoding)
 
 

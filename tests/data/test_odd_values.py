@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from tables import encode
+from tables import doubts_of, encode
 
 from miate.errors import MiateWarning
 
@@ -48,6 +48,15 @@ def test_every_code_is_named_in_one_warning(usual, codes):
         "Prefer not to say",
         "not_stated",
         "(Missing)",
+        "Refused to answer this question",
+        "Not sure / Don't know",
+        "I do not wish to answer",
+        "Patient declined to answer",
+        "Prefer not to disclose my income",
+        "7 - Unknown if ever smoked",
+        "Missing - left blank",
+        "Not applicable (no job)",
+        "Data not collected",
     ],
 )
 def test_a_label_for_no_answer_is_a_warning(label):
@@ -98,6 +107,30 @@ def test_sound_columns_are_seldom_doubted(draw, recwarn):
     for rng in np.random.default_rng(1).spawn(100):
         encode(pd.DataFrame({"x": draw(rng)}), ["x"])
     assert len(recwarn) <= 2
+
+
+@pytest.mark.parametrize(
+    "label", ["Refused surgery", "Unknown primary", "Missing teeth", "Don't know how to read"]
+)
+def test_an_answer_that_begins_like_no_answer_is_left_alone(label):
+    assert not doubts_of(pd.DataFrame({"x": ["Yes", "No", label] * 20}), ["x"])
+
+
+@pytest.mark.parametrize(
+    ("odd", "codes", "wild"),
+    [
+        ([0] * 40 + [1700, 431], "0", "431, 1700"),
+        ([0] * 200, "0", None),
+        ([0, 0, 1700, 431], None, "0, 431, 1700"),
+        ([1.7, 431], None, "1.7, 431"),
+        ([999] * 40 + [1700], "999", "1700"),
+    ],
+)
+def test_odd_values_do_not_hide_each_other(odd, codes, wild):
+    heights = np.random.default_rng(0).normal(170, 10, 1000).round()
+    found = doubts_of(pd.DataFrame({"x": [*odd, *heights]}), ["x"])
+    named = {kind: doubt.text.split(" holds ")[1].split(" in ")[0] for kind, doubt in found.items()}
+    assert (named.get("missing_code"), named.get("wild_value")) == (codes, wild)
 
 
 def test_a_thin_level_of_an_incomplete_category_is_named():

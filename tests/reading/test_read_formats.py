@@ -135,3 +135,21 @@ def test_labels_that_mean_missing(tmp_path, suffix):
     marked = read(path, na_values=["Refused", "Don't know"])
     assert marked.isna().sum().tolist() == [2, 1, 0]
     assert encode(marked, labels)["smokes"].levels == ("No", "Yes")
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav", "xport"])
+def test_variable_labels_reach_the_table(tmp_path, suffix):
+    frame, path = (
+        pd.DataFrame({"sbp": [120.0, 135, 128], "x": [1.0, 2, 4]}),
+        tmp_path / f"d.{suffix}",
+    )
+    getattr(pyreadstat, f"write_{suffix}")(frame, path, column_labels={"sbp": "Pressure, mmHg"})
+    assert encode(read(path).query("x > 1"), ["sbp", "x"]).labels == {"sbp": "Pressure, mmHg"}
+    assert encode(frame, ["sbp"]).labels == {}
+
+
+def test_text_that_spss_declares_missing_is_missing(tmp_path):
+    frame = pd.DataFrame({"job": ["nurse", "X", "cook"], "note": ["a long answer", "none", "b"]})
+    declared = {"job": ["X"], "note": ["none"]}
+    pyreadstat.write_sav(frame, path := tmp_path / "d.sav", missing_ranges=declared)
+    assert read(path).isna().to_numpy().tolist() == [[False] * 2, [True] * 2, [False] * 2]

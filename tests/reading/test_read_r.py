@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import rdata
 from pandas.testing import assert_frame_equal
-from tables import encode
+from tables import doubts_of, encode
 
 from miate.errors import MiateError, MiateWarning
 from miate.reading.files import read
@@ -32,6 +32,19 @@ fit <- lm(mpg ~ wt, mtcars); cars <- mtcars[2:3, 1:2]
 save(fit, d, file = "one.RData"); save(d, cars, file = "two.rda", compress = "bzip2")
 saveRDS(fit, "model.rds")
 cars$both <- diag(2); saveRDS(cars, "matrix.rds")
+logit <- glm(am ~ wt, binomial, mtcars); bytes <- as.raw(1:3); base <- .BaseNamespaceEnv
+attached <- as.environment("package:stats"); chain <- as.pairlist(as.list(1:2000))
+inner <- compiler::cmpfun(function(x) x + 1)
+outer <- compiler::cmpfun(eval(bquote(function(x) .(inner)(x))))
+suppressWarnings(save(logit, bytes, base, attached, chain, outer, d, file = "models.RData"))
+spss <- c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "character")
+more <- data.frame(
+  stay = as.difftime(c(1, NA, 2.5, 4), units = "weeks"),
+  came = as.POSIXct("2020-03-01 23:30", tz = "America/New_York"), age = c(40, 50, 60, 70)
+)
+more$job <- structure(c("a", "X", "Y", NA), na_values = "X", na_range = c("Y", "Z"), class = spss)
+attr(more$age, "label") <- "Age, years"
+saveRDS(more, "more.rds")
 write.table(d[-2, c("y", "k", "grade")], "table.txt", quote = FALSE)
 """
 EXPECTED = pd.DataFrame(
@@ -60,7 +73,8 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "name", ["gzip.rds", "xz.RDS", "no_suffix", "old.rds", "tibble.rds", "one.RData"]
+    "name",
+    ["gzip.rds", "xz.RDS", "no_suffix", "old.rds", "tibble.rds", "one.RData", "models.RData"],
 )
 def test_what_r_saved_comes_back(folder, name):
     frame = read(folder / name)
@@ -68,6 +82,19 @@ def test_what_r_saved_comes_back(folder, name):
     assert encode(frame, ["grade"])["grade"].kind == "ordinal"
     with pytest.raises(MiateError, match="'seen' holds dates"):
         encode(frame, ["seen"])
+
+
+def test_units_zones_declared_text_codes_and_labels_are_kept(folder):
+    frame = read(folder / "more.rds")
+    assert frame.stay.dropna().tolist() == pd.to_timedelta([7, 17.5, 28], unit="D").tolist()
+    assert frame.came[0].isoformat() == "2020-03-01T23:30:00-05:00"
+    assert frame.job.isna().tolist() == [False, True, True, True]
+    assert encode(frame, ["age"]).labels == {"age": "Age, years"}
+    assert set(doubts_of(frame, ["stay"], duration="stay")) == {"counted_in_days"}
+    with pytest.warns(MiateWarning):
+        table = encode(frame, ["stay"])
+    assert table["stay"].observed.tolist() == [7, 17.5, 28]
+    assert table.decode({"stay": np.full(4, 1.5)}).stay[1] == pd.Timedelta(hours=36)
 
 
 def test_one_of_several_data_frames(folder):

@@ -281,3 +281,31 @@ def test_a_repeated_heading_matters_only_when_used(saved):
 def test_real_files_agree_with_pandas(reference_data, name):
     path = reference_data / f"{name}.csv"
     assert_frame_equal(read(path), pd.read_csv(path))
+
+
+@pytest.mark.parametrize("rows", [[["1.5", "a", "3"], ["2.5", "b", "4"]], [["p", "a", "u"]] * 2])
+@pytest.mark.parametrize(
+    "notes",
+    [
+        "#Outcome\tArm\tScore\n#Units\tCode\tPoints\n#NUMBER\tSTRING\tNUMBER\n#1\t1\t1\n",
+        "# Exported, with thanks, by the registry, in May\n" * 300,
+        "Trial export\n\n#Outcome\tArm\tScore\n#1\t1\t1\n",
+        "## version 2\n#\n\n",
+    ],
+    ids=["described", "prose", "titled", "bare"],
+)
+def test_notes_above_the_names_are_skipped(tmp_path, notes, rows):
+    lines = ["\t".join(cells) for cells in [["y", "arm", "x"], *rows]]
+    (path := tmp_path / "d.txt").write_text(notes + "\n".join(lines))
+    frame = read(path)
+    assert (list(frame), frame.astype(str).to_numpy().tolist()) == (["y", "arm", "x"], rows)
+
+
+def test_names_may_begin_with_a_hash_below_notes(tmp_path):
+    (path := tmp_path / "d.txt").write_text("## source\n## build 38\n#id,y,x\n1,2.5,3\n2,3.5,4\n")
+    assert read(path).to_dict("list") == {"#id": [1, 2], "y": [2.5, 3.5], "x": [3, 4]}
+
+
+def test_full_width_numerals_are_numbers(tmp_path):
+    (path := tmp_path / "d.csv").write_text("y,x\n\uff12\uff0e\uff15,1\n3.5,2\n", "utf-8")
+    assert read(path).y.tolist() == [2.5, 3.5]

@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from pandas.testing import assert_frame_equal
-from tables import QUIET, ROLES
+from tables import QUIET, ROLES, encode
 
 import miate
 from miate import MiateError, MiateWarning
 from miate.cli import main
+from miate.data.survey import DesignColumns
 
 DESIGN = {"weights": "w", "strata": "stratum", "cluster": "psu", "subset": "adult"}
 QUICK = {"imputation": "causal", "m": 5, **QUIET}
@@ -42,7 +43,7 @@ def result():
 def test_the_result_states_its_design(result):
     text = " ".join(repr(result).split())
     assert "293 rows" in text
-    assert "12 clusters (psu) in 6 strata (stratum), weighted by w, and 6 degrees" in text
+    assert "12 clusters (psu) in 6 strata (stratum), weighted by w, and 5 degrees" in text
     assert "67 more rows, outside the subset adult" in text
     assert "Matching is left out" in text
     effects = result.design_effects()
@@ -50,7 +51,7 @@ def test_the_result_states_its_design(result):
     np.testing.assert_allclose(effects.effective_rows * effects.design_effect, 293)
     summary = result.summary()
     assert list(summary.estimator) == ["regression", "ipw", "aipw"]
-    assert summary.df.between(3, 6).all()
+    assert summary.df.between(3, 5).all()
     with pytest.raises(MiateError, match="'matching' cannot be used"):
         miate.analyze(result.fit, ["regression", "ipw", "aipw", "matching"])
 
@@ -80,6 +81,28 @@ def test_a_row_of_zero_weight_is_one_outside_the_subset(result):
     data["w"] = data.w.where(data.adult, 0)
     other = miate.estimate(data, **ROLES, **DESIGN | {"subset": None}, **QUICK, auxiliary=["sex"])
     assert_frame_equal(other.summary(), result.summary())
+
+
+def test_the_design_may_be_blank_in_rows_that_are_not_analysed():
+    data = sampled()
+    expected = encode(data, ["y"], design=DesignColumns(**DESIGN)).design
+    data["w"] = data.w.where(data.adult)
+    data.loc[[0, 9], "psu"], data.loc[18, ["adult", "w"]] = np.nan, (False, -9)
+    found = encode(data, ["y"], design=DesignColumns(**DESIGN)).design
+    np.testing.assert_array_equal(found.weights, expected.weights)
+    assert found.stratum.tolist() == expected.stratum.tolist()
+    assert pd.factorize(found.cluster)[0].tolist() == pd.factorize(expected.cluster)[0].tolist()
+
+
+@pytest.mark.parametrize(
+    ("inside", "cluster", "degf"),
+    [("stratum < 3", "psu", 3), ("stratum * 2 + psu < 7", "psu", 3), ("stratum < 3", None, 57)],
+)
+def test_degrees_of_freedom_of_a_subset_are_those_of_degf_in_r(inside, cluster, degf):
+    data = pd.DataFrame({"stratum": np.arange(300) // 20, "psu": np.arange(300) % 2})
+    design = DesignColumns(strata="stratum", cluster=cluster, subset="inside")
+    table = encode(data.assign(inside=data.eval(inside)), [], design=design)
+    assert table.design.degrees_of_freedom == degf
 
 
 def test_completed_and_exported_tables_keep_every_row(result, tmp_path):
@@ -146,7 +169,7 @@ def test_the_command(result, tmp_path):
     record = json.loads(CliRunner().invoke(main, arguments).stdout)
     assert_frame_equal(pd.DataFrame(record["estimates"]), result.summary())
     assert_frame_equal(pd.DataFrame(record["design"].pop("effects")), result.design_effects())
-    sizes = {"clusters": 12, "strata": 6, "df": 6, "rows_left_out": 67}
+    sizes = {"clusters": 12, "strata": 6, "df": 5, "rows_left_out": 67}
     assert record["design"] == {"columns": DESIGN, **sizes}
     (tmp_path / "model.py").touch()
     refused = CliRunner().invoke(
@@ -166,10 +189,10 @@ def test_a_study_has_the_weighted_estimate_of_the_full_sample():
 @pytest.mark.parametrize(
     ("column", "value", "message"),
     [
-        ("w", np.nan, r"weights='w': It is missing in 2 rows \(data row 4, 10\)"),
-        ("w", -1, r"weights='w': It is negative in 2 rows \(data row 4, 10\)"),
+        ("w", np.nan, r"weights='w': It is missing in 2 rows \(data row 4, 11\)"),
+        ("w", -1, r"weights='w': It is negative in 2 rows \(data row 4, 11\)"),
         ("w", np.inf, "infinite in 2 rows"),
-        ("psu", None, r"cluster='psu': It is missing in 2 rows \(data row 4, 10\)"),
+        ("psu", None, r"cluster='psu': It is missing in 2 rows \(data row 4, 11\)"),
         ("stratum", "NA", r"strata='stratum': It is missing in 2 rows"),
         ("adult", None, r"subset='adult': It is missing in 2 rows"),
         ("adult", "maybe", "Make it true/false"),
@@ -178,7 +201,7 @@ def test_a_study_has_the_weighted_estimate_of_the_full_sample():
 )
 def test_faulty_cells_are_named_by_row(column, value, message):
     data = sampled().astype({column: object})
-    data.loc[[3, 9], column] = value
+    data.loc[[3, 10], column] = value
     with pytest.raises(MiateError, match=message):
         declared(data)
 
