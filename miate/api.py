@@ -40,6 +40,7 @@ def estimate(
     strata: Hashable | None = None,
     cluster: Hashable | None = None,
     subset: Hashable | None = None,
+    frequency: Hashable | None = None,
     imputation: Literal["auto", "causal", "flexible"] = "auto",
     missingness: str | Mapping[Any, str] = "MAR",
     families: Mapping[Any, Family] | None = None,
@@ -83,6 +84,7 @@ def estimate(
         cluster: A column that names each row's primary sampling unit, school or practice. Codes
             may repeat between strata.
         subset: A true/false column of the rows to analyse. The others stay in the design.
+        frequency: A column of counts: each row stands for that many people.
         imputation: "causal" is Guan and Yang's chain of parametric models. "flexible" learns each
             column's shape and its ties to the others. "auto" takes whichever predicts better.
         missingness: "MAR" or "MNAR", or a mapping of these by column.
@@ -140,6 +142,7 @@ def causal_model(
     strata: Hashable | None = None,
     cluster: Hashable | None = None,
     subset: Hashable | None = None,
+    frequency: Hashable | None = None,
     missingness: str | Mapping[Any, str] = "MAR",
     families: Mapping[Any, Family] | None = None,
     auxiliary: Names = (),

@@ -7,8 +7,8 @@ from scipy.special import expit
 import miate
 from miate.data.encode import try_encode
 from miate.errors import raise_all
-from miate.support.wrapper import unwrap
 from miate.support.doubts import collecting, unannounced
+from miate.support.wrapper import unwrap
 
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"]}
 QUIET = {"random_seed": 1, "progressbar": False}

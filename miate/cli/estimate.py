@@ -29,7 +29,7 @@ _DECLARING = (
     "auxiliary",
     "outcome_formula",
     "propensity_formula",
-    *("weights", "strata", "cluster", "subset"),
+    *("weights", "strata", "cluster", "subset", "frequency"),
 )
 
 

@@ -61,6 +61,7 @@ DESIGN = section(
     flag("--strata", "COLUMN", "Each row's stratum."),
     flag("--cluster", "COLUMN", "Each row's primary sampling unit, school or practice."),
     flag("--subset", "COLUMN", "True for the rows to analyse. The rest stay in the design."),
+    flag("--frequency", "COLUMN", "The number of people that each row stands for."),
 )
 IMPUTATION = section(
     "Imputation",

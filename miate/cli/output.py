@@ -57,7 +57,7 @@ def _design(result: Result) -> dict[str, Any] | None:
     if survey is None:
         return None
     return {
-        "columns": asdict(survey.columns),
+        "columns": dict.fromkeys(("weights", "strata", "cluster", "subset")) | survey.columns.given,
         "clusters": len(survey.design.stratum),
         "strata": len(survey.design.stratum_sizes),
         "df": survey.design.degrees_of_freedom,

@@ -30,7 +30,7 @@ from miate.support.wrapper import unwrap, wrap
 
 _ROLES = ("outcome", "treatment", "treated", "reference", "event", "by", "link")
 _ANALYSIS = ("estimand", "scale", "trim", "outcome_model", "m")
-_DESIGN = ("weights", "strata", "cluster", "subset")
+_DESIGN = ("weights", "strata", "cluster", "subset", "frequency")
 _SAMPLER = ("draws", "tune", "chains", "cores", "target_accept")
 
 

@@ -1,11 +1,11 @@
 """The part that each column plays in a causal question."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 from miate.data.survival_outcome import Survival
-from miate.errors import MiateError, require_choice, require_one_column
+from miate.errors import MiateError
 from miate.seams.needs import Terms
 
 # `Terms`, as a user may give them.
@@ -47,42 +47,3 @@ def read_outcome(outcome: Hashable, event: object) -> tuple[str, Survival | None
             f"Survival({outcome.time!r}, {outcome.status!r}, event={event!r})."
         )
     return str(outcome.time), outcome
-
-
-def read_roles(
-    labels: Iterable[Hashable],
-    outcome: Hashable,
-    treatment: Hashable,
-    confounders: Names,
-    by: Hashable | None,
-    link: Literal["logit", "probit"],
-    outcome_formula: Names | None,
-    propensity_formula: Names | None,
-    event: object = None,
-) -> Roles:
-    require_choice("link", link, ("logit", "probit"))
-    for argument, name in {"outcome": outcome, "treatment": treatment, "by": by}.items():
-        require_one_column(argument, name)
-    known = set(map(str, labels))
-
-    def terms(given: Names) -> Terms:
-        if isinstance(given, str):
-            return (given,) if given in known else given
-        if not isinstance(given, Iterable):
-            raise MiateError(f"{given!r} must be a list of column names, or a formula.")
-        return tuple(map(str, given))
-
-    column, survival = read_outcome(outcome, event)
-    if survival and survival.censoring_formula is not None:
-        survival = replace(survival, censoring_formula=terms(survival.censoring_formula))
-    return Roles(
-        column,
-        str(treatment),
-        terms(confounders),
-        None if outcome_formula is None else terms(outcome_formula),
-        None if propensity_formula is None else terms(propensity_formula),
-        link,
-        None if by is None else str(by),
-        event,
-        survival,
-    )

@@ -51,6 +51,10 @@ class Survey:
         return np.repeat(np.arange(len(self.counts)), self.counts)[self.rows]
 
     @property
+    def data_row_count(self) -> int:
+        return len(self.frame if self.counts is None else self.counts)
+
+    @property
     def left_out(self) -> int:
         return len(self.frame) - len(self.rows)
 
@@ -84,7 +88,7 @@ class Survey:
         if self.counts is None:
             return ""
         return (
-            f"The {len(self.counts):,} rows of the data stand for {len(self.frame):,} people "
+            f"The {self.data_row_count:,} rows of the data stand for {len(self.frame):,} people "
             f"({self.columns.frequency}), each of whom counts as a row here."
         )
 

@@ -1,10 +1,69 @@
-"""The columns that the formulas of a causal question use, and clashes between their roles."""
+"""Read the formulas of a causal question, and find their columns and any clash of roles."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Literal
 
-from miate.data.roles import Roles
+from miate.data.roles import Names, Roles, read_outcome
+from miate.errors import MiateError, require_choice, require_one_column
 from miate.formulas import algebra as formulas
+from miate.reading.entries import fold
+from miate.seams.needs import Terms
+
+
+def read_roles(
+    labels: Iterable[Hashable],
+    outcome: Hashable,
+    treatment: Hashable,
+    confounders: Names,
+    by: Hashable | None,
+    link: Literal["logit", "probit"],
+    outcome_formula: Names | None,
+    propensity_formula: Names | None,
+    event: object = None,
+) -> Roles:
+    require_choice("link", link, ("logit", "probit"))
+    for argument, name in {"outcome": outcome, "treatment": treatment, "by": by}.items():
+        require_one_column(argument, name)
+    terms = partial(read_terms, labels=set(map(str, labels)))
+    column, survival = read_outcome(outcome, event)
+    if survival and survival.censoring_formula is not None:
+        survival = replace(survival, censoring_formula=terms(survival.censoring_formula))
+    return Roles(
+        column,
+        str(treatment),
+        terms(confounders),
+        None if outcome_formula is None else terms(outcome_formula),
+        None if propensity_formula is None else terms(propensity_formula),
+        link,
+        None if by is None else str(by),
+        event,
+        survival,
+    )
+
+
+def read_terms(given: Names, labels: Collection[str]) -> Terms:
+    """A formula, or a list of column names and of terms such as "C(race)"."""
+    if isinstance(given, str):
+        return (given,) if given in labels else given
+    if not isinstance(given, Iterable):
+        raise MiateError(f"{given!r} must be a list of column names, or a formula.")
+    items, known = tuple(map(str, given)), set(map(fold, labels))
+    parts = [item if _is_term(item, known) else (item,) for item in items]
+    return formulas.join(*parts) if any(isinstance(part, str) for part in parts) else items
+
+
+def _is_term(item: str, known: Collection[str]) -> bool:
+    """Anything else is a name, so that a misspelt one is refused as a name."""
+    if fold(item) in known or not set(item) & set("(:*+"):
+        return False
+    try:
+        used = formulas.variables(item)
+    except MiateError:
+        return False
+    return item.endswith(")") or all(fold(name) in known for name in used)
 
 
 def covariates(roles: Roles) -> tuple[str, ...]:

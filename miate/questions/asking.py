@@ -11,11 +11,11 @@ from miate.analyses.effects.paper.sentences import WITHOUT_MATCHING
 from miate.analyses.plan import Plan
 from miate.data.blind_spots import blank_arm
 from miate.data.encode import add_columns
-from miate.data.roles import Names, Roles, read_outcome, read_roles
+from miate.data.roles import Names, Roles, read_outcome
 from miate.data.table import Column, Table
 from miate.errors import MiateError, raise_all, require_one_column
 from miate.formulas.algebra import join
-from miate.formulas.covariates import covariates, role_problems
+from miate.formulas.covariates import covariates, read_roles, role_problems
 from miate.imputation.declaring.conditionals import Missingness
 from miate.imputation.families import Bernoulli, Poisson
 from miate.imputation.families.defaults import infer_family

@@ -8,10 +8,10 @@ from miate.data.blind_spots import warn_of_blind_spots
 from miate.data.columns import event_position
 from miate.data.design_columns import design_columns
 from miate.data.encode import as_frame, try_encode
-from miate.data.roles import Names, read_roles
+from miate.data.roles import Names
 from miate.errors import MiateError, raise_all, require_choice, suggest
 from miate.formulas import algebra as formulas
-from miate.formulas.covariates import role_problems
+from miate.formulas.covariates import read_roles, role_problems
 from miate.imputation.choice import IMPUTATIONS, Declaration
 from miate.imputation.declaring import validation
 from miate.imputation.declaring.causal_chain import causal_chain, columns_in, columns_not_at_random
@@ -65,6 +65,7 @@ def declare(
     strata: Hashable | None = None,
     cluster: Hashable | None = None,
     subset: Hashable | None = None,
+    frequency: Hashable | None = None,
     auxiliary: Names = (),
     families: Mapping[Any, Family] | None = None,
     missingness: str | Mapping[Any, str] = "MAR",
@@ -93,7 +94,9 @@ def declare(
             categorical=[name for name, family in named.items() if isinstance(family, Nominal)],
             na_values=na_values,
             keep_default_na=keep_default_na,
-            design=design_columns(weights=weights, strata=strata, cluster=cluster, subset=subset),
+            design=design_columns(
+                weights=weights, strata=strata, cluster=cluster, subset=subset, frequency=frequency
+            ),
             **coding or {},
         )
         found += [*problems, *_unknown_keys("families", named, names)]

@@ -17,9 +17,12 @@ def design_effects(pooled: Pooled, means: bool) -> pd.DataFrame:
 
 
 def design_sentences(survey: Survey, pooled: Pooled) -> list[str]:
+    if not survey.columns.state_sampling:
+        return [survey.expansion]
     design, table = survey.design, design_effects(pooled, False).dropna()
     freedom = design.degrees_of_freedom
     sentences = [
+        survey.expansion,
         f"The design has {survey.description}, and {freedom:,} degree{'s' * (freedom > 1)} of "
         "freedom.",
         survey.exclusion,

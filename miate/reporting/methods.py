@@ -38,6 +38,8 @@ def _question(answer: Answer) -> Iterator[str]:
 
 def _design(survey: Survey, answer: Answer) -> Iterator[str]:
     yield from design_sentences(survey, answer)
+    if not survey.columns.state_sampling:
+        return
     if survey.design.is_weighted:
         yield "Every model and estimate was weighted."
     units = "rows" if survey.columns.cluster is None else "clusters"

@@ -132,8 +132,8 @@ def _full_sample(measured: Measurement, complete: Any) -> np.ndarray:
         return unknown
     table, values = measured.fit.model.table, {}
     complete = as_frame(complete).rename(columns=str)
-    if table.survey is not None and len(complete) == len(table.survey.frame):
-        complete = complete.iloc[table.survey.rows]
+    if (survey := table.survey) is not None and len(complete) == survey.data_row_count:
+        complete = complete.iloc[survey.data_rows]
     for name in table.incomplete:
         if name not in complete or len(complete) != len(table):
             raise MiateError(f"The complete data need the same rows, and a column {name!r}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +13,7 @@ from miate.analyses.plan import Plan
 from miate.data.encode import including
 from miate.data.treatment import arm_position
 from miate.diagnostics.tipping import Sensitivity
-from miate.errors import MiateError, require_choice, suggest
+from miate.errors import MiateError, suggest
 from miate.imputation.fitted import FittedModel
 from miate.imputation.model import ImputationModel
 from miate.inference.pooled import Pooling
@@ -55,7 +55,7 @@ def sensitivity(
             `link`. Positive means that the missing values are lower. Each is a new fit.
         delta: Values to add to the imputations, or to a discrete column's linear predictor.
             Positive means that the missing values are higher. Nothing is sampled again.
-        arm: Depart in this arm alone: "treated" or "control", or the level of one of three or more.
+        arm: Depart in this arm alone: its level, or of two arms "treated" or "control".
         category: With `slope`, the level that it applies to. Unordered levels need one.
         link: With `slope`, "logit" or "probit"; by default that of the model.
         workers: Local processes. By default this process does the work.
@@ -105,7 +105,25 @@ def sensitivity(
     for doubt in found.warnings:
         if doubt not in answer.warnings:
             warn("sensitivity", doubt)
+    if isinstance(departure, Shift) and (idle := _why_idle(departure, model, plan)):
+        warn("idle_shift", idle, columns=[column])
+        return replace(found, warnings=(idle, *found.warnings))
     return found
+
+
+def _why_idle(shift: Shift, model: ImputationModel, plan: Plan) -> str:
+    """A flat line that the method guarantees must not pass for a robust result."""
+    name, analysis = shift.column, plan.analysis
+    if not shift.moved[model.table[name].missing].any():
+        return f"No value of {name!r} is missing in that arm, so delta moves nothing."
+    is_read = name in plan.columns or any(map(analysis.reads_any_column, analysis.estimators))
+    if is_read or model.joint.hidden[name].shifts_predictor:
+        return ""
+    return (
+        f"A shift in {name!r} cannot reach the outcome or the estimates: they do not use that "
+        "column, and the row's other imputations stay as they were. That nothing moves is no sign "
+        "of robustness. Shift the outcome itself, or use slope=, which fits the model again."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,11 +238,10 @@ def _arm(plan: Plan, arm: Hashable) -> Arm:
             f"The treatment {treatment.name!r} is missing in {treatment.missing.sum():,} rows, so "
             "their arm is not known. Leave out arm=."
         )
-    if len(treatment.distinct) > 2:
-        position = arm_position("arm", arm, treatment)
-        return Arm(treatment.show(position), treatment, position)
-    require_choice("arm", arm, TWO_ARMS)
-    return Arm(str(arm), treatment, TWO_ARMS.index(arm))
+    has_two = len(treatment.distinct) == 2
+    is_role = has_two and arm in TWO_ARMS
+    position = TWO_ARMS.index(arm) if is_role else arm_position("arm", arm, treatment)
+    return Arm(TWO_ARMS[position] if has_two else treatment.show(position), treatment, position)
 
 
 def _link(model: ImputationModel, plan: Plan, column: str) -> Any:

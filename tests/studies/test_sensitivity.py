@@ -8,6 +8,7 @@ import miate
 from miate.imputation.sampling import target
 from miate.models import Fit
 from miate.studies.departures import Arm, Selection
+from miate.support.doubts import collecting, unannounced
 from miate.support.wrapper import unwrap, wrap
 
 ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"]}
@@ -190,7 +191,7 @@ def test_a_failed_point_is_shown(trial):
         ("y", {}, "either slope= or delta="),
         ("y", {"delta": [0, np.nan]}, "must be a finite number"),
         ("y", {"delta": 1, "link": "logit"}, "go with slope="),
-        ("y", {"delta": 1, "arm": "drug"}, "'control', 'treated'"),
+        ("y", {"delta": 1, "arm": "drug"}, "arm='drug' is not a level"),
         ("a", {"delta": 1}, "has no missing value"),
         ("grades", {"delta": 1}, "Did you mean 'grade'"),
         ("site", {"delta": 1}, "have no order"),
@@ -229,3 +230,19 @@ def test_the_error_of_a_shifted_outcome_matches_the_spread():
     assert abs(found["estimate"].mean() - truth) < 3 * spread / np.sqrt(repeats)
     assert se == pytest.approx(spread, rel=3 / np.sqrt(2 * repeats))
     assert covered == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / repeats))
+
+
+def test_an_arm_by_its_own_name_and_a_shift_that_cannot_reach_the_estimates():
+    data = miate.datasets.simulate("a", 300, 1, complete=True)
+    earlier = (data.y + np.sin(data.index)).mask((data.index % 5 == 0) & (data.a == 1))
+    data = data.assign(a=np.where(data.a, "drug", "placebo"), earlier=earlier)
+    data["y"] = data.y.mask(data.index % 5 == 0)
+    options = {"treated": "drug", "auxiliary": "earlier", "imputation": "causal", "m": 3}
+    result = miate.estimate(data, **ROLES, **options, estimators="regression", random_seed=1)
+    by_name, by_role = (_vary(result, "y", delta=1, arm=arm) for arm in ("drug", "treated"))
+    pd.testing.assert_frame_equal(by_name.summary(), by_role.summary())
+    for arm in ("drug", "placebo"):
+        with collecting() as doubts, unannounced():
+            idle = _vary(result, "earlier", delta=[0, 10], arm=arm)
+        assert idle.summary().estimate.nunique() == 1
+        assert [d.text for d in doubts if d.kind == "idle_shift"] == [idle.warnings[0]]

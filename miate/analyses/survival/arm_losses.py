@@ -150,7 +150,8 @@ def _totals_after(times: np.ndarray, places: np.ndarray, values: np.ndarray) -> 
 
 
 def _baselines(causes: list[Hazard], grid: Grid) -> np.ndarray:
-    return np.array([grid.gathered(cause.fit.exits.times, cause.fit.jumps) for cause in causes])
+    fits = enumerate((cause.fit for cause in causes), EVENT)
+    return np.array([grid.baseline(k, fit.exits.times, fit.jumps) for k, fit in fits])
 
 
 def _through_causes(

@@ -8,6 +8,7 @@ from miate.data.follow_up import CENSORED, EVENT
 from miate.working_models.risk_sets import Cohort
 
 _FEWEST_STEPS, _WORK = 16, 1e8
+_CERTAIN = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,13 @@ class Grid:
             # No step has many events, and none is long.
             progress = np.arange(1, len(times) + 1) / len(times) + times / end
             edges = times[progress.searchsorted(progress[-1] * np.arange(1, most) / most)]
-        self.edges = np.union1d(edges, horizons.at)
+        # If the last row had an event, a curve is zero from then on, where a Cox model's would stay
+        # just above. So a step of no length follows, whose hazard of that cause leaves nobody.
+        last, self._last_cause = cohort.time[-1], cohort.cause[-1]
+        is_closed = self._last_cause != CENSORED and last < end
+        closing = [last, np.nextafter(last, np.inf)] if is_closed else []
+        self.edges = np.union1d(edges, [*horizons.at, *closing])
+        self._closes = np.isin(self.edges, closing[1:])
         #: A censoring is made up for by the curves at the edge between the middles around it.
         self.middles = self._mean_times(times, weights)
         own = cohort.cause[events] == EVENT
@@ -57,9 +64,10 @@ class Grid:
         back = np.bincount(step, weights * (self.edges[step] - times), count)
         return self.edges - back / np.maximum(np.bincount(step, weights, count), 1e-300)
 
-    def gathered(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The sum in each step of `values` at `times`."""
-        return np.bincount(self.edges.searchsorted(times), values, len(self.edges) + 1)[:-1]
+    def baseline(self, cause: int, times: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+        """A cause's hazard in each step, from its `jumps` at `times`."""
+        sums = np.bincount(self.edges.searchsorted(times), jumps, len(self.edges) + 1)[:-1]
+        return sums + _CERTAIN * self._closes * (cause == self._last_cause)
 
     def spread(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(horizon, step) to (horizon, time), with zeros past the last edge."""

@@ -150,8 +150,7 @@ class TimeToEvent(Outcome):
     def doubts(
         self, samples: Sequence[ArmSample], designs: Sequence[tuple[Method, Designs]]
     ) -> Iterator[Doubt]:
-        if guess := self.follow_up.guess:
-            yield Doubt("guessed_status", guess, Gravity.VALUES, (self.follow_up.status,))
+        yield from self.follow_up.doubts
         yield from times.thin_times(self.groups, self.horizons.at, self.follow_up.name_of(EVENT))
         blind = [own for method, own in designs if method._weighting and own.censoring is None]
         if not (blind and self.has_means and self.survival.censoring_formula is None):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from miate.analyses.effects.arms import Arms
-from miate.data.follow_up import EVENT, FollowUp
+from miate.data.follow_up import CENSORED, EVENT, FollowUp
 from miate.data.table import Table
 from miate.errors import MiateError
 from miate.support.doubts import Doubt, headed
@@ -20,6 +20,12 @@ class Group(NamedTuple):
 
     times: np.ndarray
     event_times: np.ndarray
+    censored_times: np.ndarray
+
+    @property
+    def known_until(self) -> float:
+        """A curve that has reached zero is known at every later time."""
+        return self.times[-1] if self.times[-1] in self.censored_times else np.inf
 
     def at_risk(self, at: np.ndarray) -> np.ndarray:
         return len(self.times) - self.times.searchsorted(at)
@@ -48,7 +54,8 @@ def groups_of(table: Table, follow_up: FollowUp, arms: Arms, column: str | None)
                     f"needs more. Use more rows{', or merge small subgroups' * bool(subgroup)}."
                 )
             events = times[follow_up.cause[rows] == EVENT]
-            groups[subgroup, name] = Group(np.sort(times), np.sort(events))
+            lost = times[follow_up.cause[rows] == CENSORED]
+            groups[subgroup, name] = Group(np.sort(times), np.sort(events), np.sort(lost))
     return groups
 
 
@@ -82,8 +89,8 @@ def chosen_times(groups: Groups, only_last: bool) -> np.ndarray:
 
 
 def require_followed(groups: Groups, at: np.ndarray, column: str) -> None:
-    key, group = min(groups.items(), key=lambda pair: pair[1].times[-1])
-    if at.max() > (last := group.times[-1]):
+    key, group = min(groups.items(), key=lambda pair: pair[1].known_until)
+    if at.max() > (last := group.known_until):
         raise MiateError(
             f"at={at.max():.12g} is past the follow-up of {_rows(key)}, whose last time in "
             f"{column!r} is {last:.12g}. Nothing is known of them after it. Ask for earlier "
@@ -96,7 +103,9 @@ def thin_times(groups: Groups, at: np.ndarray, event: str) -> Iterator[Doubt]:
     """Warn of times with few rows left at risk, or with few events so far."""
     left, seen = [], []
     for key, group in groups.items():
-        if (few := at[np.isfinite(at) & (group.at_risk(at) < FEWEST)]).size:
+        # With censoring, the few who came to the end of a curve stand for many others.
+        is_exact = (at >= group.times[-1]) & (len(group.censored_times) == 0)
+        if (few := at[np.isfinite(at) & (group.at_risk(at) < FEWEST) & ~is_exact]).size:
             left.append(f"{group.at_risk(few.min())} of {_rows(key)} at time {few.min():g}")
         if (few := at[group.events_by(at) < FEWEST]).size:
             by = f" by time {few.max():g}" * bool(np.isfinite(few.max()))

@@ -12,12 +12,16 @@ import pandas as pd
 from miate.analyses.effects.checks.compared_arms import moments
 from miate.analyses.effects.effect import Effect, effect_of
 from miate.analyses.findings import Findings
+from miate.analyses.survival.product_limit import aalen_johansen
+from miate.analyses.survival.time_grid import Horizons
 from miate.analyses.survival.time_to_event import TimeToEvent
+from miate.analyses.survival.times import FEWEST
 from miate.data.follow_up import EVENT
 from miate.display.check import NotApplicable
 from miate.display.rounding import interval_text
 from miate.display.text_table import TextTable, number
 from miate.inference.pooled import Pooled
+from miate.working_models.risk_sets import Cohort
 
 #: What stands in for the risk ratio, and a sentence that says how.
 BASES = {
@@ -25,10 +29,10 @@ BASES = {
     "ratio of the arms' risks": "The risk ratio is that of the arms' adjusted risks.",
     "ratio of means": "The ratio of the arms' means stands in for the risk ratio.",
     "hazard ratio, rare event": (
-        "The hazard ratio stands in for the risk ratio, as under 15% of the rows had the event."
+        "The hazard ratio stands in for the risk ratio, as the risk of the event is under 15%."
     ),
     "hazard ratio, common event": (
-        "As 15% or more of the rows had the event, the risk ratio is approximated from the hazard "
+        "As the risk of the event is 15% or more, the risk ratio is approximated from the hazard "
         "ratio h as (1 - 0.5^sqrt(h)) / (1 - 0.5^sqrt(1/h))."
     ),
     "standardised difference": (
@@ -89,10 +93,13 @@ def _from_hazard(outcome: TimeToEvent, found: np.ndarray) -> tuple[np.ndarray, s
         raise NotApplicable(
             'There is no E-value for measure="rmst". Use measure="risk" in Survival, which has one.'
         )
-    follow_up = outcome.follow_up
-    # The share by the last time asked for: the highest, which errs towards a lower E-value.
-    happened = (follow_up.cause == EVENT) & (follow_up.time <= outcome.horizons.at.max())
-    if np.average(happened, weights=outcome.table.weights) < _RARE:
+    follow_up, weights = outcome.follow_up, outcome.table.row_weights
+    cohort = Cohort(follow_up.time, follow_up.cause, np.arange(len(weights)))
+    # The risk by the last time asked for, while it is steady. Censoring hides it from a count.
+    end = min(outcome.horizons.at.max(), cohort.time[-min(FEWEST, len(weights))])
+    risk, _ = aalen_johansen(cohort, weights[cohort.rows], Horizons(np.array([end]), False))
+    seen = (follow_up.cause == EVENT) & (follow_up.time <= outcome.horizons.at.max())
+    if max(risk[0], np.average(seen, weights=weights)) < _RARE:
         return found, "hazard ratio, rare event"
     root = np.sqrt(found)
     return (1 - 0.5**root) / (1 - 0.5 ** (1 / root)), "hazard ratio, common event"
