@@ -30,18 +30,20 @@ def warn_of_odd_numbers(column: Column, labelled: list[float]) -> None:
     distinct, counts = np.unique(column.observed, return_counts=True)
     odd = _codes(distinct, counts) | np.isin(distinct, labelled)
     name, rest = column.name, distinct[~odd]
+    wild = _wild(rest, counts[~odd])
+    usual = rest[~wild]
     if len(codes := np.setdiff1d(distinct[odd], labelled)) and len(rest):
         warn(
             "missing_code",
             f"Column {name!r} holds {listing(codes)} in "
             f"{np.isin(column.values, codes).sum():,} of its rows, while its other values run "
-            f"from {rest[0]:g} to {rest[-1]:g}. If that is a code for missing, pass "
+            f"from {usual[0]:g} to {usual[-1]:g}. If that is a code for missing, pass "
             f"na_values={{{name!r}: [{listing(codes, len(codes))}]}} (--na-values); "
             "as it stands it counts as a number.",
             Gravity.VALUES,
         )
-    if (wild := _wild(rest, counts[~odd])).any():
-        rows, usual = column.data_rows(np.isin(column.values, rest[wild])), rest[~wild]
+    if wild.any():
+        rows = column.data_rows(np.isin(column.values, rest[wild]))
         warn(
             "wild_value",
             f"Column {name!r} holds {listing(float(f'{x:.7g}') for x in rest[wild])} in data row "

@@ -117,7 +117,8 @@ def _why_idle(shift: Shift, model: ImputationModel, plan: Plan) -> str:
     if not shift.moved[model.table[name].missing].any():
         return f"No value of {name!r} is missing in that arm, so delta moves nothing."
     is_read = name in plan.columns or any(map(analysis.reads_any_column, analysis.estimators))
-    if is_read or model.joint.hidden[name].shifts_predictor:
+    is_parent = any(name in factor.parents for factor in model.joint.factors)
+    if is_read or (is_parent and model.joint.missing[name].shifts_predictor):
         return ""
     return (
         f"A shift in {name!r} cannot reach the outcome or the estimates: they do not use that "

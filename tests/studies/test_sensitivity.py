@@ -238,7 +238,9 @@ def test_an_arm_by_its_own_name_and_a_shift_that_cannot_reach_the_estimates():
     data = data.assign(a=np.where(data.a, "drug", "placebo"), earlier=earlier)
     data["y"] = data.y.mask(data.index % 5 == 0)
     options = {"treated": "drug", "auxiliary": "earlier", "imputation": "causal", "m": 3}
-    result = miate.estimate(data, **ROLES, **options, estimators="regression", random_seed=1)
+    result = miate.estimate(
+        data, **ROLES, **options, estimators="regression", random_seed=1, progressbar=False
+    )
     by_name, by_role = (_vary(result, "y", delta=1, arm=arm) for arm in ("drug", "treated"))
     pd.testing.assert_frame_equal(by_name.summary(), by_role.summary())
     for arm in ("drug", "placebo"):

@@ -14,7 +14,7 @@ DIED = COHORT.assign(ended=1, time=np.random.default_rng(0).random(400) * (3 + 6
 
 
 def control_means(frame, status, measure, at, **options):
-    plan = analysis(frame, Survival("time", status, at, measure=measure), **options)
+    plan = analysis(frame, Survival("time", status, at, measure=measure, censored=0), **options)
     found = plan({})
     rows = [term.term.startswith("mean[control") for term in found.terms]
     return plan, *(x[rows].reshape(-1, len(at)) for x in (found.estimate, errors(found)))

@@ -22,11 +22,6 @@ class Group(NamedTuple):
     event_times: np.ndarray
     censored_times: np.ndarray
 
-    @property
-    def known_until(self) -> float:
-        """A curve that has reached zero is known at every later time."""
-        return self.times[-1] if self.times[-1] in self.censored_times else np.inf
-
     def at_risk(self, at: np.ndarray) -> np.ndarray:
         return len(self.times) - self.times.searchsorted(at)
 
@@ -89,8 +84,14 @@ def chosen_times(groups: Groups, only_last: bool) -> np.ndarray:
 
 
 def require_followed(groups: Groups, at: np.ndarray, column: str) -> None:
-    key, group = min(groups.items(), key=lambda pair: pair[1].known_until)
-    if at.max() > (last := group.known_until):
+    """A curve that has reached zero is known at every later time."""
+    ends = {key: group.times[-1] for key, group in groups.items()}
+    if not (censored := [key for key in groups if len(groups[key].censored_times)]):
+        return
+    unfinished = [key for key in censored if groups[key].censored_times[-1] == ends[key]]
+    # Past every row's time, the unit of `at` is more likely mistaken.
+    key = min(unfinished, key=ends.__getitem__, default=max(ends, key=ends.__getitem__))
+    if at.max() > (last := ends[key]):
         raise MiateError(
             f"at={at.max():.12g} is past the follow-up of {_rows(key)}, whose last time in "
             f"{column!r} is {last:.12g}. Nothing is known of them after it. Ask for earlier "
