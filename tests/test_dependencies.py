@@ -26,6 +26,7 @@ INTERNALS = {
     "get_arrow_trace": "imputation/sampling/nuts.py",
     "_nrt=": "estimators/neighbour_search.py",
     "_state=": "formulas/splines.py",
+    "ParserXDR": "reading/r_parser.py",
     "dist_params": "storage/saved_priors.py",
     "nfunc_spec": "imputation/backend/operations.py",
     "scalar_op": "imputation/backend/program.py",
@@ -34,7 +35,9 @@ INTERNALS = {
 
 def test_every_imported_library_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    declared = {re.match(r"[\w-]+", line)[0] for line in project["dependencies"]}
+    # The R parser is imported only after its extra has been found.
+    lines = project["dependencies"] + project["optional-dependencies"]["r"]
+    declared = {re.match(r"[\w-]+", line)[0] for line in lines}
     imported = {
         (node.module if isinstance(node, ast.ImportFrom) else alias.name).partition(".")[0]
         for source in SOURCES.values()
