@@ -105,7 +105,7 @@ def _unencoded(frame: pd.DataFrame, encoding: Encoding, design: DesignColumns | 
         return Table(frame, {}, encoding)
 
     def find(name: str) -> pd.Series:
-        return frame.iloc[:, _locate(frame, name)]
+        return frame.iloc[:, locate(frame, name)]
 
     return Table.of(read_survey(frame, design, find, encoding), {}, encoding)
 
@@ -142,7 +142,7 @@ def _as_list(names: Iterable[Hashable]) -> list[Hashable]:
 
 def _checked_column(table: Table, name: str) -> Column:
     frame, encoding = table.frame, table.encoding
-    position = _locate(frame, name)
+    position = locate(frame, name)
     label, series = frame.columns[position], frame.iloc[:, position]
     is_treatment = name == encoding.treatment
     marks = encoding.marks(label)
@@ -166,7 +166,7 @@ def _checked_column(table: Table, name: str) -> Column:
     return column
 
 
-def _locate(frame: pd.DataFrame, name: str) -> int:
+def locate(frame: pd.DataFrame, name: str) -> int:
     labels = list(frame.columns)
     positions = [i for i, label in enumerate(labels) if str(label) == name]
     if len(positions) == 1:

@@ -14,21 +14,24 @@ from miate.imputation.choosing.comparison import compare
 from miate.imputation.choosing.shrinkage import Learnt, learn
 from miate.imputation.declaring import congeniality, validation
 from miate.imputation.declaring.causal_chain import with_shared_slopes
-from miate.imputation.declaring.conditionals import Conditional, Missingness
+from miate.imputation.declaring.conditionals import Conditional, Missingness, Stratified
 from miate.imputation.declaring.flexible_chain import flexible_chain
+from miate.imputation.declaring.relations import matched
 from miate.imputation.density.binding import TooFewRows
+from miate.imputation.density.set_effects import set_effects
 from miate.imputation.families import Family, traits
-from miate.imputation.model import Choice, ImputationModel
+from miate.imputation.model import Choice, ImputationModel, chain_name
 from miate.imputation.workload import FEWEST_TRIED, summing_work
 from miate.reading.entries import listing
 from miate.seams.needs import Needs, Relation, Terms
-from miate.support.doubts import Doubt, collecting
+from miate.support.doubts import Doubt, collecting, warn
 from miate.support.threads import single_threaded_blas
 
 IMPUTATIONS = ("auto", "causal", "flexible")
 # Past this, the causal chain's draws would take many times as long as the flexible model's.
 _MOST_WORK = 10_000_000
-_TOO_MUCH = "the missing values are too many for the causal chain to sum over"
+# The share of a coefficient that imputing matched sets may cost without a warning.
+_MOST_EXCESS = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,21 @@ class Declaration:
         if not is_ruled_out and isinstance(self._causal, ImputationModel):
             self._causal.warn_of_doubts()
 
+    def warn_of_lost_matching(self) -> None:
+        if not (isinstance(first := self.chain[0], Stratified) and first.is_matched):
+            return
+        read = formulas.variables(self._main_terms)
+        weakened = {e.column for e in set_effects(first, self.table) if e.excess > _MOST_EXCESS}
+        if names := [name for name in read if name in weakened]:
+            warn(
+                "lost_matching",
+                f"The rows of a matched set are alike in {listing(names)}, and too few of them "
+                "have a value to show how. Imputing then pulls such a column's coefficient towards "
+                "zero. Give the variables that were matched on as auxiliary=, and compare with "
+                "complete cases.",
+                columns=names,
+            )
+
     @cached_property
     def model(self) -> ImputationModel:
         with collecting() as found, single_threaded_blas():
@@ -82,13 +100,17 @@ class Declaration:
     def _choose(self) -> tuple[ImputationModel, str]:
         if not self.integrate and self.table.weights is not None:
             raise MiateError("integrate=False cannot be combined with weights=. Leave it out.")
-        obstacle = self._obstacle()
+        obstacle, chain = self._obstacle(), chain_name(self.needs)
+        too_much = f"the missing values are too many for the {chain} to sum over"
         if self.imputation == "flexible" and self.table.incomplete:
             if obstacle:
                 raise MiateError(f'imputation="flexible" cannot be used: {obstacle}. Use "auto".')
             return self._flexible, 'imputation="flexible" was asked for'
+        is_free = self.imputation == "auto" and not obstacle
+        if is_free and self.table.incomplete and not self.needs.relations:
+            return self._flexible, "no analysis was named whose form the imputations must keep"
         if self._is_plainly_too_much:
-            return self._flexible, _TOO_MUCH
+            return self._flexible, too_much
         causal = self._causal
         if self.imputation == "causal" or obstacle or not self.table.incomplete:
             if isinstance(causal, TooFewRows):
@@ -97,19 +119,19 @@ class Declaration:
                 return causal, 'imputation="causal" was asked for'
             return causal, obstacle or "no value is missing"
         if isinstance(causal, TooFewRows):
-            return (
-                self._flexible,
-                "the rows are too few for the causal chain, which has no shrinkage",
-            )
+            return self._flexible, f"the rows are too few for the {chain}, which has no shrinkage"
         if not self._has_curve_in_a_gap and sum(summing_work(causal.joint).values()) > _MOST_WORK:
-            return self._flexible, _TOO_MUCH
+            return self._flexible, too_much
+        # A regression reports those very terms, which the flexible model would only approximate.
+        if not self.needs.splits and (self._has_curve_in_a_gap or self._has_product_in_a_gap):
+            return causal, "it keeps the curves and interactions of the incomplete columns"
         leads, error = compare(causal.joint, causal.prior, self._flexible.joint, self._learnt)
         # The flexible model only approximates a declared curve, so then it must lead beyond chance.
         if sum(leads.values()) <= 2 * error * self._has_curve_in_a_gap:
             return causal, "it predicts the observed values as well as the flexible model does"
         better = sorted((name for name in leads if leads[name] > 0), key=lambda name: -leads[name])
         return self._flexible, (
-            f"it predicts the observed values of {listing(better)} better than the causal chain"
+            f"it predicts the observed values of {listing(better)} better than the {chain}"
         )
 
     @property
@@ -141,20 +163,26 @@ class Declaration:
         numbers -= set(formulas.categorical_variables(self._main_terms))
         return any(tie.columns & numbers for tie in self._ties)
 
+    @property
+    def _has_product_in_a_gap(self) -> bool:
+        gaps = set(self.table.incomplete)
+        return any(len(tie.columns) > 1 and tie.columns & gaps for tie in self._ties)
+
     def _obstacle(self) -> str:
         """What only the causal chain can do, if the declaration has any such thing."""
+        chain = chain_name(self.needs)
         if any(isinstance(c, Missingness) for c in self.chain):
-            return "a model of values missing not at random (MNAR) needs the causal chain"
+            return f"a model of values missing not at random (MNAR) needs the {chain}"
+        if sets := matched(self.needs):
+            return f"only the {chain} knows the matched sets of {listing(sets.strata)}"
         if not self.integrate:
-            return "integrate=False is a setting of the causal chain"
+            return f"integrate=False is a setting of the {chain}"
         modelled = {c.column for c in self.chain}
         for name, family in self.named.items():
             if traits.has_latent_value(family):
-                return f"only the causal chain has the latent value of {name!r}"
+                return f"only the {chain} has the latent value of {name!r}"
             if name in modelled and name not in self.table.incomplete:
-                return (
-                    f"families= names {name!r}, a complete column that only the causal chain models"
-                )
+                return f"families= names {name!r}, a complete column that only the {chain} models"
         return ""
 
     @cached_property

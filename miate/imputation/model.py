@@ -13,7 +13,12 @@ from miate.data.table import Table
 from miate.errors import raise_all
 from miate.formulas import algebra as formulas
 from miate.imputation.declaring import validation
-from miate.imputation.declaring.conditionals import Conditional, Missingness, in_chain_order
+from miate.imputation.declaring.conditionals import (
+    Conditional,
+    Missingness,
+    Stratified,
+    in_chain_order,
+)
 from miate.imputation.declaring.flexible_chain import FlexibleConditional, is_flexible, learnt_terms
 from miate.imputation.density.binding import bind_chain
 from miate.imputation.density.priors import Prior
@@ -42,6 +47,10 @@ class Choice:
     guarded: tuple[str, ...]
     #: The main relations' terms in the causal chain, if the two models were compared.
     compared: Terms = ()
+
+
+def chain_name(needs: Needs | None) -> str:
+    return "causal chain" if needs is None or needs.splits else "parametric chain"
 
 
 class ImputationModel:
@@ -154,7 +163,7 @@ class ImputationModel:
         """A sentence on which model this is and why, if miate wrote it."""
         if self.choice is None:
             return ""
-        name = "flexible model" if self.is_flexible else "causal chain"
+        name = "flexible model" if self.is_flexible else chain_name(self.needs)
         return f"The {name} is used, because {self.choice.reason}." + "".join(
             f" One level of {split!r} is too small for slopes of its own, so all share theirs."
             for split in self.shares_slopes
@@ -192,6 +201,9 @@ class ImputationModel:
             c, name = factor.conditional, formulas.describe((factor.column.name,))
             text = f"{f'observed({name})' if factor.is_missingness else name} ~ "
             text += formulas.describe(c.terms) + ("" if c.by is None else f", by {c.by}")
+            if isinstance(c, Stratified):
+                how = "given the other rows of each" if c.is_matched else "stratified by"
+                text += f", {how} {' and '.join(c.strata)}"
             text += learnt_terms(c) if isinstance(c, FlexibleConditional) else ""
             missing = 0 if factor.is_missingness else factor.column.missing.sum()
             rows.append((text, repr(c.family), f"{missing:,} missing" if missing else ""))

@@ -1,6 +1,6 @@
 """From a table, an analysis's needs and the arguments about imputing, to a `Declaration`."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, Literal
 
 from miate.analyses.effects.effect_needs import effect_needs
@@ -16,10 +16,11 @@ from miate.imputation.choice import IMPUTATIONS, Declaration
 from miate.imputation.declaring import validation
 from miate.imputation.declaring.causal_chain import causal_chain, columns_in, columns_not_at_random
 from miate.imputation.declaring.conditionals import require_family
+from miate.imputation.declaring.relations import arranged
 from miate.imputation.families import Family, Nominal
 from miate.reading.entries import NaValues
 from miate.seams.needs import Needs
-from miate.support.doubts import collecting
+from miate.support.doubts import collecting, unannounced
 
 
 def declare_effect(
@@ -84,11 +85,15 @@ def declare(
     """
     require_choice("imputation", imputation, IMPUTATIONS)
     auxiliary, named = _listed(auxiliary), _named_families(families)
+    frame = as_frame(data, na_values=na_values, keep_default_na=keep_default_na)
+    problems = list(problems) or list(_clashes(needs, auxiliary))
+    with unannounced():  # Encoding warns of a misspelt name.
+        needs = arranged(needs, frame)
     names = (*columns_in(needs), *auxiliary)
     timed = [relation for relation in needs.relations if relation.status is not None]
     with collecting() as doubts:
         table, found = try_encode(
-            data,
+            frame,
             names,
             duration=timed[0].response if timed else None,
             categorical=[name for name, family in named.items() if isinstance(family, Nominal)],
@@ -102,7 +107,7 @@ def declare(
         found += [*problems, *_unknown_keys("families", named, names)]
         if clashing := named.keys() & {name for relation in timed for name in relation.columns}:
             found.append(
-                f"families names {min(clashing)!r}, part of the Survival outcome, whose model is a "
+                f"families names {min(clashing)!r}, part of a time to an event, whose model is a "
                 "hazard for each cause. Leave it out."
             )
         if isinstance(missingness, Mapping):
@@ -115,10 +120,26 @@ def declare(
         not_at_random = columns_not_at_random(missingness, table, needs, auxiliary)
         chain = causal_chain(table, needs, auxiliary, named, not_at_random, link)
         declaration = Declaration(table, needs, tuple(chain), named, imputation, integrate, doubts)
-        declaration.warn_of_doubts()
+        declaration.warn_of_lost_matching()
+        # Where miate alone wrote the chain's terms, a redundant one is no news to the user.
+        if (needs.relations and needs.covariates is not None) or not_at_random:
+            declaration.warn_of_doubts()
     return declaration.extended(
         {r.response: formulas.join(declaration.terms_of(r), r.implied) for r in needs.relations}
     )
+
+
+def _clashes(needs: Needs, auxiliary: tuple[str, ...]) -> Iterator[str]:
+    if not (used := {*columns_in(needs), *(name for r in needs.relations for name in r.sources)}):
+        yield "No column is named, so there is nothing to impute."
+    for position, name in enumerate(auxiliary):
+        if name in (*used, *auxiliary[:position]):
+            yield f"The auxiliary column {name!r} is in use already. Name it once."
+    for relation in needs.relations:
+        for name in set(relation.columns) & {*formulas.variables(relation.terms), *relation.strata}:
+            yield f"Column {name!r} is on both sides of a formula. Remove it from the terms."
+        if needs.subgroups in relation.columns:
+            yield f"by={needs.subgroups!r} is a response, so it cannot also make the subgroups."
 
 
 def _listed(names: Names | None) -> tuple[str, ...]:

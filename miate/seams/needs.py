@@ -13,6 +13,7 @@ class Relation:
 
     #: A column. For a time to an event, that of the times.
     response: str
+    #: An offset is one of them, with a slope of its own.
     terms: Terms = ()
     _: KW_ONLY
     #: One of the families of `regress`. None leaves the response's distribution to its values.
@@ -22,6 +23,10 @@ class Relation:
     within: str | None = None
     #: Terms that the user wrote for another model, and that this one must be able to express.
     implied: Terms = ()
+    #: The columns whose combinations each have their own baseline hazard, or are a matched set.
+    strata: tuple[str, ...] = ()
+    #: If the response is computed in each imputed table, the columns that it is computed from.
+    sources: tuple[str, ...] = ()
     #: For a time to an event, the column that says how follow-up ended. `event` and `censored`
     #: are its values, as in `Survival`.
     status: str | None = None
@@ -38,9 +43,11 @@ class Relation:
 class Needs:
     """With no relation, the `covariates` are only to be imputed from each other."""
 
+    #: Several may have one response, and one's response may be among another's terms.
     relations: tuple[Relation, ...] = ()
     #: The terms that come before every response. A relation gets those whose columns it lacks.
-    covariates: Terms = ()
+    #: With None, they are the columns that the relations read.
+    covariates: Terms | None = None
     #: A column at each of whose levels every relation may differ.
     subgroups: str | None = None
     #: The analysis's own record, to find again beside a fitted model. Imputation never reads it.

@@ -12,7 +12,7 @@ from miate.analyses.plan import Plan
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import MiateError
-from miate.imputation.declaring.conditionals import Conditional, Missingness
+from miate.imputation.declaring.conditionals import Conditional, Missingness, Stratified
 from miate.imputation.declaring.flexible_chain import FlexibleConditional, Part
 from miate.imputation.model import Choice, ImputationModel
 from miate.questions.asking import plan_for
@@ -23,6 +23,7 @@ from miate.storage.saved_priors import AbsentPrior, build_prior, describe_prior
 from miate.support.doubts import unannounced, warn
 
 Spec = dict[str, Any]
+_STRATIFIED = ("strata", "responses")
 
 
 class UnbuiltModel(ImputationModel):
@@ -99,6 +100,7 @@ def _describe_conditional(conditional: Conditional) -> Spec:
         "family": describe_family(conditional.family),
         "priors": priors,
         "flexible": _describe_flexible(conditional),
+        **pack_fields(conditional, _STRATIFIED * isinstance(conditional, Stratified)),
     }
 
 
@@ -110,6 +112,8 @@ def _describe_flexible(conditional: Conditional) -> Spec | None:
 
 
 def _kind(spec: Spec) -> Callable[..., Conditional]:
+    if "strata" in spec:
+        return partial(Stratified, **{name: unpack(spec[name]) for name in _STRATIFIED})
     if not (flexible := spec.get("flexible")):  # Format 1 has no such entry.
         return Missingness if spec["missingness"] else Conditional
     mean, spread = (
@@ -129,7 +133,7 @@ def _kind(spec: Spec) -> Callable[..., Conditional]:
 
 def _build_needs(spec: Spec) -> Needs | None:
     roles = _build_roles(spec["roles"])
-    return roles and effect_needs(roles)
+    return None if roles is None else effect_needs(roles)
 
 
 def _build_choice(spec: Spec) -> Choice | None:

@@ -66,11 +66,12 @@ class Candidates:
         curved = [part for part in self._curves if part.column in self._needs.responses]
         shapes = [*_crossed(curved), *self._of_the_analysis()]
         for timed in (relation for relation in self._needs.main if relation.status):
-            # White and Royston's predictors: the status, and at each level of a split a curve in
-            # time for the cumulative hazard.
-            both = self._parts_of(timed.columns)
+            # White and Royston's predictors: the status, and in each stratum or level of a split a
+            # curve in time for the cumulative hazard.
+            both, strata = self._parts_of(timed.columns), self._parts_of(timed.strata)
             bent = [part for part in self._bends if part.column == timed.response]
-            shapes += [*_crossed(both, both), *_crossed(split, bent)]
+            shapes += [*_crossed(both, both), *_crossed(split + strata, bent)]
+            shapes += _crossed(strata, [Part(timed.response)])
         kinds |= {term: SHAPES for term in shapes if term not in kinds}
         kinds |= dict.fromkeys([*_crossed(split + response), *_crossed(split, response)], KEY)
         terms = {Term(term): kind for term, kind in kinds.items()}

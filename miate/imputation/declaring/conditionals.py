@@ -66,6 +66,20 @@ class Missingness(Conditional):
             )
 
 
+@dataclass(frozen=True, kw_only=True)
+class Stratified(Conditional):
+    """A conditional that differs between strata. If they are among its terms, each has its own
+    baseline hazard. If not they are matched sets, and it also reads the set's other rows."""
+
+    strata: tuple[str, ...]
+    #: The columns on the left of the formula that named the strata.
+    responses: tuple[str, ...]
+
+    @property
+    def is_matched(self) -> bool:
+        return not set(self.strata) <= set(self.parents)
+
+
 def require_family(family: object, subject: str) -> None:
     if isinstance(family, type) and issubclass(family, Family):
         raise MiateError(f"{subject} is a class. Call it: {family.__name__}().")

@@ -81,19 +81,21 @@ def flexible_chain(
     usual = {c.column: c.family for c in causal if not isinstance(c, Missingness)}
     as_levels = {name for c in causal for name in formulas.categorical_variables(c.terms)}
     as_levels.update(r.status for r in needs.relations if r.status)  # Causes have no order.
+    as_levels.update(r.response for r in needs.main if r.family == "multinomial")
     levels = tuple(name for name in table.columns if name in as_levels)
 
-    def order(name: str) -> tuple[bool, bool, int]:
+    def order(name: str) -> tuple[bool, int, int]:
         # A cell that no later column reads needs no integration, so the fullest columns lead.
         # Differences between the levels of a split need it as a predictor, and the analysis's own
         # terms need its response last.
-        return name not in needs.splits, name in needs.responses, int(table[name].missing.sum())
+        place = needs.responses.index(name) if name in needs.responses else -1
+        return name not in needs.splits, place, int(table[name].missing.sum())
 
     known = [name for name in table.columns if name not in table.incomplete]
     for name in sorted(table.incomplete, key=order):
-        family = named.get(name) or _flexible(
-            usual[name], len(table[name].distinct), name in needs.responses
-        )
+        # With no analysis in view, any column may become a response.
+        is_response = name in needs.responses or not needs.relations
+        family = named.get(name) or _flexible(usual[name], len(table[name].distinct), is_response)
         yield FlexibleConditional(formulas.written(name, tuple(known)), family, levels=levels)
         known.append(name)
 

@@ -11,9 +11,10 @@ from miate.data.table import Table
 from miate.errors import MiateError, suggest
 from miate.formulas import algebra as formulas
 from miate.formulas.design_matrix import Design
-from miate.imputation.declaring.conditionals import Conditional, Missingness
+from miate.imputation.declaring.conditionals import Conditional, Missingness, Stratified
 from miate.imputation.density.kernels import Kernels, constrain, parameter_origins, unconstrain
 from miate.imputation.density.scaling import Scaling
+from miate.imputation.density.set_effects import matched_design
 from miate.imputation.families import Family, traits
 
 INTERCEPT = "Intercept"
@@ -87,7 +88,10 @@ class Factor:
 
     def _make_design(self, missing: Collection[str]) -> Design:
         others = [p for p in self.conditional.parents if self.by is None or p != self.by.name]
-        return Design(formulas.restrict(self.conditional.terms, others), self.table, missing)
+        terms = formulas.restrict(self.conditional.terms, others)
+        if isinstance(self.conditional, Stratified) and self.conditional.is_matched:
+            return matched_design(self.conditional, terms, self.table, missing)
+        return Design(terms, self.table, missing)
 
     def _make_scaling(self, pinned: Mapping[str, float]) -> Scaling:
         return Scaling(self.design, self.priors, pinned)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from miate.imputation.declaring.conditionals import Stratified
 from miate.imputation.declaring.hazard_chain import exits
 from miate.imputation.density.factors import Factor
 from miate.imputation.families.hazard import Hazard
@@ -21,13 +22,14 @@ class HazardFactor(Factor):
 
     def _make_recorded(self) -> np.ndarray:
         leaves, times = exits(self.table, self.column.name, self._hazard), self.column.values
-        weights, recorded = self.table.weights, np.empty(len(times))
-        weights = np.ones(len(times)) if weights is None else weights
+        weights, recorded = self.table.row_weights, np.empty(len(times))
+        c, apart = self.conditional, [self.by] if self.by else []
+        if isinstance(c, Stratified) and not c.is_matched:
+            apart += [self.table[name] for name in c.strata]
         # A clock that changed with an imputed level would change the density's measure.
-        groups = [np.ones(len(times), dtype=bool)]
-        if self.by is not None and not self.by.missing.any():
-            groups = [self.by.values == level for level in self.groups]
-        for rows in groups:
+        known = [np.zeros(len(times)), *(x.values for x in apart if not x.missing.any())]
+        groups = np.unique(known, axis=1, return_inverse=True)[1].ravel()
+        for rows in (groups == group for group in range(groups.max() + 1)):
             recorded[rows] = np.log1p(_clock(times[rows], leaves[rows], weights[rows]))
         return np.where(leaves, recorded, -recorded)
 

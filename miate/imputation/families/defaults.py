@@ -52,10 +52,25 @@ def infer_family(column: Column, *, categorical: bool = False, response: bool = 
 
 
 def response_family(column: Column, relation: Relation) -> Family:
-    if relation.family != "multinomial":
+    """That of the analysis, so that the two agree, if it can give the column's values."""
+    family, link, y = relation.family, relation.link, column.observed
+    if len(column.distinct) == 2:
+        return Bernoulli("probit" if link == "probit" else "logit")
+    if family in ("multinomial", "ordinal"):
+        return Nominal() if family == "multinomial" else Ordinal()
+    if family is None or column.kind != "numeric":
         return infer_family(column, response=True)
-    two = Bernoulli("probit" if relation.link == "probit" else "logit")
-    return two if len(column.distinct) == 2 else Nominal()
+    if link == "identity" or (link is None and family == "gaussian"):
+        # Nothing may be imputed between the few values of a score.
+        if not (column.missing.any() and len(column.distinct) <= MOST_ORDINAL_LEVELS):
+            return Normal()
+    elif link in (None, "log") and family != "binomial":
+        # A robust variance allows for overdispersed counts, so the imputations must have them too.
+        if family in ("poisson", "negative_binomial") and column.whole and y.min() >= 0:
+            return NegativeBinomial()
+        if y.min() >= 0:
+            return Gamma() if y.min() > 0 else TwoPart(Gamma())
+    return infer_family(column, response=True)
 
 
 def _family_from_zero(column: Column) -> Family:
