@@ -2,9 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import combinations
+from math import comb
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from miate.analyses.effects.checks.compared_arms import (
     ComparedArms,
@@ -15,12 +18,14 @@ from miate.analyses.effects.effect import Effect
 from miate.analyses.plan import Plan
 from miate.formulas import algebra as formulas
 from miate.seams.estimates import Values
-from miate.seams.sampling_design import effective_count
+from miate.seams.sampling_design import SamplingDesign, effective_count
 from miate.support.threads import single_threaded_blas
 
 LEAST_CHANCE, _MOST_UNSUPPORTED, _LEAST_EFFECTIVE = 0.025, 0.05, 0.2
 #: The standardised difference that may remain, and the one that an outcome model can correct.
 MOST_DIFFERENCE, MOST_CORRECTED = 0.1, 0.25
+#: How often a randomised trial may pass the limit in any of its differences.
+_BY_CHANCE = 0.05
 EDGES = np.linspace(0, 1, 41)
 
 
@@ -76,7 +81,7 @@ def unlikely(arms: ComparedArms, arm: int) -> np.ndarray:
     """The rows for which `arm` has to stand in, and which are next to never in it."""
     # Overlap weights are bounded, so such rows do them no harm.
     matters = arms.estimand.reweights(arm) and arms.estimand.name != "ATO"
-    return matters & (arms.population.log_chance[arm] < np.log(LEAST_CHANCE))
+    return matters & (arms.shrunken_chances[arm] < LEAST_CHANCE)
 
 
 def _sizes(arms: ComparedArms) -> Iterator[tuple]:
@@ -100,23 +105,58 @@ def _sizes(arms: ComparedArms) -> Iterator[tuple]:
 
 def _differences(arms: ComparedArms) -> Iterator[tuple]:
     terms, x = arms.covariates
-    limits = {name: _limit(arms.effect, name) for name in arms.weights}
+    count = len(terms) * len(arms.subgroups) * comb(len(arms.names), 2)
+    allowed = {name: _allowed(arms.effect, name, count) for name in arms.weights}
+    design = arms.effect.table.design
+    clustered = np.zeros(len(terms)) if design is None else design.between_share(x.T)
     for subgroup, rows in arms.subgroups.items():
-        before, after = standardised_differences(x, arms.split(rows), arms.sampling, arms.weights)
+        members = arms.split(rows)
+        before, after = standardised_differences(x, members, arms.sampling, arms.weights)
+        limits = {
+            name: np.maximum(
+                least, errors * _trial_error(arms.weights[name], members, design, clustered)
+            )
+            for name, (least, errors) in allowed.items()
+        }
         for j in np.flatnonzero(np.isfinite(before)):
             for name, limit in limits.items():
-                yield subgroup, terms[j], name, before[j], after[name][j], limit
+                yield subgroup, terms[j], name, before[j], after[name][j], limit[j]
 
 
-def _limit(effect: Effect, weights: str) -> float:
-    """The looser one, if each estimator with these weights has an outcome model of every term."""
+def _allowed(effect: Effect, weights: str, count: int) -> tuple[float, float]:
+    """In one of `count` differences: standard deviations, and standard errors of a trial."""
     roles, methods = effect.roles, effect.methods_by_label
+    errors = -special.ndtri(_BY_CHANCE / (2 * max(count, 1)))
     for label in weightings(effect).get(weights, methods):
         own = methods[label]._adjustment(roles).outcome
         modelled = formulas.within_levels(own, roles.treatment)
         if formulas.parse(formulas.beyond(roles.confounders, modelled)):
-            return MOST_DIFFERENCE
-    return MOST_CORRECTED
+            # What pairing by the confounders leaves is a bias, and no interval allows for it.
+            return MOST_DIFFERENCE, 1.0 if "covariates" in methods[label]._rests_on else errors
+    return MOST_CORRECTED, errors
+
+
+def _trial_error(
+    weights: np.ndarray,
+    arms: list[np.ndarray],
+    design: SamplingDesign | None,
+    clustered: np.ndarray,
+) -> np.ndarray:
+    """Each standardised difference's standard error in a randomised trial with these weights.
+
+    `clustered` is the share of each column's variance that lies between clusters.
+    """
+    shares = np.zeros((len(arms), len(weights)))
+    for own, rows in zip(shares, arms, strict=True):
+        own[rows] = weights[rows] / weights[rows].sum()
+    variances = []
+    for first, second in combinations(shares, 2):
+        by_row = first - second
+        by_cluster = by_row if design is None else design.cluster_sums(by_row)
+        variances.append(
+            (1 - clustered) * (by_row @ by_row) + clustered * (by_cluster @ by_cluster)
+        )
+    return np.sqrt(np.max(variances, axis=0))
 
 
 def _histograms(arms: ComparedArms) -> list[np.ndarray]:

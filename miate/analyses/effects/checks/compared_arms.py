@@ -62,6 +62,25 @@ class ComparedArms:
         return Population(self.estimand, self.arm, self.sampling, link, log_odds)
 
     @cached_property
+    def shrunken_chances(self) -> np.ndarray:
+        """(arm, row): the propensity scores, less the spread that fitting to noise gives them.
+
+        The log odds shrink by van Houwelingen and le Cessie's factor, 1 - df / likelihood ratio.
+        """
+        logarithms, design = (
+            np.array(self.population.log_chance),
+            self.effect.usual_designs.propensity,
+        )
+        fitted = (len(self.names) - 1) * len(design.names)
+        for rows in self.subgroups.values():
+            arm, weights = self.arm[rows], self.sampling[rows]
+            even = np.log(np.bincount(arm, weights) / weights.sum())[:, None]
+            gain = np.average(logarithms[arm, rows] - even[arm, 0], weights=weights)
+            kept = 1 - fitted / max(2 * effective_count(weights) * gain, fitted, 1e-9)
+            logarithms[:, rows] = even + kept * (logarithms[:, rows] - even)
+        return special.softmax(logarithms, axis=0)
+
+    @cached_property
     def weights(self) -> dict[str, np.ndarray]:
         """Each row's weight within its own arm, for each of `weightings`."""
         found = {name: np.empty(len(self.arm)) for name in weightings(self.effect)}

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from miate.analyses.effects.checks.comparability import MOST_DIFFERENCE
+from miate.analyses.effects.checks.comparability import MOST_CORRECTED, MOST_DIFFERENCE
 from miate.analyses.effects.checks.compared_arms import weightings, where, without_empty_subgroup
 from miate.analyses.effects.checks.remedies import comparability_and_advice
 from miate.analyses.effects.effect import effect_of
@@ -27,7 +27,8 @@ def balance(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
 
     The unit is the root of the arms' mean variance before weighting. With three or more arms it
     is the largest difference between any two. Fails beyond 0.1, or beyond 0.25 where an outcome
-    model corrects what remains. Sampling weights apply both before and after.
+    model corrects what remains, unless a randomised trial of the same effective size could differ
+    as much by chance. Sampling weights apply both before and after.
     """
     plan, effect = effect_of(findings := findings_of(result))
     comparability, advice = comparability_and_advice(findings, m)
@@ -43,7 +44,7 @@ def balance(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
             f"Under {name}, the arms still differ by {abs(worst['after']):.2f} standard deviations "
             f"in {plain(worst['term'])!r}{where(worst['subgroup'])}"
         )
-        problem += f", and by over {worst['limit']:g} in {count - 1} more" * (count > 1)
+        problem += f", and by over the limit in {count - 1} more" * (count > 1)
         problems.append((f"{problem}.", advice or _NO_REMEDY))
 
     worst = table.loc[table["after"].abs().idxmax()]
@@ -52,10 +53,10 @@ def balance(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
         f"{table['before'].abs().max():.2f} to {abs(worst['after']):.2f} standard deviations."
     )
     if abs(worst["after"]) > MOST_DIFFERENCE:
-        fine += (
-            f" That is in {plain(worst['term'])!r} under {worst['weights']}, and the outcome model "
-            "corrects it if its form is right."
-        )
+        reason = "is within chance at this sample size"
+        if np.isclose(worst["limit"], MOST_CORRECTED, rtol=1e-9):
+            reason = "the outcome model corrects it if its form is right"
+        fine += f" That is in {plain(worst['term'])!r} under {worst['weights']}, and {reason}."
     titles = {name: findings.title(*labels) for name, labels in weightings(effect).items()}
     drawing = _drawing(table.replace({"weights": titles}), plain, effect.arms.are_many)
     return judged("balance", without_empty_subgroup(table), drawing, fine, problems, plain)

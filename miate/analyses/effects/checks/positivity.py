@@ -33,7 +33,8 @@ def overlap(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
     Fails when over 5% of the population would almost never be in some arm (a probability under
     2.5%), or when weights leave an arm less than a fifth of its size. For the effect in one arm it
     needs no more than a fifth of that arm's, and for the ATO a fifth of the smallest arm's. Under
-    sampling weights, an arm's size is the effective one that they leave it.
+    sampling weights, an arm's size is the effective one that they leave it. The probabilities are
+    first shrunk by as much as fitting to noise would spread them.
     """
     plan, effect = effect_of(findings := findings_of(result))
     comparability, advice = comparability_and_advice(findings, m)
