@@ -33,6 +33,8 @@ benchmark: $(VENV)/.dev
 evidence: $(VENV)/.dev
 	$(BIN)/python evidence/run.py
 	$(BIN)/python evidence/three_arms.py
+	$(BIN)/python evidence/small_samples.py
+	$(BIN)/python evidence/false_alarms.py
 	$(BIN)/python evidence/real/run.py
 	$(BIN)/python evidence/tables.py
 

@@ -22,7 +22,7 @@ from miate.seams.estimates import Estimates, Term
 from miate.seams.needs import Relation
 from miate.seams.sampling_design import effective_count
 from miate.support.doubts import headed
-from miate.working_models.glm import fit_glm
+from miate.working_models.glm import GLMFit, fit_glm, hat_values, mean_and_slope
 from miate.working_models.orthonormal import Basis
 
 _MODELS = {"gaussian": "linear", "binomial": "logistic", "poisson": "poisson"}
@@ -278,7 +278,7 @@ class GLM(Estimator):
             for name, count in zip(names, np.r_[1, shares] * shares.sum(), strict=True)
         )
 
-        def run(sample: Sample) -> Estimates:
+        def fitted(sample: Sample) -> tuple[Basis, GLMFit]:
             matrix, y = (
                 design.matrix(sample.values).T[:, sample.rows],
                 scoring(sample.column(response)),
@@ -294,11 +294,20 @@ class GLM(Estimator):
             fit = fit_glm(model, basis.coordinates, y, sample.weights, what + sample.where)
             if model != "linear":
                 _refuse_separation(model, fit.eta, y, matrix, names, what + sample.where)
-            influence = basis.original(fit.inverse_hessian) @ (fit.design * (len(y) * fit.score))
+            return basis, fit
+
+        def run(sample: Sample) -> Estimates:
+            basis, fit = fitted(sample)
+            scores = fit.design * (len(fit.score) * fit.score)
+            influence = basis.original(fit.inverse_hessian) @ scores
             return Estimates(terms, basis.original(fit.coefficients), influence)
 
+        def leverage(sample: Sample) -> np.ndarray:
+            fit = fitted(sample)[1]
+            return hat_values(fit.design, mean_and_slope(model, fit.eta)[1])
+
         coded = f" (for {scoring.label})" * (scoring.label != response)
-        return Part(f"the coefficients of {what}{coded}", run)
+        return Part(f"the coefficients of {what}{coded}", run, leverage)
 
 
 def _refuse_separation(

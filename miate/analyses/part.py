@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from miate.analyses.sample import Sample, Subgroup
 from miate.data.table import Table
 from miate.display.axes import Drawing
@@ -24,8 +26,13 @@ class Part:
     #: Whether a paper should cover all of an estimator's main terms at once.
     is_family = False
 
-    def __init__(self, description: str, run: Callable[[Any], Estimates]) -> None:
-        self.description, self._run = description, run
+    def __init__(
+        self,
+        description: str,
+        run: Callable[[Any], Estimates],
+        leverage: Callable[[Any], np.ndarray] | None = None,
+    ) -> None:
+        self.description, self._run, self._leverage = description, run, leverage
 
     @property
     def subject(self) -> str:
@@ -37,6 +44,10 @@ class Part:
 
     def estimate(self, label: str, sample: Any) -> Estimates:
         return self._run(sample)
+
+    def leverage(self, label: str, sample: Any) -> np.ndarray | None:
+        """Each row's hat value. With None, all rows share the terms' `coefficients` equally."""
+        return self._leverage(sample) if self._leverage else None
 
     def doubts(self, rehearsals: Sequence[Any]) -> Iterable[Doubt]:
         """Those that hold however the gaps are filled."""

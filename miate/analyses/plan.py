@@ -105,6 +105,17 @@ class Plan:
         _require_same_terms(found, self.terms)
         return found
 
+    def leverage(self, imputed: Values) -> dict[str, np.ndarray]:
+        samples, found = self.samples(imputed), {}
+        for label, part in self.parts.items():
+            found[label] = np.empty(len(self.table))
+            fitted = max(term.coefficients for term in self.terms if term.estimator == label)
+            for sample in samples[part]:
+                own = part.leverage(label, sample)
+                equal = max(fitted / len(samples[part]), 1) / len(sample.weights)
+                found[label][sample.rows] = equal if own is None else own
+        return found
+
     def samples(self, imputed: Values) -> Mapping[Part, Sequence[Any]]:
         """For each part, the subgroups of the table that `imputed` completes."""
         recoded = (name for name in self._imputed if self.table[name] is not self.source[name])

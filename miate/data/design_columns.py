@@ -78,7 +78,10 @@ def read_survey(
     width = units.max() + 1
     pairs, cluster = np.unique(stratum * width + units[placed], return_inverse=True)
     design = SamplingDesign(
-        _with_mean_one(weights[source[rows]]), cluster[analysed[source[placed]]], pairs // width
+        _with_mean_one(weights[source[rows]]),
+        cluster[analysed[source[placed]]],
+        pairs // width,
+        names.is_survey,
     )
     _require_replication(design, names)
     if (lonely := np.flatnonzero(design.stratum_sizes == 1)).size:

@@ -26,6 +26,10 @@ class DesignColumns:
     def state_sampling(self) -> bool:
         return bool(self.given.keys() - {"frequency"})
 
+    @property
+    def is_survey(self) -> bool:
+        return (self.weights, self.strata, self.cluster) != (None, None, None)
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:

@@ -1,4 +1,4 @@
-"""The small-sample correction: degrees of freedom for an estimate over its standard error."""
+"""Degrees of freedom: how well the data determine a variance, or a covariance matrix."""
 
 from collections.abc import Sequence
 
@@ -9,9 +9,30 @@ from miate.inference.martingale import Martingale
 from miate.seams.estimates import Term
 from miate.seams.sampling_design import SamplingDesign, effective_count
 
+# The kurtosis from which a row's squared term is the only guide to its variance.
+_HEAVY = 40
 
-def degrees_of_freedom(martingale: Martingale, se: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
-    """Those of a t distribution, whose variance is about 1 + 2 / df, that allows for two things."""
+
+def row_freedom(standardised: np.ndarray, coefficients: int) -> float:
+    """By Satterthwaite's rule, from the (term, row) terms of uncorrelated estimates of variance 1.
+
+    For several terms they are those of the Wishart distribution that is as noisy in all.
+    """
+    count, n = standardised.shape
+    fourth = ((standardised**2).sum(axis=0) ** 2).sum()
+    kurtosis = 3 * n * fourth / (count * (count + 2))
+    # A normal term's fourth power is three times its squared variance. Heavy tails get no such
+    # discount, since a sample shows too little of them.
+    noise = fourth * np.clip(kurtosis / _HEAVY, 1 / 3, 1) / (count * (count + 1) / 2)
+    return float(max(1 / max(noise, 1 / max(n - max(coefficients, 1), 1)), 1))
+
+
+def linearised_freedom(martingale: Martingale, se: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
+    """Where the variance makes no allowance for fitting, the degrees of freedom have to.
+
+    That is so in a survey, and in a saved result that lacks `unshrunk_terms`. A t distribution's
+    variance is about 1 + 2 / df.
+    """
     between, design = martingale.m * martingale.monte_carlo, martingale.design
     rows = martingale.row_terms.shape[1] if design is None else effective_count(design.weights)
     with np.errstate(divide="ignore", invalid="ignore"):

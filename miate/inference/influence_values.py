@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from miate.inference.design_variance import covariance_of_sum
+from miate.inference.leverage import mean_leverage
 from miate.inference.notes import recurring
 from miate.inference.possible import with_widest_bounds
 from miate.inference.reference_tables import is_precise, reference_counts
@@ -18,7 +19,7 @@ from miate.support.doubts import Doubt
 from miate.support.progress import Progress
 from miate.support.threads import available_cores, map_in_order, single_threaded_blas
 
-_BATCH_ROWS = 10_000
+_BATCH_ROWS, _LEVERAGE_TABLES = 10_000, 3
 # With few rows x coefficients the interpreter is the limit, and more threads only contend for it.
 _FEWEST_THREADED_CELLS, _MOST_THREADS = 250_000, 4
 
@@ -39,6 +40,8 @@ class InfluenceValues:
     terms: tuple[Term, ...]
     #: Those that recur among the tables.
     doubts: tuple[Doubt, ...]
+    #: By estimator, that of each row. A survey has none.
+    leverage: dict[str, np.ndarray]
 
 
 def influence_values(
@@ -66,7 +69,10 @@ def influence_values(
         for summary in map_in_order(summarise, completed_tables(imputations, m), threads):
             summaries.append(summary)
             progress.advance()
-        values, gamma = _at_centre(imputations, estimator, counts, threads, progress)
+        values, tables = _at_centre(imputations, estimator, counts, threads, progress)
+        gamma = _covariance_with_scores(imputations, tables, values)
+        some = tables[: _LEVERAGE_TABLES if imputations.has_gaps else 1]
+        leverage = mean_leverage(estimator, map(imputations.recorded, some), design)
 
     estimates, within, bounds, doubts = zip(*summaries, strict=True)
     dataset = xr.Dataset(
@@ -79,7 +85,7 @@ def influence_values(
         {"term": [f"{term.estimator}: {term.term}" for term in terms]},
     )
     widest = with_widest_bounds(terms, np.array(bounds, dtype=float))
-    return InfluenceValues(dataset, widest, recurring(doubts))
+    return InfluenceValues(dataset, widest, recurring(doubts), leverage)
 
 
 def _at_centre(
@@ -88,8 +94,8 @@ def _at_centre(
     counts: list[int],
     threads: int,
     progress: Progress,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The influence values on reference tables, and their covariance with the scores."""
+) -> tuple[np.ndarray, list[Cells]]:
+    """The influence values on reference tables, and those tables."""
     source, tables, terms = imputations.reference_tables(), list[Cells](), estimator.terms
     # Pages that are never written take no memory.
     room = np.empty((len(terms), counts[-1], imputations.row_count))
@@ -104,8 +110,7 @@ def _at_centre(
         primary = compress(room[:, :draws], (term.primary for term in terms))
         if draws == counts[-1] or all(map(is_precise, primary)):
             break
-    values = np.ascontiguousarray(room[:, :draws])
-    return values, _covariance_with_scores(imputations, tables, values)
+    return np.ascontiguousarray(room[:, :draws]), tables
 
 
 def _covariance_with_scores(

@@ -1,5 +1,7 @@
 """Wald's test that several estimates are all zero."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg, special
 
@@ -8,12 +10,16 @@ _REDUNDANT = 1e-8
 
 
 def wald_test(
-    estimate: np.ndarray, covariance: np.ndarray, freedom: np.ndarray, most_freedom: float
+    estimate: np.ndarray,
+    covariance: np.ndarray,
+    freedom: Callable[[np.ndarray], float],
+    most_freedom: float,
 ) -> tuple[float, int, float, float]:
     """An F statistic, its two degrees of freedom and the p-value.
 
-    `freedom` is each estimate's own. Hotelling's scaling allows for the noise in the covariance,
-    and under a survey design it gives Korn and Graubard's adjusted test.
+    `freedom` gives those of the covariance, from a matrix that makes the estimates uncorrelated
+    and of variance 1. Hotelling's scaling allows for that noise, and under a survey design it gives
+    Korn and Graubard's adjusted test.
     """
     se = np.sqrt(np.diag(covariance))
     varies = se > 0
@@ -26,9 +32,10 @@ def wald_test(
     # With more effects than the clusters can tell apart, the estimates leave the kept directions.
     if count > most_freedom or np.abs(z @ axes[:, ~kept]).max(initial=0) > 1:
         return np.nan, count, np.nan, np.nan
-    wald = ((z @ axes[:, kept]) ** 2 / values[kept]).sum()
-    typical = 1 / np.mean(1 / np.minimum(freedom[varies], 1e12))
-    left = max(typical - count + 1, 1)
+    whitening = np.zeros((count, len(estimate)))
+    whitening[:, varies] = (axes[:, kept] / np.sqrt(values[kept])).T / se
+    wald = ((whitening @ estimate) ** 2).sum()
+    left = max(min(freedom(whitening), 1e12) - count + 1, 1)
     statistic = wald / count * left / (left + count - 1)
     p_value = special.fdtrc(count, left, statistic)
     return float(statistic), count, np.inf if left > 1e11 else float(left), float(p_value)

@@ -30,6 +30,8 @@ class Martingale:
     cell_terms: np.ndarray
     #: How the rows were sampled; None if they are independent and of equal weight.
     design: SamplingDesign | None = field(default=None, compare=False)
+    #: (term, row): `row_terms` with what fitting took from them put back; None if it stays out.
+    unshrunk_terms: np.ndarray | None = field(default=None, compare=False)
 
     @property
     def m(self) -> int:
@@ -45,6 +47,31 @@ class Martingale:
         """(term,): the variance that comes from drawing only m tables."""
         return np.diag(self.imputation + self.parameter).clip(0)
 
+    @property
+    def missing_odds(self) -> np.ndarray:
+        """(term,): the missing information over the observed."""
+        within = np.diag(self.within)
+        return self.m * self.monte_carlo / np.where(within > 0, within, np.inf)
+
+    def covariance(self, with_parameter: bool) -> np.ndarray:
+        return self.data + self.imputation + with_parameter * self.parameter
+
+    def se(self, with_parameter: bool) -> np.ndarray:
+        # Taking the noise out can leave the data part of a near-constant term below zero.
+        return np.sqrt(np.diag(self.covariance(with_parameter)) - np.diag(self.data).clip(max=0))
+
+    def unshrunk(self) -> "Martingale":
+        """That of independent rows whose terms are the `unshrunk_terms`, if there are such."""
+        if (rows := self.unshrunk_terms) is None:
+            return self
+        plain = covariance_of_sum(self.row_terms, self.design)
+        lost = rows @ rows.T - plain
+        # A completed table loses only as much as complete data do.
+        share = np.diag(lost) / np.where(np.diag(plain) > 0, np.diag(plain), np.inf)
+        scale = np.sqrt(1 + share / (1 + self.missing_odds))
+        within = self.within * np.outer(scale, scale)
+        return replace(self, within=within, data=self.data + lost, row_terms=rows, design=None)
+
     def mapped(self, estimate: np.ndarray, jacobian: np.ndarray) -> "Martingale":
         """The delta method: the same for a smooth function with this value and Jacobian."""
         covariances = {
@@ -57,6 +84,7 @@ class Martingale:
             by_table=estimate + (self.by_table - self.estimate) @ jacobian.T,
             row_terms=jacobian @ self.row_terms,
             cell_terms=jacobian @ self.cell_terms,
+            unshrunk_terms=None if self.unshrunk_terms is None else jacobian @ self.unshrunk_terms,
             **covariances,
         )
 

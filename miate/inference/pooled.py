@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import special
 from miate.errors import MiateError, require_choice, require_count
 from miate.inference.bootstrap import WEIGHTS, replicate
 from miate.inference.contrasts import linearise, reported
-from miate.inference.degrees_of_freedom import degrees_of_freedom
+from miate.inference.degrees_of_freedom import linearised_freedom, row_freedom
 from miate.inference.joint_test import wald_test
 from miate.inference.martingale import Martingale
 from miate.inference.possible import impossible, risk_intervals
@@ -72,7 +73,7 @@ class Pooled:
             se=se,
             **self._interval("wald", self.level, self.shown(means)),
             p_value=2 * special.stdtr(self._freedom, -statistic),
-            rubin_se=np.sqrt(rubin_variance(self.martingale)),
+            rubin_se=np.sqrt(rubin_variance(self.corrected)),
             mc_se=np.sqrt(self.martingale.monte_carlo),
             df=self._freedom,
             **({"note": np.where(marked, "impossible", "")} if marked.any() else {}),
@@ -97,15 +98,19 @@ class Pooled:
         return table[chosen[self.shown(means)]].reset_index(drop=True)
 
     def joint_test(self) -> pd.DataFrame:
-        rows, parts = [], self.martingale
+        rows = []
         for estimator in self.estimators:
             own = self.shown(False) & [term.estimator == estimator for term in self.terms]
-            estimate = np.where(self.impossible, np.nan, parts.estimate)[own]
-            covariance = self._covariance[np.ix_(own, own)]
-            np.fill_diagonal(covariance, self._se[own] ** 2)
-            found = wald_test(estimate, covariance, self._freedom[own], parts.most_freedom)
-            rows.append((estimator, *found))
+            rows.append((estimator, *self.test_of(own)))
         return pd.DataFrame(rows, columns=["estimator", "statistic", "df_effects", "df", "p_value"])
+
+    def test_of(self, chosen: np.ndarray) -> tuple[float, int, float, float]:
+        """`wald_test` of the terms that the mask `chosen` marks."""
+        estimate = np.where(self.impossible, np.nan, self.martingale.estimate)[chosen]
+        covariance = self._covariance[np.ix_(chosen, chosen)]
+        np.fill_diagonal(covariance, self._se[chosen] ** 2)
+        freedom = partial(self._joint_freedom, chosen)
+        return wald_test(estimate, covariance, freedom, self.corrected.most_freedom)
 
     def covariance(self, *, means: bool = False) -> pd.DataFrame:
         shown = self.shown(means)
@@ -150,22 +155,39 @@ class Pooled:
     def has_parameter_part(self) -> bool:
         return self.pooling.variance == "martingale"
 
+    @property
+    def allows_for_leverage(self) -> bool:
+        return self.has_parameter_part and self.martingale.unshrunk_terms is not None
+
+    @cached_property
+    def corrected(self) -> Martingale:
+        """The martingale that the intervals come from."""
+        return self.martingale.unshrunk() if self.allows_for_leverage else self.martingale
+
     @cached_property
     def _covariance(self) -> np.ndarray:
-        parts = self.martingale
-        return parts.data + parts.imputation + self.has_parameter_part * parts.parameter
+        return self.corrected.covariance(self.has_parameter_part)
 
     @cached_property
     def _se(self) -> np.ndarray:
-        parts = self.martingale
-        # Taking the noise out can leave the data part of a near-constant term below zero.
-        return np.sqrt(np.diag(self._covariance) - np.diag(parts.data).clip(max=0))
+        return self.corrected.se(self.has_parameter_part)
 
     @cached_property
     def _freedom(self) -> np.ndarray:
         if self.pooling.variance == "paper":
-            return np.full(len(self.terms), self.martingale.most_freedom)
-        return degrees_of_freedom(self.martingale, self._se, self.terms)
+            return np.full(len(self.terms), self.corrected.most_freedom)
+        if not self.allows_for_leverage:
+            return linearised_freedom(self.martingale, self._se, self.terms)
+        each = zip(self.corrected.row_terms[:, None], self._se, self.terms, strict=True)
+        return np.array(
+            [row_freedom(d / se, t.coefficients) if se else np.inf for d, se, t in each]
+        )
+
+    def _joint_freedom(self, chosen: np.ndarray, whitening: np.ndarray) -> float:
+        if not self.allows_for_leverage:
+            return 1 / np.mean(1 / np.minimum(self._freedom[chosen & (self._se > 0)], 1e12))
+        fitted = max(term.coefficients for term in compress(self.terms, chosen))
+        return row_freedom(whitening @ self.corrected.row_terms[chosen], fitted)
 
     def _widened(self, probability: float) -> np.ndarray:
         """For each term, a quantile of its t distribution over the normal one."""
@@ -175,7 +197,7 @@ class Pooled:
     def replicates(self) -> np.ndarray:
         how = self.pooling
         rng = stream(how.seed, "bootstrap")
-        return replicate(self.martingale, self.has_parameter_part, how.weights, how.replicates, rng)
+        return replicate(self.corrected, self.has_parameter_part, how.weights, how.replicates, rng)
 
     def shown(self, means: bool) -> np.ndarray:
         return np.array([means or term.primary for term in self.terms])
@@ -189,7 +211,8 @@ class Pooled:
 
     def _interval(self, method: str, level: float, family: np.ndarray) -> dict[str, np.ndarray]:
         """The ends for every term. A simultaneous interval covers those in `family` at once."""
-        upper, se = (1 + level) / 2, self._se
+        # An exact interval needs no allowance for leverage.
+        upper, plain_se = (1 + level) / 2, self.martingale.se(self.has_parameter_part)
         if method == "quantile":
             ends = np.quantile(self.replicates, [upper, 1 - upper], axis=0)
             below, above = ends * [[1], [-1]] * self._widened(upper)
@@ -201,20 +224,20 @@ class Pooled:
             below = above = multiple * widened * self._se
             upper = max(upper, special.ndtr(multiple))
         elif method == "rubin":
-            variance = rubin_variance(self.martingale)
+            variance = rubin_variance(self.corrected)
             if np.isnan(variance).any():
                 raise MiateError(
                     "Rubin's rule needs m of 2 or more. Use method='wald', or raise m."
                 )
-            se = np.sqrt(variance)
-            below = above = _t_quantile(rubin_freedom(self.martingale, self._freedom), upper) * se
+            se, plain_se = np.sqrt(variance), np.sqrt(rubin_variance(self.martingale))
+            below = above = _t_quantile(rubin_freedom(self.corrected, self._freedom), upper) * se
         else:
             below = above = _t_quantile(self._freedom, upper) * self._se
         estimate = self.martingale.estimate
         ends = reported(self.terms, np.array([estimate - below, estimate + above]))
         # Korn and Graubard's rule: an exact interval pays for a design's few degrees of freedom.
-        worth = (special.ndtri(upper) / _t_quantile(self.martingale.most_freedom, upper)) ** 2
-        low, high = risk_intervals(self.terms, self.values, se, ends, 1 - upper, float(worth))
+        worth = (special.ndtri(upper) / _t_quantile(self.corrected.most_freedom, upper)) ** 2
+        low, high = risk_intervals(self.terms, self.values, plain_se, ends, 1 - upper, float(worth))
         return {"ci_low": low, "ci_high": high}
 
 

@@ -13,6 +13,7 @@ from miate.display.displayed import decimals
 from miate.display.rounding import p_text
 from miate.errors import require_count
 from miate.imputation.fitted import FittedModel
+from miate.inference.leverage import with_leverage
 from miate.inference.martingale import decompose
 from miate.inference.pooled import Pooling
 from miate.questions.design_statement import design_sentences
@@ -38,6 +39,7 @@ class Answer(Findings):
         with single_threaded_blas():
             values = measure(self.fit, plan, self.m, progressbar=False).values
             martingale, _ = decompose(values.dataset, self.fit.imputer, self.martingale.design)
+        martingale = with_leverage(martingale, values.terms, values.leverage)
         return replace(
             self, terms=values.terms, martingale=martingale, plan=plan, doubts=values.doubts
         )
@@ -107,4 +109,5 @@ def conclude(measurement: Measurement, pooling: Pooling) -> Answer:
     with single_threaded_blas():
         martingale, flat = decompose(values.dataset, fit.imputer, fit.model.table.design)
         doubts = gather(measurement, martingale, flat)
+    martingale = with_leverage(martingale, values.terms, values.leverage)
     return Answer(values.terms, martingale, pooling, plan, plan.description, doubts, fit)

@@ -8,8 +8,7 @@ import pandas as pd
 from miate.analyses.plan import Plan
 from miate.data.table import Table
 from miate.errors import MiateError
-from miate.inference.design_variance import covariance_of_sum
-from miate.inference.martingale import Martingale
+from miate.inference.leverage import without_gaps
 from miate.inference.pooled import Pooled
 from miate.questions.answer import Answer
 from miate.support.doubts import Gravity
@@ -52,16 +51,10 @@ def _without_imputation(answer: Answer, plan: Plan, analysis: str) -> pd.DataFra
             raise MiateError("The complete rows lack some values of the outcome.")
         with single_threaded_blas():
             found = again({})
+            parts = without_gaps(again, found, among.design)
     except MiateError as error:
         return blank.assign(**dict.fromkeys(_NUMBERS, np.nan), note=f"No estimate. {error}")
 
-    terms = found.influence / len(rows)
-    covariance = covariance_of_sum(terms, among.design)
-    none = np.zeros_like(covariance)
-    parts = Martingale(
-        *(found.estimate, found.estimate[None], covariance, covariance, none, none),
-        *(terms, np.zeros_like(terms), among.design),
-    )
     summary = blank.merge(Pooled(found.terms, parts, answer.pooling).summary(), "left", _KEYS)
     doubts = (d for d in (*found.doubts, *again.own_doubts) if d.gravity == Gravity.MODEL)
     note = pd.Series(" ".join(dict.fromkeys(f"{d.title}." for d in doubts)), summary.index)

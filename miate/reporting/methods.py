@@ -96,6 +96,8 @@ def _intervals(
         yield "Unlike Rubin's rule, it does not need the imputation and analysis to be congenial."
     else:
         yield f"The {level} come from the estimators' influence functions."
+    if answer.allows_for_leverage:
+        yield "Each row's term was corrected for its leverage, as in the HC2 sandwich variance."
     if any(term.log for term in answer.terms):
         yield "Ratios were averaged, and their intervals formed, on the log scale."
     if answer.has_families:

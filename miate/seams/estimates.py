@@ -82,3 +82,6 @@ class TableEstimator(Protocol):
 
     def __call__(self, values: Values, /) -> Estimates:
         """Estimate on the table that these imputed columns complete."""
+
+    def leverage(self, values: Values, /) -> Mapping[str, np.ndarray]:
+        """By estimator, the share of each row's squared influence that fitting takes away."""

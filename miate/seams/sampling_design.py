@@ -19,6 +19,8 @@ class SamplingDesign:
     cluster: np.ndarray
     #: (cluster,): each cluster's stratum.
     stratum: np.ndarray
+    #: Whether it has weights, strata or clusters. If not, it only says which rows count.
+    is_survey: bool = True
 
     @cached_property
     def stratum_sizes(self) -> np.ndarray:

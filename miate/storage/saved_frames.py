@@ -66,10 +66,12 @@ def read_table(archive: Archive, spec: Spec) -> Table:
     by_name = {column.name: column for column in columns}
     if not (saved := spec.get("survey")):  # Format 1 has no such entry.
         return Table(frame, by_name, encoding)
-    design = SamplingDesign(**{name: archive.get(path) for name, path in saved["design"].items()})
+    arrays = {name: archive.get(path) for name, path in saved["design"].items()}
+    names = DesignColumns(**saved["columns"])
+    design = SamplingDesign(**arrays, is_survey=names.is_survey)
     rows = archive.get(saved["rows"])
     counts = archive.get(saved["counts"]) if "counts" in saved else None
-    survey = Survey(DesignColumns(**saved["columns"]), design, frame, rows, counts)
+    survey = Survey(names, design, frame, rows, counts)
     return Table.of(survey, by_name, encoding)
 
 

@@ -34,12 +34,17 @@ _MARTINGALE = {
     **dict.fromkeys(("within", "data", "imputation", "parameter"), _SQUARE),
     **dict.fromkeys(("row_terms", "cell_terms"), ("term", "row")),
 }
+# A survey lacks it, and so do formats 1 and 2, whose intervals are found as a survey's are.
+_UNSHRUNK = "miate/result/unshrunk_terms"
 
 
 def save(answer: Answer, path: str | os.PathLike[str]) -> None:
     with writing(path) as archive:
         for name, dims in _MARTINGALE.items():
             archive.put(f"miate/result/{name}", dims, getattr(answer.martingale, name))
+        unshrunk = answer.martingale.unshrunk_terms
+        if unshrunk is not None:
+            archive.put(_UNSHRUNK, ("term", "row"), unshrunk)
         # NumPy does not promise the same random numbers in later releases.
         archive.put("miate/result/bootstrap", ("replicate", "term"), answer.replicates)
         terms = tuple(field.name for field in fields(Term))
@@ -52,6 +57,7 @@ def save(answer: Answer, path: str | os.PathLike[str]) -> None:
                 "pooling": pack_fields(answer.pooling, pooling),
                 "question": answer.plan and saved_models.describe_analysis(answer.plan.analysis),
                 "model": saved_models.describe_model(answer.fit.model),
+                "has_unshrunk_terms": unshrunk is not None,
                 "fit": _write_fit(archive, answer.fit),
                 "table": write_table(archive, answer.fit.model.table),
             }
@@ -68,10 +74,11 @@ def load(path: str | os.PathLike[str], families: Iterable[Family | type[Family]]
         table = read_table(archive, manifest["table"])
         model = saved_models.build_model(manifest["model"], table, offered)
         arrays = {name: archive.get(f"miate/result/{name}") for name in _MARTINGALE}
+        unshrunk = archive.get(_UNSHRUNK) if manifest.get("has_unshrunk_terms") else None
         plan = saved_models.build_plan(manifest["question"], model)
         answer = Answer(
             _read_terms(manifest["terms"], plan),
-            Martingale(**arrays, design=table.design),
+            Martingale(**arrays, design=table.design, unshrunk_terms=unshrunk),
             Pooling(**unpack_named(manifest["pooling"])),
             plan,
             manifest["description"],

@@ -82,7 +82,7 @@ class Repeat:
         with unannounced():
             # Warnings are read from the result instead, since each belongs to one m.
             answer = conclude(first, pooling)
-        parts, convergence = answer.martingale, measured.fit.convergence
+        parts, convergence = answer.corrected, measured.fit.convergence
         columns = {
             "estimate": parts.estimate,
             "full_estimate": full,

@@ -155,6 +155,13 @@ def glm_likelihood(
     return Likelihood(design, model_at, height, rows.safe_move)
 
 
+def hat_values(design: np.ndarray, curvature: np.ndarray | float = 1.0) -> np.ndarray:
+    """Each row's leverage in a fit to `design`, which is (column, row) and may repeat itself."""
+    rooted = design * np.sqrt(curvature + PENALTY)
+    inverse = np.linalg.pinv(rooted @ rooted.T, 1e-12, hermitian=True)
+    return np.einsum("ij,ij->j", inverse @ rooted, rooted)
+
+
 def fit_glm(
     family: str,
     design: np.ndarray,

@@ -10,19 +10,19 @@ def test_it_is_hotellings_test_of_a_mean():
     from statsmodels.stats.multivariate import test_mvmean as hotelling
 
     x = np.random.default_rng(1).normal(0.3, size=(12, 3))
-    found = wald_test(x.mean(axis=0), np.cov(x.T) / 12, np.full(3, 11), 11)
+    found = wald_test(x.mean(axis=0), np.cov(x.T) / 12, lambda _: 11, 11)
     expected = hotelling(x)
     assert found == pytest.approx((expected.statistic, 3, 9, expected.pvalue))
 
 
 def test_a_difference_between_two_effects_adds_nothing():
     both = np.array([[1, 0], [0, 1], [-1, 1.0]])
-    found = wald_test(both @ [1, 2], both @ both.T, np.full(3, np.inf), np.inf)
+    found = wald_test(both @ [1, 2], both @ both.T, lambda _: np.inf, np.inf)
     assert found[1:] == pytest.approx((2, np.inf, stats.chi2.sf(5, 2)))
 
 
 def test_more_effects_than_the_design_can_test_give_none():
-    assert np.isnan(wald_test(np.ones(3), np.eye(3), np.full(3, 2), 2)[-1])
+    assert np.isnan(wald_test(np.ones(3), np.eye(3), lambda _: 2, 2)[-1])
 
 
 def test_with_one_effect_it_is_the_summarys_test(scenario_a):

@@ -50,6 +50,9 @@ class Average:
         y = values["y"]
         return Estimates(self.terms, np.array([y.mean()]), (y - y.mean())[None])
 
+    def leverage(self, values):
+        return {}
+
 
 def test_imputing_a_mean_adds_no_information():
     model = NormalMean()

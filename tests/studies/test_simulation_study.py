@@ -48,7 +48,7 @@ def test_a_record_is_what_the_public_stages_give(scenario):
     assert record[["wald_low", "wald_high"]].tolist() == pytest.approx([row.ci_low, row.ci_high])
     assert record["rubin_low"] == pytest.approx(result.confint("rubin")["ci_low"].item())
     two_parts = record["data_variance"] + record["imputation_variance"]
-    assert record["paper_variance"] == pytest.approx(two_parts)
+    assert record["paper_variance"] < two_parts  # It has no correction for leverage.
     assert two_parts + record["parameter_variance"] == pytest.approx(row["se"] ** 2)
     rubin = record["within_variance"] + (1 + 1 / 3) * record["between_variance"]
     assert rubin == pytest.approx(row["rubin_se"] ** 2)

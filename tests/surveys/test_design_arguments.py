@@ -1,6 +1,7 @@
 """weights=, strata=, cluster= and subset=, from the table to everything downstream."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import miate
 from miate import MiateError, MiateWarning
 from miate.cli import main
 from miate.data.survey import DesignColumns
+from miate.support.wrapper import unwrap
 
 DESIGN = {"weights": "w", "strata": "stratum", "cluster": "psu", "subset": "adult"}
 QUICK = {"imputation": "causal", "m": 5, **QUIET}
@@ -66,7 +68,9 @@ def test_the_unit_of_the_weights_does_not_matter(result):
 
 def test_equal_weights_and_a_cluster_for_each_row_give_the_plain_result():
     data = miate.datasets.simulate("a", n := 300, 2).assign(w=2.5, row=np.arange(n))
-    plain = miate.estimate(data, **ROLES, **QUICK).summary()
+    answer = unwrap(miate.estimate(data, **ROLES, **QUICK))
+    # A survey has no correction for leverage.
+    plain = replace(answer, martingale=replace(answer.martingale, unshrunk_terms=None)).summary()
     found = miate.estimate(data, **ROLES, **QUICK, weights="w", cluster="row").summary()
     assert_frame_equal(
         found[["estimator", "estimate", "mc_se"]], plain[["estimator", "estimate", "mc_se"]]

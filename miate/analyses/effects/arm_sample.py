@@ -15,7 +15,7 @@ from miate.data.table import Table
 from miate.errors import MiateError
 from miate.formulas.design_matrix import Design
 from miate.seams.estimates import Values
-from miate.working_models.glm import GLMFit, fit_glm, mean_and_slope
+from miate.working_models.glm import GLMFit, fit_glm, hat_values, mean_and_slope
 from miate.working_models.multinomial_fit import MULTINOMIAL, fit_multinomial
 from miate.working_models.orthonormal import Basis
 
@@ -189,6 +189,22 @@ class ArmSample(Sample):
 
         self.note_unseen(design, basis, matrix, arm, target)
         return self.once(("prediction", id(design), arm), inputs, predict)
+
+    def leverage(self, design: Design, is_outcome_model: bool) -> np.ndarray:
+        """Each row's hat value in the outcome model, or else in a linear model of its arm."""
+        points, curvature = self.orthonormal(design)[1], np.ones(len(self.arm))
+        for arm, rows in enumerate(self.arm_rows if is_outcome_model else ()):
+            slope = self.prediction(design, arm, self.weights).slope
+            curvature[rows] = np.broadcast_to(slope, len(self.arm))[rows]
+        if self.arms.treatment in design.inputs:
+            return hat_values(points, curvature)
+        leverage = np.empty(len(self.arm))
+        for arm, rows in enumerate(self.arm_rows):
+            if self.estimand.reweights(arm):
+                leverage[rows] = hat_values(points[:, rows], curvature[rows])
+            else:  # The arm that is the population needs only its mean.
+                leverage[rows] = 1 / len(rows)
+        return leverage
 
     def note_unseen(
         self, design: Design, basis: Basis, matrix: np.ndarray, arm: int, target: np.ndarray

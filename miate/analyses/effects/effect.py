@@ -115,6 +115,18 @@ class Effect(Part):
             terms, estimate, influence, (*_redundant(designs), *sample.doubts[earlier:])
         )
 
+    def leverage(self, label: str, sample: ArmSample) -> np.ndarray:
+        """In the first model that it rests on, or the row's share of its arm's weight if more."""
+        method, designs = self.methods_by_label[label], self.designs[label]
+        weights = method._weights(sample, designs) if method._weighting else sample.weights
+        share = weights / (sample.in_arm @ weights)[sample.arm]
+        if not method._rests_on:
+            return share
+        model = method._rests_on[0]
+        is_glm = model == "outcome" and not self.roles.survival
+        leverage = sample.leverage(getattr(designs, model), is_glm)
+        return np.maximum(leverage, share) if method._weighting else leverage
+
     def _rescaled(self, label: str, sample: ArmSample, arm: int, mean: ArmMean) -> ArmMean:
         """An arm's mean on the scale on which the effect is a difference."""
         if self.analysis.scale == "difference":
