@@ -5,6 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.pytensorf import rvs_in_graph
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from miate.errors import MiateError
@@ -19,6 +22,7 @@ from miate.imputation.families.base import Tensor
 _PROBES = np.geomspace(1e-9, 1e9, 4001)
 # A log-density this far below its peak is beyond any chain's reach.
 _VANISHED = 25
+_KNOWN = Constant, SharedVariable
 
 
 def named_prior_logp(factor: Factor, raw: Tensor) -> Tensor:
@@ -57,7 +61,7 @@ class Prior:
         self._named = []
         for factor in joint.factors:
             if factor.priors:
-                _require_whole_range(factor)
+                _require_usable(factor)
                 raw, direction = pt.dvector(), pt.dvector()
                 logp = named_prior_logp(factor, raw)
                 slope = pt.grad(logp, raw)
@@ -83,15 +87,35 @@ class Prior:
         return total
 
 
-def _require_whole_range(factor: Factor) -> None:
-    """A wall inside a parameter's range would stop NUTS, and void the normal approximation."""
+def _require_usable(factor: Factor) -> None:
     for name, prior in factor.priors.items():
-        if has_wall(prior, factor.family.parameters.get(name, "real") == "real"):
-            raise MiateError(
-                f"The prior for {name!r} in {factor.conditional.formula!r} rules out part of its "
-                "range. Use one that does not, such as a normal for a coefficient or a "
-                "half-normal for a scale."
-            )
+        if problem := _problem(prior, factor.family.parameters.get(name, "real") == "real"):
+            raise MiateError(f"The prior for {name!r} in {factor.conditional.formula!r} {problem}")
+
+
+def _problem(prior: Tensor, signed: bool) -> str:
+    plain = "Give one PyMC distribution with numbers for its parameters, such as"
+    if not prior.dtype.startswith("float"):
+        return f"is not continuous, as NUTS needs. {plain} pm.Normal.dist(0, 1)."
+    value = pt.dscalar()
+    try:
+        logp = stabilised(pm.logp(prior, value, warn_rvs=False), [value])
+    except (AttributeError, NotImplementedError, RuntimeError, TypeError, ValueError):
+        return f"has no density that PyMC can work out. {plain} pm.Normal.dist(0, 1)."
+    if rvs_in_graph(logp):
+        return (
+            f"has a random parameter, and hierarchical priors are not supported. {plain} "
+            "pm.StudentT.dist(nu=3, sigma=1), which is a normal with an uncertain scale."
+        )
+    if any(v is not value and not isinstance(v, _KNOWN) for v in graph_inputs([logp])):
+        return f"has a parameter with no value. {plain} pm.Normal.dist(0, 1)."
+    if has_wall(prior, signed):
+        # A wall inside a parameter's range would stop NUTS, and void the normal approximation.
+        return (
+            "rules out part of its range, or has an impossible parameter. Use one that does not, "
+            "such as a normal for a coefficient or a half-normal for a scale."
+        )
+    return ""
 
 
 def has_wall(prior: Tensor, signed: bool) -> bool:

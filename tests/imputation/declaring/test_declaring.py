@@ -2,6 +2,7 @@ import arviz
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from tables import MIXED_ROLES, QUIET, ROLES, assert_same_posterior, mixed, scenario_model
 
@@ -65,6 +66,18 @@ def test_the_imputation_model_has_the_terms_of_the_analysis(data):
         ([Conditional("x2 ~ x1", priors={"x": 1})], "'x' .* names nothing.* Did you mean 'x1'"),
         ([Conditional("x2 ~ x1", priors={"sigma": 1})], "one PyMC distribution"),
         ([Conditional("x2 ~ x1", priors={"x1": pm.HalfNormal.dist()})], "rules out part"),
+        *(
+            ([Conditional("x2 ~ x1", priors={"x1": prior})], f"prior for 'x1' .* {cause}")
+            for prior, cause in [
+                (pm.Normal.dist(0, pm.HalfNormal.dist(1)), "a random parameter"),
+                (pm.NormalMixture.dist(pm.Dirichlet.dist([1, 1]), [0, 1], 1), "a random parameter"),
+                (pm.Normal.dist(0, pt.dscalar()), "no value"),
+                (pm.Normal.dist() * pm.HalfCauchy.dist(1), "no density"),
+                (pt.as_tensor(1.0) + 2, "no density"),
+                (pm.Poisson.dist(2), "not continuous"),
+                (pm.Normal.dist(0, -1), "impossible parameter"),
+            ]
+        ),
         ([], "one or more Conditional"),
     ],
 )
