@@ -13,7 +13,7 @@ from miate.display.names import plain_names
 from miate.display.rounding import interval_text, places_for
 from miate.errors import MiateError
 from miate.inference.pooled import Pooled
-from miate.seams.estimates import Values
+from miate.seams.estimates import Term, Values
 from miate.support.doubts import Doubt, in_order
 from miate.support.wrapper import unwrap
 
@@ -91,10 +91,24 @@ class Findings(Pooled):
 
     def term_names(self, terms: pd.Series | pd.Index) -> list[str]:
         """Where a heading names the measure, "high vs placebo" is enough for a term."""
-        if self.measure:
-            brief = {term.term: term.brief for term in self.terms}
-            return [brief.get(term) or term for term in terms]
-        return list(map(plain_names(self.plan.table), terms)) if self.plan else list(terms)
+        names = {term.term: self._term_name(term) for term in self.terms}
+        plain = plain_names(self.plan.table) if self.plan else str
+        return [plain(names.get(term, term)) for term in terms]
+
+    def _term_name(self, term: Term) -> str:
+        is_brief = term.quantity and term.brief
+        name = term.brief if is_brief else term.term
+        for label in filter(None, [term.subgroup, term.versus]):
+            worded = self.subgroup_name(label)
+            name = name.replace(f"[{label}]", f" ({worded})").replace(label, worded)
+        if term.time is not None:
+            name = name.replace(f"t={term.time:.12g}", f"at time {term.time:.12g}")
+        return f"{term.quantity} ({name})" if is_brief and not self.measure else name
+
+    def subgroup_name(self, label: str) -> str:
+        """As a paper has it: "sex: female"."""
+        by = self.plan.subgroups.column.name if self.plan and self.plan.subgroups else None
+        return label.replace(f"{by}=", f"{by}: ", 1)
 
     def row_names(self, table: pd.DataFrame) -> dict[str, list[str]]:
         """The estimators of a summary, and its terms unless `heading` names the only one."""

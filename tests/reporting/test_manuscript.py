@@ -65,7 +65,7 @@ def cells_of(tables):
 
 def test_word_and_excel_keep_every_cell_as_it_is(tables, tmp_path):
     assert len(tables) == 7
-    assert {COLUMN, "=pairs", "<i>arm = -a<u>"} < set(cells_of(tables))
+    assert {COLUMN, "=pairs", "<i>arm: -a<u>"} < set(cells_of(tables))
     write_tables(tmp_path / "t.docx", tables, False)
     with zipfile.ZipFile(tmp_path / "t.docx") as archive:
         document = ElementTree.fromstring(archive.read("word/document.xml"))

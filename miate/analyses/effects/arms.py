@@ -8,6 +8,8 @@ from miate.data.table import Column
 from miate.errors import MiateError
 
 TWO_ARMS = ("control", "treated")
+# Answers to a question, and a table's other headings.
+_NO_NAMES = {"yes", "no", "true", "false", "all", "smd", "variable"}
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,17 @@ class Arms:
 
     @property
     def labels(self) -> list[str]:
-        """As over a column of a table."""
+        """As in the column `observed[a = 1]` of a DataFrame."""
         return [f"{self.treatment} = {level}" for level in self.levels]
+
+    @property
+    def headings(self) -> list[str]:
+        """As over a column in a paper: "placebo", but "smoker: yes" and "dose: 10"."""
+        are_names = all(
+            sum(map(str.isalpha, level)) > 1 and level.casefold() not in _NO_NAMES
+            for level in self.levels
+        )
+        return [level if are_names else f"{self.treatment}: {level}" for level in self.levels]
 
     @property
     def compared(self) -> str:

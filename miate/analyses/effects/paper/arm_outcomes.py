@@ -23,8 +23,9 @@ def outcome_table(findings: Findings) -> Iterator[TextTable]:
     lines: dict[tuple[str, str, str], list[Row]] = {}
     for term, row in zip(findings.terms, summary, strict=True):
         if term.arm is not None and not term.primary:
-            time = "" if term.time is None else f"t={term.time:.12g}"
-            lines.setdefault((findings.title(term.estimator), time, term.subgroup), []).append(row)
+            time = "" if term.time is None else f"at time {term.time:.12g}"
+            subgroup = findings.subgroup_name(term.subgroup)
+            lines.setdefault((findings.title(term.estimator), time, subgroup), []).append(row)
     places = places_for([row for line in lines.values() for row in line])
     for names, line in lines.items():
         label = ", ".join(filter(None, [f"Adjusted {kind}", *names]))
@@ -42,7 +43,7 @@ def outcome_table(findings: Findings) -> Iterator[TextTable]:
     if table.weights is not None:
         notes.append("Counts are of rows. All other figures use the sampling weights.")
     title = f"Outcome by arm: {effect.outcome.scoring.label}"
-    yield TextTable(title, ["", *effect.arms.labels], rows, notes)
+    yield TextTable(title, ["", *effect.arms.headings], rows, notes)
 
 
 def _observed(effect: Effect) -> Iterator[Line]:

@@ -201,7 +201,8 @@ def _lines(level: str, numbers: pd.DataFrame) -> Iterator[tuple[str, str, list[s
 
 def baseline_tables(findings: Findings) -> Iterator[TextTable]:
     table, effect = as_printed(baseline(findings, TABLES)), effect_of(findings)[1]
-    arms, labels = effect.arms.labels, {"Variable": table["variable"], "": table["statistic"]}
+    arms, labels = effect.arms.headings, {"Variable": table["variable"], "": table["statistic"]}
+    keys = dict(zip(arms, effect.arms.labels, strict=True))
     adjusted = {
         f"SMD after {findings.title(*sharing)}": table[f"smd_adjusted[{name}]"]
         for name, sharing in weightings(effect).items()
@@ -210,7 +211,9 @@ def baseline_tables(findings: Findings) -> Iterator[TextTable]:
     notes = [f"SMD: standardised mean difference, {between}."]
     if effect.table.weights is not None:
         notes.append("Counts are of rows. All other figures use the sampling weights.")
-    observed = {"All": table["observed[all]"]} | {arm: table[f"observed[{arm}]"] for arm in arms}
+    observed = {"All": table["observed[all]"]} | {
+        arm: table[f"observed[{keys[arm]}]"] for arm in arms
+    }
     observed["SMD"] = table["smd[observed]"]
     if "smd[imputed]" not in table:
         yield TextTable.of("Baseline characteristics by arm", labels, observed | adjusted, notes)
@@ -219,7 +222,7 @@ def baseline_tables(findings: Findings) -> Iterator[TextTable]:
     yield TextTable.of(
         "Baseline characteristics by arm, as observed", labels, observed, [own, *notes]
     )
-    imputed = {arm: table[f"imputed[{arm}]"] for arm in arms}
+    imputed = {arm: table[f"imputed[{keys[arm]}]"] for arm in arms}
     imputed |= {"SMD before adjustment": table["smd[imputed]"]} | adjusted
     kept = table["statistic"] != "missing, n"
     labels, imputed = ({k: v[kept] for k, v in part.items()} for part in (labels, imputed))
