@@ -87,7 +87,9 @@ class Declaration:
         guarded = [name for name in self.table.incomplete if name not in self.named]
         if self.imputation != "auto":
             return model.with_choice(Choice(reason, ()))
-        return model.with_choice(Choice(reason, tuple(guarded), self._main_terms))
+        is_timed = any(relation.status for relation in self.needs.relations)
+        chain = self.chain if model.is_flexible and self.needs.splits and not is_timed else ()
+        return model.with_choice(Choice(reason, tuple(guarded), self._main_terms, chain))
 
     def terms_of(self, relation: Relation) -> str:
         """Its terms in the causal chain."""

@@ -12,8 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from miate.errors import MiateError, require_count
+from miate.imputation.chain_posterior import ADDED, with_chain, without_chain
 from miate.imputation.completing.imputer import Imputer
-from miate.imputation.density.parameters import from_posterior, to_posterior
+from miate.imputation.declaring.causal_chain import with_shared_slopes
+from miate.imputation.density.binding import TooFewRows
+from miate.imputation.density.parameters import from_posterior, to_posterior, variable_names
 from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.convergence import Convergence, assess, finding
 from miate.imputation.sampling.free_variables import free_variable, with_free_variables
@@ -22,7 +25,7 @@ from miate.imputation.sampling.sampler import Request, sample
 from miate.imputation.workload import slow_notice
 from miate.seams.imputations import Cells, completed_tables
 from miate.support.compat import container, groups_of
-from miate.support.doubts import Doubt, Gravity, announce, any_unseen, collecting, warn
+from miate.support.doubts import Doubt, Gravity, announce, any_unseen, collecting, unannounced, warn
 from miate.support.progress import Progress
 from miate.support.seeds import RandomSeed, as_seed, stream
 from miate.support.threads import single_threaded_blas
@@ -30,6 +33,14 @@ from miate.support.threads import single_threaded_blas
 # In posterior standard deviations. The first is what chance alone does to the worst of a few dozen
 # means, at the 100 effective draws that count as converged.
 _HARMLESS_SHIFT, _REFUSED_SHIFT = 0.25, 1.0
+_SLOW_CHAIN = (
+    "The causal chain is being fitted, to add its parameters to fit.idata. That may take minutes. "
+    'With imputation="flexible", fit.idata holds the flexible model alone.'
+)
+_ROUGH_CHAIN = (
+    "The causal chain's parameters in fit.idata have not converged ({}). No estimate uses them. To "
+    'report them, fit with imputation="causal".'
+)
 
 
 class FittedModel:
@@ -37,6 +48,8 @@ class FittedModel:
 
     #: What sampling warned of, other than convergence.
     doubts: tuple[Doubt, ...] = ()
+    #: How many rows entered the sampled density through a quadratic, as far as is known.
+    expanded_rows = 0
 
     def __init__(
         self,
@@ -61,13 +74,16 @@ class FittedModel:
         """An older file has none, and a user's own sampler may have been told to drop them."""
         groups, joint = groups_of(self.idata), self.model.joint
         if any(free_variable(factor)[0] not in groups["posterior"] for factor in joint.factors):
-            groups["posterior"] = with_free_variables(joint, groups["posterior"], self.raw)
-            attrs, self.idata = dict(self.idata.attrs), container(groups)
-            self.idata.attrs = attrs
+            self._replace_posterior(with_free_variables(joint, groups["posterior"], self.raw))
+
+    def _replace_posterior(self, posterior: xr.Dataset) -> None:
+        idata = container(groups_of(self.idata) | {"posterior": posterior})
+        idata.attrs, self.idata = dict(self.idata.attrs), idata
 
     def require_accurate(self) -> None:
         """For draws that came from the user's own sampler."""
         integration = self.model.integration
+        self.expanded_rows = integration.expanded_rows
         shift = 0.0 if is_accurate(integration, self.raw) else distortion(integration, self.raw)
         problem = (
             "The chains in idata went where this model's quadrature is not accurate: it moves the "
@@ -90,9 +106,59 @@ class FittedModel:
             advice = "The likely cause is the column that is never observed in a group: mend that."
         return problem, advice
 
+    @property
+    def approximation(self) -> str:
+        """A sentence on the quadratic, if NUTS ran on one."""
+        return bool(self.expanded_rows) * (
+            f"For sampling, the log-likelihood of {self.expanded_rows:,} of the "
+            f"{len(self.model.table):,} rows was approximated by a quadratic around the posterior "
+            "mode. R-hat does not test that approximation."
+        )
+
     @cached_property
     def raw(self) -> np.ndarray:
-        return from_posterior(self.model.joint, groups_of(self.idata)["posterior"])
+        return from_posterior(self.model.joint, self.posterior)
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """This model's own variables."""
+        return without_chain(groups_of(self.idata)["posterior"])
+
+    def shown_idata(self) -> Any:
+        """`idata` for the user, which gains the causal chain's parameters when first asked for."""
+        posterior = groups_of(self.idata).get("posterior")
+        if posterior is not None and ADDED not in posterior.attrs and (fit := self._passed_over):
+            joint, needs = fit.model.joint, self.model.needs
+            assert needs is not None
+            responses = [f for f in joint.factors if f.name in (*needs.splits, *needs.responses)]
+            names = [name for factor in responses for name in variable_names(factor)]
+            self._replace_posterior(with_chain(posterior, to_posterior(joint, fit.raw), names))
+        return self.idata
+
+    @cached_property
+    def _passed_over(self) -> "FittedModel | None":
+        """The fit that imputation="causal" would have given, with as many draws as this one."""
+        model = self.model
+        if not (model.choice and model.choice.passed_over and model.needs):
+            return None
+        try:
+            with unannounced():
+                chain = with_shared_slopes(model.table, model.needs, model.choice.passed_over, 1)
+                causal = ImputationModel(model.table, chain, model.needs)
+            if slow_notice(causal.joint):
+                announce(_SLOW_CHAIN)
+            chains, draws, _ = self.raw.shape
+            with unannounced():
+                request = Request(draws=draws, chains=chains, cores=self.cores)
+                fit = fit_model(causal, request, self.random_seed, progressbar=False)
+        except TooFewRows:
+            return None
+        except MiateError as error:
+            warn("no_chain", f"fit.idata lacks the causal chain's parameters. {error}")
+            return None
+        if self.convergence.ok and not fit.convergence.ok:
+            warn("chain_not_converged", _ROUGH_CHAIN.format(fit.convergence), Gravity.NOTICE)
+        return fit
 
     @cached_property
     def convergence(self) -> Convergence:
@@ -122,18 +188,21 @@ class FittedModel:
     def idata_with(self, log_likelihood: bool, posterior_predictive: bool) -> Any:
         from miate.imputation.completing import predictive  # SciPy's statistics are slow to import
 
-        found = {name: group.copy() for name, group in groups_of(self.idata).items()}
+        found = {name: group.copy() for name, group in groups_of(self.shown_idata()).items()}
+        posterior, by_column = found["posterior"], dict[str, xr.DataArray]()
         with single_threaded_blas():
             if log_likelihood:
-                found["log_likelihood"] = predictive.log_likelihood(
-                    self.imputer, found["posterior"]
-                )
-            if posterior_predictive:
-                found |= predictive.predictive(self.imputer, found["posterior"])
-            if log_likelihood and posterior_predictive:
-                # As coordinates: `az.loo_pit` finds them by name, and `az.loo` sees one variable.
-                by_column = predictive.left_out_by_column(self.imputer, found["posterior"])
-                found["log_likelihood"] = found["log_likelihood"].assign_coords(by_column)
+                found["log_likelihood"] = predictive.log_likelihood(self.imputer, posterior)
+            # The causal chain supplies the columns of which this model says nothing.
+            for fit in filter(None, [self, self._passed_over]) if posterior_predictive else ():
+                for name, group in predictive.predictive(fit.imputer, posterior).items():
+                    own = found[name] if fit is not self else group
+                    found[name] = own.assign({k: v for k, v in group.items() if k not in own})
+                if log_likelihood:
+                    by_column = predictive.left_out_by_column(fit.imputer, posterior) | by_column
+        if by_column:
+            # As coordinates: `az.loo_pit` finds them by name, and `az.loo` sees one variable.
+            found["log_likelihood"] = found["log_likelihood"].assign_coords(by_column)
         return container(found)
 
 
@@ -163,4 +232,6 @@ def _sample(model: ImputationModel, request: Request, seed: int, progress: Progr
         {name: posterior[name] for name in ("chain", "draw")},
     )
     idata = container({"posterior": posterior, "sample_stats": statistics})
-    return FittedModel(model, idata, seed, convergence, request.cores)
+    fit = FittedModel(model, idata, seed, convergence, request.cores)
+    fit.expanded_rows = model.integration.expanded_rows
+    return fit

@@ -47,6 +47,8 @@ class Choice:
     guarded: tuple[str, ...]
     #: The main relations' terms in the causal chain, if the two models were compared.
     compared: Terms = ()
+    #: The causal chain, if "auto" passed it over in a question about arms. `fit.idata` shows it.
+    passed_over: tuple[Conditional, ...] = ()
 
 
 def chain_name(needs: Needs | None) -> str:

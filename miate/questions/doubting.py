@@ -13,7 +13,6 @@ from miate.inference.martingale import Flatness, Martingale
 from miate.inference.possible import impossible_warning
 from miate.questions import compatibility
 from miate.questions.measurement import Measurement
-from miate.support.compat import groups_of
 from miate.support.doubts import Doubt, Gravity, any_unseen, give
 
 _NO_COUNTERPART = ("separation", "no_overlap")
@@ -77,8 +76,8 @@ def _is_told(doubt: Doubt, told: Sequence[Doubt]) -> bool:
 def _parameter_along(fit: FittedModel, draws: np.ndarray) -> str:
     """The posterior's variable that moves most closely with `draws`, as ArviZ labels it."""
     best, centred = (0.0, ""), draws - draws.mean()
-    posterior = groups_of(fit.idata)["posterior"]
-    for name, variable in posterior.drop_vars(free_names(fit.model.joint), errors="ignore").items():
+    posterior = fit.posterior.drop_vars(free_names(fit.model.joint), errors="ignore")
+    for name, variable in posterior.items():
         variable = variable.transpose("chain", "draw", ...)
         values = variable.values.reshape(len(draws), -1)
         closeness = np.abs(centred @ values) / np.where(np.ptp(values, 0), values.std(0), np.inf)

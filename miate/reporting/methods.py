@@ -66,6 +66,7 @@ def _imputation(answer: Answer) -> Iterator[str]:
         f"It was written in PyMC and sampled with the No-U-Turn sampler{' of nutpie' * by_nutpie} "
         f"({sizes['chain']} x {sizes['draw']:,} draws; {fit.convergence})."
     )
+    yield from filter(None, [fit.approximation])
     yield "Each estimator was run on each imputed data set, and its estimates were averaged."
 
 

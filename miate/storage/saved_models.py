@@ -1,7 +1,7 @@
 """A model as its declaration, and an analysis as its estimators and options."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -34,7 +34,7 @@ class UnbuiltModel(ImputationModel):
     ) -> None:
         self.table, self.conditionals = table, tuple(conditionals)
         self.needs, self.integrate = _build_needs(spec), spec["integrate"]
-        self.choice = _build_choice(spec)
+        self.choice = _build_choice(spec, None)
         self._spec, self._reason = spec, reason
 
     def _refuse(self) -> NoReturn:
@@ -55,22 +55,14 @@ def describe_model(model: ImputationModel) -> Spec:
         "conditionals": list(map(_describe_conditional, model.conditionals)),
         "roles": _describe(model.purpose),
         "integrate": bool(model.integrate),
-        "choice": _describe(model.choice),
+        "choice": _describe_choice(model.choice),
         "assumption": model.assumption,
         "printed": model.printed(),
     }
 
 
 def build_model(spec: Spec, table: Table, offered: Offered) -> ImputationModel:
-    conditionals = [
-        _kind(part)(
-            part["formula"],
-            build_family(part["family"], offered),
-            by=unpack(part["by"]),
-            priors={name: build_prior(prior) for name, prior in part["priors"].items()},
-        )
-        for part in spec["conditionals"]
-    ]
+    conditionals = [_build_conditional(part, offered) for part in spec["conditionals"]]
     for conditional in conditionals:
         if isinstance(conditional.family, AbsentFamily):
             return UnbuiltModel(table, conditionals, spec, conditional.family.remedy)
@@ -79,7 +71,7 @@ def build_model(spec: Spec, table: Table, offered: Offered) -> ImputationModel:
                 return UnbuiltModel(table, conditionals, spec, _lost_prior(conditional, name))
     try:
         model = ImputationModel(table, conditionals, _build_needs(spec), spec["integrate"])
-        return model.with_choice(_build_choice(spec))
+        return model.with_choice(_build_choice(spec, offered))
     except MiateError as error:
         reason = f"it cannot be built here: {str(error).rstrip('.')}"
         return UnbuiltModel(table, conditionals, spec, reason)
@@ -102,6 +94,15 @@ def _describe_conditional(conditional: Conditional) -> Spec:
         "flexible": _describe_flexible(conditional),
         **pack_fields(conditional, _STRATIFIED * isinstance(conditional, Stratified)),
     }
+
+
+def _build_conditional(spec: Spec, offered: Offered) -> Conditional:
+    return _kind(spec)(
+        spec["formula"],
+        build_family(spec["family"], offered),
+        by=unpack(spec["by"]),
+        priors={name: build_prior(prior) for name, prior in spec["priors"].items()},
+    )
 
 
 def _describe_flexible(conditional: Conditional) -> Spec | None:
@@ -136,8 +137,21 @@ def _build_needs(spec: Spec) -> Needs | None:
     return None if roles is None else effect_needs(roles)
 
 
-def _build_choice(spec: Spec) -> Choice | None:
-    return Choice(**unpack_named(spec["choice"])) if spec.get("choice") else None
+def _describe_choice(choice: Choice | None) -> Spec | None:
+    if choice is None:
+        return None
+    chain = list(map(_describe_conditional, choice.passed_over))
+    spec = pack_fields(replace(choice, passed_over=()), tuple(f.name for f in fields(choice)))
+    return spec | {"passed_over": chain}
+
+
+def _build_choice(spec: Spec, offered: Offered | None) -> Choice | None:
+    """Without `offered`, the model is not built, and so neither is the one passed over."""
+    if not (choice := dict(spec.get("choice") or {})):
+        return None
+    parts = choice.pop("passed_over", ())  # Formats 1 and 2 have no such entry.
+    chain = () if offered is None else tuple(_build_conditional(p, offered) for p in parts)
+    return Choice(**unpack_named(choice), passed_over=chain)
 
 
 def _lost_prior(conditional: Conditional, name: str) -> str:

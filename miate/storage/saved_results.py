@@ -116,6 +116,7 @@ def _write_fit(archive: Archive, fit: FittedModel) -> dict[str, Any]:
         "seed": fit.random_seed,
         "convergence": pack_fields(fit.convergence, ("rhat", "ess", "divergences", "draws")),
         "doubts": {"model": fit.model.doubts, "sampling": fit.doubts},
+        "expanded_rows": fit.expanded_rows,
         "idata": write_idata(archive, fit.idata),
     }
 
@@ -123,6 +124,7 @@ def _write_fit(archive: Archive, fit: FittedModel) -> dict[str, Any]:
 def _read_fit(archive: Archive, spec: dict[str, Any], model: ImputationModel) -> FittedModel:
     idata, convergence = read_idata(archive, spec["idata"]), unpack_named(spec["convergence"])
     fit = FittedModel(model, idata, spec["seed"], Convergence(**convergence))
+    fit.expanded_rows = spec.get("expanded_rows", 0)  # Formats 1 and 2 have no such entry.
     if doubts := spec.get("doubts"):  # Format 1 has no such entry.
         model.doubts = tuple(map(_read_doubt, doubts["model"]))
         fit.doubts = tuple(map(_read_doubt, doubts["sampling"]))

@@ -37,7 +37,7 @@ def all_coords(factor: Factor) -> dict[str, list[str]]:
     return coords(factor) | {f"{stem(factor)}_{name}_term": labels for name, labels in vectors}
 
 
-def _names(factor: Factor) -> list[str]:
+def variable_names(factor: Factor) -> list[str]:
     return [
         f"{stem(factor)}_{name}"
         for name in ("coef", *factor.family.parameters, *vector_coords(factor))
@@ -62,7 +62,7 @@ def named(factor: Factor, raw: Any, xp: Any = np) -> Iterator[tuple[str, tuple[s
 def require_distinct_names(factors: Sequence[Factor]) -> None:
     owners: dict[str, Factor] = {}
     for factor in factors:
-        for name in _names(factor):
+        for name in variable_names(factor):
             if owners.setdefault(name, factor) is not factor:
                 raise MiateError(
                     f"The models of {owners[name].column.name!r} and {factor.column.name!r} would "
@@ -88,7 +88,7 @@ def from_posterior(joint: Joint, posterior: xr.Dataset) -> np.ndarray:
     parts = []
     for factor in joint.factors:
         dims, arrays = coords(factor), {}
-        for name in _names(factor):
+        for name in variable_names(factor):
             if name not in posterior:
                 raise MiateError(
                     f"The posterior has no variable {name!r}. Sample this model's pymc_model, and "

@@ -47,6 +47,11 @@ class Integration:
     #: Which rows of the table are not expanded for their sheer number. None is all.
     exact: np.ndarray | None = None
 
+    @property
+    def expanded_rows(self) -> int:
+        unexpanded = np.union1d(self.cover.components.row, self.latent.row)
+        return len(self.latent.joint.table) - len(unexpanded)
+
     def error(self, raws: Sequence[np.ndarray]) -> float:
         """The spread over `raws` of the log-likelihood's error, against the fine rule."""
         return float(np.std(self.errors(raws), ddof=1))

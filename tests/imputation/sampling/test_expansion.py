@@ -1,0 +1,25 @@
+"""A fit says when NUTS ran on a quadratic in the place of some rows' likelihood."""
+
+import pytest
+from tables import QUIET, ROLES
+
+import miate
+from miate.support.wrapper import unwrap
+
+
+@pytest.mark.filterwarnings("ignore::miate.MiateWarning")
+@pytest.mark.parametrize("imputation", ["causal", "flexible"])
+def test_the_fit_and_the_methods_count_the_expanded_rows(imputation, tmp_path):
+    data = miate.datasets.simulate("a", 200, 1)
+    data.loc[::5, "x1"] = None
+    options = {"estimators": "regression", "imputation": imputation, "m": 3}
+    miate.estimate(data, **ROLES, **options, **QUIET).save(tmp_path / "result.nc")
+    result = miate.load(tmp_path / "result.nc")
+    # The flexible model has x2 last, so only a missing x1 that x2 tells of is in its likelihood.
+    count = (data["x1"].isna() & data["x2"].notna()).sum() if imputation == "flexible" else 0
+    assert unwrap(result.fit).expanded_rows == count
+    result.report(page := tmp_path / "report.html")
+    for text in (repr(result.fit), result.fit._repr_html_(), page.read_text("utf-8")):
+        assert (f"{count} of the 200 rows was approximated" in " ".join(text.split())) == (
+            count > 0
+        )
