@@ -8,6 +8,8 @@ from importlib import import_module
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
+from miate.support.guest import guest
+
 if TYPE_CHECKING:  # The list of public names, for editors and for `__getattr__`.
     from miate import datasets, diagnostics
     from miate.analyses.custom import EstimatingEquation
@@ -58,6 +60,7 @@ _HOMES = _homes()
 __all__ = sorted(_HOMES)
 
 
+@guest  # Libraries swap the warning filters while they are imported, too.
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("miate")

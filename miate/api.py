@@ -16,12 +16,14 @@ from miate.questions.declare import declare_effect
 from miate.questions.measurement import measure
 from miate.reading.entries import NaValues
 from miate.result import Influence, Result
+from miate.support.guest import guest
 from miate.support.seeds import RandomSeed, as_seed
 from miate.support.wrapper import unwrap, wrap
 
 OutcomeModel = Literal["linear", "logistic", "poisson"]
 
 
+@guest
 def estimate(
     data: Any,
     *,
@@ -128,6 +130,7 @@ def _in_one_call(
     return pool(wrap(Influence, measure(fit, plan, m, progressbar)), level=level)
 
 
+@guest
 def causal_model(
     data: Any,
     *,
@@ -165,6 +168,7 @@ def causal_model(
     return wrap(JointModel, declare_effect(**locals()).model)
 
 
+@guest
 def analyze(
     fit: Fit,
     estimators: Any = DEFAULT_ESTIMATORS,
@@ -202,6 +206,7 @@ def analyze(
     return wrap(Influence, measure(unwrap(fit), plan, m, progressbar))
 
 
+@guest
 def pool(
     influence: Influence,
     *,

@@ -9,7 +9,9 @@ from scipy.special import ndtr
 
 from miate.errors import MiateError, require_choice, require_count
 from miate.reading.files import read
+from miate.support.cache_files import read_cached, write_cached
 from miate.support.extras import require
+from miate.support.guest import guest
 
 __all__ = ["nhanes", "nhefs", "simulate"]
 
@@ -76,6 +78,7 @@ def simulate(
     return pd.DataFrame(columns)
 
 
+@guest
 def nhefs() -> pd.DataFrame:
     """The 1,629 smokers of the NHEFS study, as used in Hernán and Robins, *What If*.
 
@@ -91,6 +94,7 @@ def nhefs() -> pd.DataFrame:
     return frame
 
 
+@guest
 def nhanes(folder: str | os.PathLike[str] | None = None, *, design: bool = False) -> pd.DataFrame:
     """4,962 adults of NHANES 2015-2016 (CDC/NCHS), for the effect of education on health.
 
@@ -151,7 +155,7 @@ def _find(stem: str, folder: Path) -> Path:
 def _download(name: str) -> Path:
     import pooch  # slow to import, and needed only here
 
-    cache = Path(os.environ.get("MIATE_DATA_DIR") or pooch.os_cache("miate"))
+    cache = Path(os.environ.get("MIATE_DATA_DIR") or pooch.os_cache("miate")).expanduser()
     url = _NHANES_URL + name
     advice = "Fetch DEMO_I.xpt and HSQ_I.xpt yourself, and pass their folder to nhanes()."
 
@@ -161,7 +165,13 @@ def _download(name: str) -> Path:
         if not Path(output).read_bytes().startswith(b"HEADER RECORD"):
             raise MiateError(f"{url} is not a SAS transport file. {advice}")
 
+    path, seal = cache / name, cache / f"{name}.sha256"
     try:
-        return Path(pooch.retrieve(url, None, fname=name, path=cache, downloader=fetch))
+        # Without a record of what was fetched, a file that was cut short could pass for whole.
+        if path.exists() and read_cached(seal) not in (None, pooch.file_hash(path).encode()):
+            path.unlink()
+        pooch.retrieve(url, None, fname=name, path=cache, downloader=fetch)
+        write_cached(seal, pooch.file_hash(path).encode())
+        return path
     except OSError as error:
         raise MiateError(f"Could not download {url}: {error}. {advice}") from error

@@ -22,6 +22,7 @@ from miate.imputation.sampling.sampler import Request
 from miate.reading.entries import NaValues
 from miate.support.compat import container
 from miate.support.doubts import collecting
+from miate.support.guest import guest
 from miate.support.seeds import RandomSeed, as_seed
 from miate.support.threads import single_threaded_blas
 from miate.support.wrapper import Wrapper, unwrap, wrap
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@guest
 class JointModel(Wrapper[ImputationModel]):
     """A chain of conditional models. Complete columns with no conditional are conditioned on.
 
@@ -130,6 +132,7 @@ class JointModel(Wrapper[ImputationModel]):
         )
 
 
+@guest
 class Fit(Wrapper[FittedModel]):
     """The posterior of a `JointModel`, from `model.fit()` or from sampling `model.pymc_model`.
 
@@ -151,7 +154,7 @@ class Fit(Wrapper[FittedModel]):
 
     @property
     def idata(self) -> Any:
-        return self._plain.idata
+        return self._plain.shown_idata()
 
     @idata.setter
     def idata(self, idata: Any) -> None:
@@ -185,11 +188,13 @@ class Fit(Wrapper[FittedModel]):
         return self._plain.idata_with(log_likelihood, posterior_predictive)
 
     def _repr_html_(self) -> str:
-        sampling = html.paragraphs([f"Sampled with NUTS: {self.convergence}."])
+        lines = [f"Sampled with NUTS: {self.convergence}.", self._plain.approximation]
+        sampling = html.paragraphs(filter(None, lines))
         return f"<div>{self.model._repr_html_()}{sampling}</div>"
 
     def __repr__(self) -> str:
-        return f"Fit of {self.model!r}\nNUTS: {self.convergence}."
+        lines = [f"Fit of {self.model!r}", f"NUTS: {self.convergence}."]
+        return "\n".join(lines + textwrap.wrap(self._plain.approximation, 88))
 
 
 def _as_conditionals(given: Iterable[Conditional]) -> list[Conditional]:

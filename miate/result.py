@@ -16,6 +16,7 @@ from miate.questions.design_statement import design_effects
 from miate.questions.measurement import Measurement
 from miate.support.atomic import replacing
 from miate.support.endings import require_ending
+from miate.support.guest import guest
 from miate.support.wrapper import Wrapper, wrap
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from miate.diagnostics import Diagnosis
 
 
+@guest
 class Influence(Wrapper[Measurement]):
     """Estimates and influence values, draw by draw.
 
@@ -47,6 +49,7 @@ class Influence(Wrapper[Measurement]):
         return f"Influence values for {self._plain.plan.description}\n{self.dataset!r}"
 
 
+@guest
 class Result(Wrapper[Answer], Displayed):
     """Effects with martingale intervals.
 
@@ -270,6 +273,7 @@ class Result(Wrapper[Answer], Displayed):
         return self._plain.footnotes()
 
 
+@guest
 def load(path: str | os.PathLike[str], *, families: Iterable[Family | type[Family]] = ()) -> Result:
     """Open what `Result.save` wrote. Nothing in the file is run as code.
 

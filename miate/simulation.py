@@ -19,6 +19,7 @@ from miate.studies.folder import Folder
 from miate.studies.performance import Study, Truth, failure_note, study_of, true_values
 from miate.studies.repeat import Analyse, Generate, Repeat
 from miate.support.doubts import warn
+from miate.support.guest import guest
 from miate.support.progress import Progress
 from miate.support.seeds import RandomSeed, as_seed
 
@@ -28,6 +29,7 @@ _SET_BY_THE_STUDY = ("data", "m", "level", "cores", "random_seed", "progressbar"
 _HOPELESS = 10
 
 
+@guest
 def study(
     generate: str | Generate,
     analysis: Mapping[str, Any] | Analyse | None = None,

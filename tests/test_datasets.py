@@ -119,6 +119,9 @@ def test_nhanes_downloads_once_and_caches_no_error_page(served):
     np.testing.assert_array_equal(
         data[["seqn", "high_school", "poverty_ratio"]], [[1, 0, 0], [3, 1, np.nan]]
     )
+    for path in (served.parent / "cache").glob("*.xpt"):
+        path.write_bytes(path.read_bytes()[:-80])
+    assert_frame_equal(datasets.nhanes(), data)
     for path in served.iterdir():
         path.unlink()
     assert_frame_equal(datasets.nhanes(), data)

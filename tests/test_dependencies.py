@@ -24,7 +24,8 @@ SOURCES = {
 INTERNALS = {
     "from_pyfunc": "imputation/sampling/nuts.py",
     "get_arrow_trace": "imputation/sampling/nuts.py",
-    "_nrt=": "estimators/neighbour_search.py",
+    "_nrt=": "analyses/effects/neighbour_search.py",
+    "._cache_file": "support/compiled.py",
     "_state=": "formulas/splines.py",
     "ParserXDR": "reading/r_parser.py",
     "dist_params": "storage/saved_priors.py",

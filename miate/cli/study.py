@@ -12,6 +12,7 @@ import miate
 from miate.cli.console import check_outputs, plain_messages
 from miate.cli.script import MODULE, run_script
 from miate.errors import MiateError, require_choice
+from miate.support.atomic import replacing
 
 
 def _counts(context: click.Context, parameter: click.Parameter, text: str) -> list[int]:
@@ -79,7 +80,8 @@ def _show(found: Any, form: str, plot: Path | None) -> None:
         click.echo(found)
     if plot is not None:
         measure = "coverage" if summary["coverage"].notna().any() else "relative_bias"
-        found.plot(measure=measure).figure.savefig(plot, dpi=150)
+        with replacing(plot) as draft:
+            found.plot(measure=measure).figure.savefig(draft, dpi=150)
 
 
 def _read(design: str) -> dict[str, Any]:

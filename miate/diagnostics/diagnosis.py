@@ -18,6 +18,7 @@ from miate.display.check import Check, NotApplicable, status_of, words_of
 from miate.display.displayed import WIDTH
 from miate.errors import suggest
 from miate.questions.answer import Answer
+from miate.support.guest import guest
 
 _OF_IMPUTATION = missingness, convergence, predictive, imputations, identification
 _OF_INTERVALS = variance, congeniality
@@ -25,6 +26,7 @@ _OF_INTERVALS = variance, congeniality
 _ALWAYS_NAMED = overlap, balance
 
 
+@guest
 class Diagnosis(Mapping[str, Check]):
     """The checks of a result, by name. `result.diagnose()` makes it.
 

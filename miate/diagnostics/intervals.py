@@ -15,6 +15,7 @@ from miate.inference.martingale import parameter_sharing
 from miate.questions import compatibility
 from miate.questions.answer import Answer
 from miate.support.doubts import Doubt
+from miate.support.guest import guest
 
 _MOST_MONTE_CARLO, _MOST_MISSING, _SHORTEST_RUBIN = 0.1, 0.7, 0.85
 # A contrast between subgroups has a long label, and would mislead with its middle cut out.
@@ -55,6 +56,7 @@ def _for_unsteady(answer: Answer, unsteady: set[str]) -> str:
     )
 
 
+@guest
 def variance(result: AnyResult) -> Check:
     """The variance by part, the fraction of missing information, and the between-imputation check.
 
@@ -119,6 +121,7 @@ def variance(result: AnyResult) -> Check:
     )
 
 
+@guest
 def congeniality(result: AnyResult) -> Check:
     """Guan and Yang's cov(MI estimate - full-sample estimate, full-sample estimate).
 

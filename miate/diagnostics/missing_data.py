@@ -20,11 +20,13 @@ from miate.imputation.completing.identification import (
     slopes,
 )
 from miate.imputation.model import ImputationModel
+from miate.support.guest import guest
 from miate.support.wrapper import Wrapper, unwrap
 
 _MOST_MISSING, _PATTERNS_DRAWN, _MOST_BARS = 0.7, 14, 12
 
 
+@guest
 def missingness(subject: Wrapper[ImputationModel] | AnyFit | AnyResult) -> Check:
     """The patterns of missing values. Fails when a column is over 70% missing, in any arm."""
     plain = unwrap(subject)
@@ -80,6 +82,7 @@ def _draw_patterns(
     ax.spines[["left", "bottom"]].set_visible(False)
 
 
+@guest
 def imputations(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
     """Imputed against observed values, over `m` imputed data sets.
 

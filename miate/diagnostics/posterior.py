@@ -10,8 +10,10 @@ from miate.display.axes import Drawing
 from miate.display.check import Check, NotApplicable, judged
 from miate.imputation.completing.identification import slope_problems, slopes
 from miate.imputation.sampling.convergence import LEAST_ESS, assess, has_mixed
+from miate.support.guest import guest
 
 
+@guest
 def convergence(subject: AnyFit | AnyResult) -> Check:
     """The largest R-hat and the smallest effective sample size of each conditional."""
     fit = fit_of(subject)
@@ -34,6 +36,7 @@ def convergence(subject: AnyFit | AnyResult) -> Check:
     return judged("convergence", table, drawing, f"The chains agree: {fit.convergence}.", findings)
 
 
+@guest
 def identification(subject: AnyFit | AnyResult) -> Check:
     """How well the data determine each missingness model's slopes on values that were not seen."""
     found = list(slopes(fit_of(subject).imputer))

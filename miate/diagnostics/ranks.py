@@ -27,6 +27,7 @@ from miate.imputation.density.flexible_factors import FlexibleFactor
 from miate.questions.answer import Answer
 from miate.reading.entries import listing
 from miate.seams.sampling_design import SamplingDesign, effective_count
+from miate.support.guest import guest
 from miate.support.seeds import stream
 from miate.support.threads import single_threaded_blas
 from miate.support.wrapper import unwrap
@@ -43,6 +44,7 @@ def _scores() -> np.ndarray:
     return (basis * np.sign(np.diag(triangle))).T[1:] * np.sqrt(len(z))
 
 
+@guest
 def predictive(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
     """Each conditional against replicates drawn from it, over `m` imputed data sets.
 

@@ -10,11 +10,13 @@ import pandas as pd
 from miate.display import axes
 from miate.display.displayed import Displayed, decimals
 from miate.errors import MiateError, require_choice
+from miate.support.guest import guest
 
 _TERM = ["estimator", "term"]
 _VERDICTS = {-1: "below", 0: "includes", 1: "above"}
 
 
+@guest
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Displayed):
     """Estimates and martingale intervals over a grid of departures.

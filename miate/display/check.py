@@ -13,6 +13,7 @@ from miate.display.axes import Drawing
 from miate.display.displayed import WIDTH
 from miate.display.rounding import p_text
 from miate.errors import MiateError, require_choice
+from miate.support.guest import guest
 
 #: The imputed data sets that a check looks at, unless it is told otherwise.
 TABLES = 20
@@ -30,6 +31,7 @@ class Finding(NamedTuple):
     column: str | None = None
 
 
+@guest
 @dataclass(frozen=True, eq=False, repr=False)
 class Check:
     """The outcome of one check.

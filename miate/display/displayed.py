@@ -7,10 +7,12 @@ from abc import ABC, abstractmethod
 import pandas as pd
 
 from miate.display import html
+from miate.support.guest import guest
 
 WIDTH = 88
 
 
+@guest
 class Displayed(ABC):
     @abstractmethod
     def _preamble(self) -> list[str]: ...

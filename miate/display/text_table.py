@@ -44,6 +44,10 @@ class TextTable:
         return [math.floor(1000 * length / sum(lengths)) / 1000 for length in lengths]
 
 
+def one_line(text: str) -> str:
+    return " ".join("".join(sign if sign.isprintable() else " " for sign in text).split())
+
+
 def number(value: float, places: int) -> str:
     """With a true minus sign, which no spreadsheet takes for the start of a formula."""
     if not math.isfinite(value):

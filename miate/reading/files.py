@@ -15,6 +15,7 @@ from miate.reading.numerals import Notation
 from miate.reading.r_files import SIGNATURES, read_r
 from miate.support.doubts import collecting
 from miate.support.extras import require
+from miate.support.guest import guest
 
 _OPTIONS = {
     "csv": ("sep", "decimal", "thousands", "encoding", "header"),
@@ -38,6 +39,7 @@ _SUFFIXES = {".dta": "stata", ".por": "spss", ".sas7bdat": "sas", ".zip": "csv"}
 _SUFFIXES |= dict.fromkeys((".rds", ".rdata", ".rda"), "r")
 
 
+@guest
 def read(
     path: str | os.PathLike[str],
     *,

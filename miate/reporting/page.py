@@ -23,6 +23,7 @@ from miate.questions.answer import Answer
 from miate.reporting.forest import forest
 from miate.reporting.manuscript import sections
 from miate.reporting.methods import methods
+from miate.support.guest import ONE_AT_A_TIME
 
 _MOST_PLOTS, _LONGEST_OPEN, _LONGEST_TABLE = 6, 12, 500
 _LONGEST_UNBROKEN, _LONGEST_WORD, _LONGEST_UNWRAPPED = 20, 18, 14
@@ -135,7 +136,12 @@ def _folded(summary: str, content: str) -> str:
 def _image(drawing: Drawing, description: str) -> str:
     """The plot as SVG, whose text the browser sets: it has the glyphs that Matplotlib lacks."""
     buffer = io.BytesIO()
-    with style.context("default"), matplotlib.rc_context(_SVG), warnings.catch_warnings():
+    with (
+        ONE_AT_A_TIME,
+        style.context("default"),
+        matplotlib.rc_context(_SVG),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figure = Figure(drawing.size, layout="constrained")
         drawing.on(figure.subplots())

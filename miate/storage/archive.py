@@ -1,6 +1,7 @@
 """A NetCDF-4 file of arrays and one JSON manifest, sealed with a checksum."""
 
 import hashlib
+import io
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -81,18 +82,17 @@ class Archive:
 @contextmanager
 def writing(path: str | os.PathLike[str]) -> Iterator[Archive]:
     with replacing(path) as draft:
-        # Through a Python file, a full disk is an ordinary OSError and HDF5 takes no lock.
-        with draft.open("w+b") as stream, h5netcdf.File(stream, "w") as file:
+        # HDF5 crashes the process after a write that fails, so it writes only to memory.
+        image = io.BytesIO()
+        with h5netcdf.File(image, "w") as file:
             file.attrs["title"] = "A miate result. Open it with miate.load."
             file.attrs["miate_format"] = FORMAT
             for package in _PACKAGES:
                 file.attrs[f"{package}_version"] = version(package)
             yield Archive(file)
-        seal = _SEAL + _digest(draft, draft.stat().st_size)
-        with draft.open("ab") as end:
-            end.write(seal)
-            end.flush()
-            os.fsync(end.fileno())
+        with draft.open("wb") as stream, image.getbuffer() as content:
+            stream.write(content)
+            stream.write(_SEAL + hashlib.sha256(content).hexdigest().encode())
 
 
 @contextmanager

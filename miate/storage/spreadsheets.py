@@ -1,8 +1,10 @@
 """Text that stays text when a spreadsheet opens it."""
 
+import io
 import math
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -34,11 +36,27 @@ def warn_of_apostrophes(subject: str, formats: str) -> None:
     )
 
 
+@contextmanager
+def workbook(path: Path, write_only: bool = False) -> Iterator[Any]:
+    """An empty workbook, which is saved at the end. A write that fails is an OSError."""
+    book = require("openpyxl", "excel", "An Excel file").Workbook(write_only)
+    try:
+        yield book
+        book.save(image := io.BytesIO())
+    except BaseException as error:
+        for sheet in book.worksheets if write_only else ():
+            with suppress(Exception):
+                sheet.close()  # or openpyxl complains when it is collected
+        # Each sheet goes through a temporary file, written by lxml if that is installed.
+        if type(error).__name__ == "SerialisationError":
+            raise OSError(f"a temporary file could not be written ({error})") from error
+        raise
+    path.write_bytes(image.getbuffer())
+
+
 def write_workbook(path: Path, names: list[str], tables: Iterable[pd.DataFrame]) -> None:
     """Each cell of a workbook has a type, so its text needs no change."""
     openpyxl = require("openpyxl", "excel", "An Excel file")
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("long")
 
     def typed(name: str, value: Any) -> Any:
         if _is_beyond_excel(value):
@@ -54,13 +72,10 @@ def write_workbook(path: Path, names: list[str], tables: Iterable[pd.DataFrame])
         cell.data_type = "s"
         return cell
 
-    try:
+    with workbook(path, write_only=True) as book:
+        sheet = book.create_sheet("long")
         for row in chain([names], chain.from_iterable(map(_rows, tables))):
             sheet.append([typed(name, value) for name, value in zip(names, row, strict=True)])
-    except BaseException:
-        sheet.close()  # or openpyxl complains when it is collected
-        raise
-    book.save(path)
 
 
 def _is_beyond_excel(value: Any) -> bool:

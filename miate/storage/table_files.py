@@ -6,27 +6,16 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from miate.display.text_table import DASH, MINUS, TextTable
-from miate.storage.spreadsheets import as_text, warn_of_apostrophes
+from miate.display.text_table import TextTable, one_line
+from miate.storage.latex import latex_lines
+from miate.storage.spreadsheets import as_text, warn_of_apostrophes, workbook
 from miate.storage.word import write_document
 from miate.support.atomic import replacing
 from miate.support.endings import require_ending
 from miate.support.extras import require
 
-_LATEX = str.maketrans(
-    {
-        **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        MINUS: "$-$",
-        DASH: "--",
-    }
-)
 _MARKDOWN_SIGNS = re.compile(r"[\\`*_\[\]<>|&$~#@^]")
 _WIDEST_COLUMN = 45
 
@@ -38,13 +27,14 @@ def write_tables(path: str | os.PathLike[str], tables: Sequence[TextTable], verb
         if ending == ".docx":
             write_document(draft, tables)
         elif ending == ".xlsx":
-            _write_sheets(draft, tables)
+            with workbook(draft) as book:
+                _fill_sheets(book, tables)
         elif ending == ".csv":
             _write_csv(draft, tables, verbatim)
         else:
-            lines = _latex if ending == ".tex" else _markdown
-            text = "".join(f"{line}\n" for table in tables for line in lines(table))
-            draft.write_text(text, "utf-8", "replace")
+            markdown = (line for table in tables for line in _markdown(table))
+            lines = latex_lines(tables) if ending == ".tex" else markdown
+            draft.write_text("".join(f"{line}\n" for line in lines), "utf-8", "replace")
 
 
 def _grid(table: TextTable) -> list[Sequence[str]]:
@@ -61,9 +51,9 @@ def _write_csv(path: Path, tables: Sequence[TextTable], verbatim: bool) -> None:
         csv.writer(stream).writerows(guarded)
 
 
-def _write_sheets(path: Path, tables: Sequence[TextTable]) -> None:
+def _fill_sheets(book: Any, tables: Sequence[TextTable]) -> None:
     openpyxl = require("openpyxl", "excel", "An Excel file")
-    book, illegal = openpyxl.Workbook(), openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE
+    illegal = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE
     book.remove(book.active)
     for k, table in enumerate(tables, 1):
         sheet = book.create_sheet(f"Table {k}")
@@ -77,37 +67,11 @@ def _write_sheets(path: Path, tables: Sequence[TextTable]) -> None:
         for j, column in enumerate(zip(table.header, *table.rows, strict=True), 1):
             width = min(max(map(len, column)) + 2, _WIDEST_COLUMN)
             sheet.column_dimensions[openpyxl.utils.get_column_letter(j)].width = width
-    book.save(path)
-
-
-def _one_line(text: str) -> str:
-    return " ".join("".join(sign if sign.isprintable() else " " for sign in text).split())
-
-
-def _latex(table: TextTable) -> Iterator[str]:
-    def literal(text: str) -> str:
-        return _one_line(text).translate(_LATEX)
-
-    def row(cells: Sequence[str]) -> str:
-        sides = [r"\raggedright"] * table.labels + [r"\raggedleft"] * (len(cells) - table.labels)
-        pairs = zip(sides, map(literal, cells), strict=True)
-        return " & ".join(f"{side} {text}" for side, text in pairs) + r" \tabularnewline"
-
-    # Columns of set widths wrap their text, so that a table of any size keeps to the page.
-    widths = (rf"p{{\dimexpr {share:.3f}\linewidth-2\tabcolsep}}" for share in table.shares)
-    yield r"{\footnotesize\setlength{\tabcolsep}{3pt}"
-    yield rf"\begin{{longtable}}{{{''.join(widths)}}}"
-    yield rf"\caption{{{literal(table.title.partition('. ')[2])}}} \\"
-    yield from (r"\hline", row(table.header), r"\hline\endfirsthead")
-    yield from (r"\hline", row(table.header), r"\hline\endhead")
-    yield from map(row, table.rows)
-    notes = rf"{{p{{\dimexpr\linewidth-2\tabcolsep}}}}{{{literal(' '.join(table.notes))}}}"
-    yield from (r"\hline", rf"\multicolumn{{{len(table.header)}}}{notes}", r"\end{longtable}}", "")
 
 
 def _markdown(table: TextTable) -> Iterator[str]:
     def literal(text: str) -> str:
-        return _MARKDOWN_SIGNS.sub(r"\\\g<0>", _one_line(text))
+        return _MARKDOWN_SIGNS.sub(r"\\\g<0>", one_line(text))
 
     def row(cells: Sequence[str]) -> str:
         return f"| {' | '.join(map(literal, cells))} |"

@@ -6,9 +6,10 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import redirect_stdout
+from contextlib import contextmanager, redirect_stdout
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -18,12 +19,14 @@ import loky
 
 from miate.errors import MiateError, require_count
 from miate.support.extras import require
-from miate.support.threads import single_threaded_blas
+from miate.support.guest import keeping_warning_filters
+from miate.support.threads import available_cores, single_threaded_blas
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _DIED = "The worker died more than once on this task. It may have run out of memory."
-# Warning filters and BLAS limits belong to the process, so its threads must take turns.
+# Warning filters belong to the process, so its threads must take turns.
 _TURN = threading.RLock()
+_HEARD: ContextVar[list[str]] = ContextVar("warnings")
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ def run(
 
     One worker means this process, and None means one process for each core.
     """
-    workers = min(workers or loky.cpu_count(), len(tasks))
+    workers = min(workers or available_cores(), len(tasks))
     if client is None and workers <= 1:
         return (_attempt(job, task) for task in tasks)
     try:
@@ -72,16 +75,35 @@ def run(
 
 def _attempt(job: Callable[[int], Any], task: int) -> Attempt:
     value = error = None
-    with _TURN, single_threaded_blas(), warnings.catch_warnings(record=True) as caught:
+    with single_threaded_blas(), _hearing() as heard:
+        try:
+            value = job(task)
+        except Exception as raised:
+            error = f"{type(raised).__name__}: {raised}"
+    return Attempt(task, value, error, tuple(dict.fromkeys(heard)))
+
+
+@contextmanager
+def _hearing() -> Iterator[list[str]]:
+    """Gather the warnings of this thread. Those of the user's other threads are shown as usual."""
+    with _TURN, keeping_warning_filters(), warnings.catch_warnings():
+        show, token = warnings.showwarning, _HEARD.set([])
+
+        def hear(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+            if (heard := _HEARD.get(None)) is None:
+                show(message, *args, **kwargs)
+            else:
+                heard.append(str(message))
+
+        warnings.showwarning = hear  # type: ignore[assignment]
         warnings.simplefilter("always")
         # These speak of code, not of the data, and some come only once in a process.
         for category in (DeprecationWarning, FutureWarning, ImportWarning, ResourceWarning):
             warnings.simplefilter("ignore", category)
         try:
-            value = job(task)
-        except Exception as raised:
-            error = f"{type(raised).__name__}: {raised}"
-    return Attempt(task, value, error, tuple(dict.fromkeys(str(w.message) for w in caught)))
+            yield _HEARD.get()
+        finally:
+            _HEARD.reset(token)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from miate.display.displayed import Displayed, decimals
 from miate.errors import MiateError, suggest
 from miate.studies.engines import Attempt
 from miate.support.doubts import warn
+from miate.support.guest import guest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +22,7 @@ _METHODS = ("wald", "quantile", "paper", "rubin")
 _CELL = ["estimator", "term", "m"]
 
 
+@guest
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Displayed):
     """The repeats of a simulation study. Ratios are recorded and judged on the log scale.

@@ -23,14 +23,16 @@ from miate.reading.entries import listing
 from miate.studies import engines
 from miate.studies.departures import Arm, Selection, Shift, is_missingness_of
 from miate.studies.engines import Attempt
-from miate.support.compat import container, groups_of
+from miate.support.compat import container
 from miate.support.doubts import Doubt, collecting, warn
+from miate.support.guest import guest
 from miate.support.progress import Progress
 from miate.support.wrapper import Wrapper, unwrap
 
 Grid = float | Iterable[float]
 
 
+@guest
 def sensitivity(
     result: Wrapper[Answer],
     column: Hashable,
@@ -151,7 +153,7 @@ class _Point:
         fit, model, plan = self.fit, self.fit.model, self.plan
         return _rebuilt, (
             (model.table, model.conditionals, model.needs, model.integrate, model.choice),
-            (groups_of(fit.idata)["posterior"], fit.random_seed, fit.convergence),
+            (fit.posterior, fit.random_seed, fit.convergence),
             plan.analysis,
             (self.departure, self.grid, self.m, self.pooling),
         )

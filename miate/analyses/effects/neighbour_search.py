@@ -5,29 +5,21 @@ their number, or -1 if they do not fit.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numba
 import numpy as np
+
+from miate.support.compiled import compiled
 
 # Distances, in standard deviations, that differ by less than this are tied.
 _TIE = 1e-9
 _LEAF, _CHUNK = 16, 64
 
-
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        return numba.njit(function, nogil=True, cache=True)
-    except RuntimeError:  # no folder can be written
-        return numba.njit(function, nogil=True)
-
-
 # Without reference counts, which would cost more than the few instructions of a call.
 _inner = numba.njit(_nrt=False)
 
 
-@_compiled
+@compiled
 def drop_repeats(points: np.ndarray, order: np.ndarray, kept: np.ndarray, place: np.ndarray) -> int:
     """Copy to `kept` each point that differs from the one before it in `order`."""
     last = -1
@@ -88,7 +80,7 @@ def _write_pairs(pairs: np.ndarray, found: int, seeker: int, which: np.ndarray, 
     return found + held
 
 
-@_compiled
+@compiled
 def grow_tree(points: np.ndarray, labels: np.ndarray, nodes: np.ndarray, cuts: np.ndarray) -> None:
     """Arrange `points` and their `labels` as a k-d tree, halving the widest side of each box.
 
@@ -124,7 +116,7 @@ def grow_tree(points: np.ndarray, labels: np.ndarray, nodes: np.ndarray, cuts: n
         node += 1
 
 
-@_compiled
+@compiled
 def search_tree(
     seekers: np.ndarray,
     points: np.ndarray,
@@ -177,7 +169,7 @@ def search_tree(
     return found
 
 
-@_compiled
+@compiled
 def search_screened(
     seekers: np.ndarray,
     points: np.ndarray,

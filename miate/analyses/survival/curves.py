@@ -13,10 +13,12 @@ from miate.display.axes import Drawing
 from miate.display.displayed import Displayed
 from miate.errors import require_choice
 from miate.support.doubts import warn
+from miate.support.guest import guest
 
 _POINTS_PER_ROW, _FIRST_ROW = 12, 48
 
 
+@guest
 class Curves(Displayed):
     """Each arm's adjusted risk over time, and its difference from the reference arm's."""
 

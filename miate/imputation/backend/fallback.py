@@ -10,6 +10,7 @@ from pytensor.compile import Mode
 from pytensor.graph.basic import Variable
 
 from miate.support.doubts import warn
+from miate.support.guest import ONE_AT_A_TIME
 
 
 class Fallback:
@@ -29,9 +30,10 @@ class Fallback:
         # Where LLVM cannot run, neither can PyTensor's default, Numba.
         for mode in (None, Mode("py", "fast_compile")):
             try:
-                self._function = pytensor.function(
-                    list(inputs), list(outputs), mode=mode, on_unused_input="ignore"
-                )
+                with ONE_AT_A_TIME:
+                    self._function = pytensor.function(
+                        list(inputs), list(outputs), mode=mode, on_unused_input="ignore"
+                    )
                 self(*example)
                 break
             except Exception:

@@ -6,6 +6,7 @@ import pymc as pm
 from miate.errors import MiateError
 from miate.imputation.density.factors import INTERCEPT, Factor
 from miate.imputation.density.kernels import constrain, unconstrain
+from miate.support.guest import ONE_AT_A_TIME
 
 _ROUNDS, _FEWEST_AT_ONCE = 20, 500
 
@@ -36,7 +37,8 @@ def _with_named(factor: Factor, raw: np.ndarray, rng: np.random.Generator) -> np
     def drawn(name: str, shape: tuple[int, ...]) -> np.ndarray:
         # PyTensor's Python mode, since compiling would take far longer than drawing.
         count = int(np.prod(shape))
-        return pm.draw(factor.priors[name], count, rng, mode="FAST_COMPILE").reshape(shape)
+        with ONE_AT_A_TIME:
+            return pm.draw(factor.priors[name], count, rng, mode="FAST_COMPILE").reshape(shape)
 
     sampled = [INTERCEPT, *np.array(factor.design.names, dtype=object)[factor.scaling.free]]
     coefficients = runs[..., :split].reshape(*runs.shape[:2], -1, factor.width).copy()

@@ -17,6 +17,7 @@ from miate.imputation.backend.fallback import Fallback
 from miate.imputation.backend.program import Program
 from miate.imputation.families.base import Tensor
 from miate.imputation.sampling.free_variables import LATENT
+from miate.support.guest import ONE_AT_A_TIME
 
 _MOST_CACHED = 16
 _PROGRAMS: dict[Hashable, Program] = {}
@@ -35,11 +36,13 @@ class Target:
         self.dimension = sum(sizes)
         self.has_latent_cells = continuous[-1].name == LATENT
 
-        logp, origin = model.logp(), np.zeros(self.dimension)
+        with ONE_AT_A_TIME:
+            logp, origin = model.logp(), np.zeros(self.dimension)
         self._executable: Executable | None = None
         self._function: Callable[..., list[np.ndarray]]
         try:
-            self._executable = self._compile(logp, continuous, sizes)
+            with ONE_AT_A_TIME:
+                self._executable = self._compile(logp, continuous, sizes)
             self._function = self._executable.instance()
             self._function(origin)
         except MemoryError:

@@ -14,6 +14,7 @@ from miate.display import axes
 from miate.display.axes import Drawing
 from miate.display.check import TABLES, Check, NotApplicable, judged
 from miate.display.names import plain_names
+from miate.support.guest import guest
 from miate.support.wrapper import Wrapper
 
 _NO_REMEDY = (
@@ -22,6 +23,7 @@ _NO_REMEDY = (
 )
 
 
+@guest
 def balance(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
     """Standardised mean differences before and after weighting, averaged over `m` imputations.
 

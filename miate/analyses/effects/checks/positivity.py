@@ -19,6 +19,7 @@ from miate.display import axes
 from miate.display.axes import Drawing
 from miate.display.check import TABLES, Check, judged
 from miate.display.names import plain_names
+from miate.support.guest import guest
 from miate.support.wrapper import Wrapper
 
 _NO_REMEDY = (
@@ -27,6 +28,7 @@ _NO_REMEDY = (
 )
 
 
+@guest
 def overlap(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
     """Propensity scores by arm, and each arm's effective size when weighted, over `m` imputations.
 
@@ -49,7 +51,7 @@ def overlap(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
     ]
     least = (table["effective_rows"] / table["rows"]).min()
     fine = f"The arms overlap. Weighting leaves each at least {least:.0%} of its sample size."
-    draw = partial(_draw, comparability.histograms, effect.arms.labels, arms.estimand.trim or ())
+    draw = partial(_draw, comparability.histograms, effect.arms.headings, arms.estimand.trim or ())
     advised = [(problem, advice or _NO_REMEDY) for problem in problems]
     return judged("overlap", without_empty_subgroup(table), Drawing(draw), fine, advised)
 
