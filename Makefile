@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks benchmark evidence
+.PHONY: demo test test-slow test-releases lint notebooks benchmark evidence
 
 demo: $(VENV)/.demo
 	$(BIN)/python models/nhefs.py
@@ -13,6 +13,9 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -m slow
+
+test-releases: $(VENV)/.dev
+	$(BIN)/pytest -m slow -n auto --maxprocesses 4 tests/release/test_examples.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -35,6 +38,7 @@ evidence: $(VENV)/.dev
 	$(BIN)/python evidence/three_arms.py
 	$(BIN)/python evidence/small_samples.py
 	$(BIN)/python evidence/false_alarms.py
+	$(BIN)/python evidence/stand_in.py
 	$(BIN)/python evidence/real/run.py
 	$(BIN)/python evidence/tables.py
 

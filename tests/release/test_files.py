@@ -17,7 +17,8 @@ FIXTURES = HERE / "fixtures"
 
 def test_no_pinned_file_has_changed():
     lines = (HERE / "SHA256SUMS").read_text("utf-8").splitlines()
-    folders = "release/surfaces", "release/fixtures", "storage/fixtures", "studies/format1"
+    folders = "release/surfaces", "release/fixtures", "release/examples"
+    folders += "storage/fixtures", "studies/format1"
     found = {
         path.relative_to(HERE.parent).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
         for folder in folders
