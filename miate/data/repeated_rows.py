@@ -97,7 +97,9 @@ def _people(frame: pd.DataFrame, table: Table) -> Iterator[tuple[str, np.ndarray
         repeats = any(_is_panel(people, sizes, visits) for visits in occasions)
         if k in named and not repeats:
             others = (frame.iloc[:, j] for j in dict.fromkeys([*used, *first]) if j != k)
-            repeats = sizes.mean() < 1.1 or any(_describes(people, _codes(x)) for x in others)
+            repeats = float(sizes.mean()) < 1.1 or any(
+                _describes(people, _codes(x)) for x in others
+            )
         if repeats:
             yield str(frame.columns[k]), people
 
@@ -122,12 +124,12 @@ def _describes(people: np.ndarray, codes: np.ndarray) -> bool:
     if not (known.any() and _is_constant_within(people, codes)):
         return False
     commonest = np.bincount(codes[known]).max() / known.sum()
-    return commonest ** (known.sum() - len(np.unique(people[known]))) < _BY_CHANCE
+    return bool(commonest ** (known.sum() - len(np.unique(people[known]))) < _BY_CHANCE)
 
 
 def _advice(frame: pd.DataFrame, table: Table, label: str, people: np.ndarray) -> str:
     treatment, constant = table.encoding.treatment, ""
-    if treatment in table.columns:
+    if treatment is not None and treatment in table.columns:
         arms = _codes(frame.iloc[:, table.positions[treatment]])
         constant = f", and {treatment!r} is constant in each" * _is_constant_within(people, arms)
     return (
