@@ -13,12 +13,13 @@ from miate.support.guest import guest
 if TYPE_CHECKING:  # The list of public names, for editors and for `__getattr__`.
     from miate import datasets, diagnostics
     from miate.analyses.custom import EstimatingEquation
-    from miate.analyses.descriptive import GLM, Mean, Proportion, Quantile
+    from miate.analyses.descriptive import Mean, Proportion, Quantile
     from miate.analyses.effects.balancing import Balancing
     from miate.analyses.effects.estimators import AIPW, IPW, Regression
     from miate.analyses.effects.matching import Matching
     from miate.analyses.effects.targeting import TMLE
-    from miate.api import analyze, causal_model, estimate, pool
+    from miate.analyses.regression.estimator import GLM
+    from miate.api import analyze, causal_model, estimate, pool, regress
     from miate.data.survival_outcome import Survival
     from miate.diagnostics.tipping import Sensitivity
     from miate.errors import MiateError, MiateWarning

@@ -1,4 +1,4 @@
-"""The three stages, and `estimate`, which calls them in a row."""
+"""The three stages, and `estimate` and `regress`, which call them in a row."""
 
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Literal
@@ -14,6 +14,7 @@ from miate.questions.answer import conclude
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare, taken
 from miate.questions.declare import declare_effect
 from miate.questions.measurement import measure
+from miate.questions.regressing import prepare_regression
 from miate.reading.entries import NaValues
 from miate.result import Influence, Result
 from miate.support.guest import guest
@@ -110,6 +111,54 @@ def estimate(
         progressbar: Whether to show progress on stderr.
     """
     return _in_one_call(prepare, **locals())
+
+
+def regress(
+    data: Any,
+    formula: str | Mapping[str, str],
+    *,
+    family: str | None = None,
+    link: str | None = None,
+    event: object = None,
+    by: Hashable | None = None,
+    weights: Hashable | None = None,
+    strata: Hashable | None = None,
+    cluster: Hashable | None = None,
+    subset: Hashable | None = None,
+    frequency: Hashable | None = None,
+    imputation: Literal["auto", "causal", "flexible"] = "auto",
+    missingness: str | Mapping[Any, str] = "MAR",
+    families: Mapping[Any, Family] | None = None,
+    auxiliary: Names = (),
+    na_values: NaValues = None,
+    keep_default_na: bool = True,
+    m: int = 100,
+    level: float = 0.95,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 2,
+    cores: int | None = None,
+    target_accept: float = 0.8,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> Result:
+    """Fit a regression to data with missing values.
+
+    Args:
+        data: A pandas or polars DataFrame, or the path of a file.
+        formula: Such as "sbp ~ bmi + bs(age, df=4)", "cases ~ age + offset(log(years))",
+            "Surv(days, status == 2) ~ age + strata(site)" or "case ~ smoker + strata(pair)".
+            Several, in a dict by name, share one imputation.
+        family: "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "ordinal" or
+            "multinomial". By default it follows the response.
+        link: "log" or "identity" makes a binomial model give risk ratios or risk differences.
+            "probit" and "inverse" are known too. By default it is the family's usual one.
+        event: The level of a two-level response, or the status, that counts.
+        by: A column; the model is fitted at each of its levels.
+
+    `estimate` describes the other arguments.
+    """
+    return _in_one_call(prepare_regression, **locals())
 
 
 def _in_one_call(

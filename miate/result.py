@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 import xarray as xr
 
+from miate.analyses.describing import as_printed
+from miate.analyses.regression.term_tests import term_tests
 from miate.display.displayed import Displayed
 from miate.imputation.families import Family
 from miate.models import Fit
@@ -22,6 +24,7 @@ from miate.support.wrapper import Wrapper, wrap
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from miate.analyses.regression.predictions import Predictions
     from miate.analyses.survival.curves import Curves
     from miate.diagnostics import Diagnosis
 
@@ -79,14 +82,17 @@ class Result(Wrapper[Answer], Displayed):
     def m(self) -> int:
         return self._plain.m
 
-    def summary(self, *, means: bool = False) -> pd.DataFrame:
+    def summary(self, *, means: bool = False, exponentiate: bool = False) -> pd.DataFrame:
         """A row for each estimator and term; with `means`, also for each arm's mean.
 
         `mc_se` is the Monte Carlo error of the estimate. `p_value` tests a difference of 0, or a
         ratio of 1. It and the interval use a t distribution with `df` degrees of freedom. If any
         estimate lies outside what the outcome allows, a last column `note` says "impossible" there.
+
+        `exponentiate` turns a model's coefficients and their intervals into odds, rate or hazard
+        ratios. As for every ratio, the errors stay those of the logarithm.
         """
-        return self._plain.summary(means=means)
+        return self._plain.exponentiated(exponentiate).summary(means=means)
 
     def confint(
         self,
@@ -95,13 +101,15 @@ class Result(Wrapper[Answer], Displayed):
         level: float | None = None,
         means: bool = False,
         estimator: str | None = None,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """Confidence intervals, of every estimator or of one.
 
         `method` is "wald" (from the standard error), "quantile" (from the wild bootstrap),
         "simultaneous" (a bootstrap band that covers all the rows shown at once) or "rubin".
         """
-        return self._plain.confint(method, level=level, means=means, estimator=estimator)
+        pooled = self._plain.exponentiated(exponentiate)
+        return pooled.confint(method, level=level, means=means, estimator=estimator)
 
     def joint_test(self) -> pd.DataFrame:
         """For each estimator, a test of no effect: in any arm, in any subgroup, at any time.
@@ -111,19 +119,41 @@ class Result(Wrapper[Answer], Displayed):
         """
         return self._plain.joint_test()
 
+    def term_tests(self) -> pd.DataFrame:
+        """For a regression: a test of each term of the formula, such as a factor or a spline.
+
+        The columns are as in `joint_test`. Under `by`, each term is tested in each subgroup, and
+        "by subgroup" tests that it is the same in all.
+        """
+        return term_tests(self._plain)
+
+    def predict(self, at: Any, *, estimator: str | None = None) -> "Predictions":
+        """For a regression: its mean, risk or ratio at chosen values, with a band and a plot.
+
+        The columns that are left out keep their median, or their commonest level. A Cox or a
+        conditional logistic model gives ratios to a row that has those in every column.
+
+        Args:
+            at: A column, for its whole range; a dict of values by column, for all their
+                combinations, in which None is the whole range; or a DataFrame of points.
+            estimator: The model's name; by default the last.
+        """
+        from miate.analyses.regression.predictions import predict
+
+        return predict(self._plain, at, estimator)
+
     def baseline(self, *, formatted: bool = False, m: int = 20) -> pd.DataFrame:
         """Table 1: the confounders by arm, as observed and as imputed.
 
         The last columns are standardised mean differences between the arms: before imputation,
-        after it, and under each estimator's weights.
+        after it, and under each estimator's weights. A regression's has the variables of its
+        formula, by the response if that is an event.
 
         Args:
             formatted: Give text such as "43.2 (11.8)", as a journal prints it, and not numbers.
             m: The number of imputed data sets to average over.
         """
-        from miate.analyses.effects.paper.baseline import as_printed, baseline
-
-        table = baseline(self._plain, m)
+        table = self._plain.baseline(m)
         return as_printed(table) if formatted else table
 
     def comparison(self) -> pd.DataFrame:
@@ -132,7 +162,7 @@ class Result(Wrapper[Answer], Displayed):
         `rows` is the number that each used. `note` has any reason to doubt one, or why there is
         none.
         """
-        from miate.reporting.complete_cases import comparison
+        from miate.analyses.complete_cases import comparison
 
         return comparison(self._plain)
 

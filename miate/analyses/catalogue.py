@@ -5,18 +5,20 @@ from typing import Any
 
 from miate.analyses.analysis import Estimator
 from miate.analyses.custom import Function
-from miate.analyses.descriptive import GLM, Mean, Proportion, Quantile
+from miate.analyses.descriptive import Mean, Proportion, Quantile
 from miate.analyses.effects.balancing import Balancing
 from miate.analyses.effects.estimators import AIPW, IPW, Regression
 from miate.analyses.effects.matching import Matching
 from miate.analyses.effects.targeting import TMLE
+from miate.analyses.regression.estimator import GLM, RegressionModel
 from miate.errors import MiateError, suggest
 
 _NAMED = Regression(), IPW(), IPW(normalize=False), AIPW(), Matching(), TMLE(), Balancing()
 BY_NAME: dict[str, Estimator] = {estimator._label: estimator for estimator in _NAMED}
 #: Those that can be saved, and written on the command line.
 BUILT_IN: dict[str, Any] = {
-    kind.__name__: kind for kind in (*map(type, _NAMED), Mean, Proportion, Quantile, GLM)
+    kind.__name__: kind
+    for kind in (*map(type, _NAMED), Mean, Proportion, Quantile, GLM, RegressionModel)
 }
 
 

@@ -1,34 +1,25 @@
-"""Estimators with no treatment in sight: means, proportions, quantiles and GLM coefficients."""
+"""Estimators with no treatment in sight: means, proportions and quantiles."""
 
 from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import Literal
 
 import numpy as np
 from scipy import special
 
 from miate.analyses.analysis import Analysis, Estimator
 from miate.analyses.effects.events import trials
-from miate.analyses.few_clusters import between_shares
 from miate.analyses.part import Part
 from miate.analyses.sample import Sample
 from miate.analyses.scoring import Scoring
 from miate.data.table import Column, Table
-from miate.errors import MiateError, require_choice, suggest
-from miate.formulas.algebra import split, variables
-from miate.formulas.design_matrix import Design
+from miate.errors import MiateError, suggest
 from miate.seams.estimates import Estimates, Term
 from miate.seams.needs import Relation
 from miate.seams.sampling_design import effective_count
 from miate.support.doubts import headed
-from miate.working_models.glm import GLMFit, fit_glm, hat_values, mean_and_slope
-from miate.working_models.orthonormal import Basis
 
-_MODELS = {"gaussian": "linear", "binomial": "logistic", "poisson": "poisson"}
 _FEWEST_IN_TAIL = 5
-# A fitted probability, or a count relative to the mean, this near its bound is on its way there.
-_AT_BOUND = 1e-6
 
 
 def _means(terms: tuple[Term, ...], values: np.ndarray, weights: np.ndarray) -> Estimates:
@@ -236,102 +227,3 @@ def _quantiles(
     places = weights[order].cumsum() - weights[order] / 2
     places = (places - places[0]) / (places[-1] - places[0])
     return np.interp(levels, places, values[order]), values[order[np.abs(places - q).argmin()]]
-
-
-@dataclass(frozen=True)
-class GLM(Estimator):
-    """The coefficients of "response ~ terms", with the family's canonical link.
-
-    Their variance is the sandwich, which does not need the model to be right.
-    """
-
-    formula: str
-    family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
-    _: KW_ONLY
-    name: str | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("family", self.family, _MODELS)
-        response, terms = split(self.formula)
-        if response in variables(terms):
-            raise MiateError(f"{response!r} is on both sides of the formula {self.formula!r}.")
-
-    def _relations(self, analysis: Analysis) -> list[Relation]:
-        return [Relation(*split(self.formula))]
-
-    def _columns(self, analysis: Analysis) -> tuple[str, ...]:
-        response, terms = split(self.formula)
-        return (response, *variables(terms))
-
-    def _part(self, label: str, analysis: Analysis, table: Table) -> Part:
-        (response, right), model = split(self.formula), _MODELS[self.family]
-        what = f"the {model} regression {self.formula}"
-        scoring = Scoring.of(table[response], "The response", indicator=model == "logistic")
-        scoring.require_model(model, f"family={self.family!r}")
-        design = Design(right, table)
-        if reasons := " ".join(design.dropped.values()):
-            raise MiateError(f"Not every coefficient of {what} exists. {reasons}")
-        names = ("Intercept", *design.names)
-        shares = between_shares(design, table)
-        terms = tuple(
-            Term(label, name, coefficients=len(names), cluster_coefficients=float(count))
-            for name, count in zip(names, np.r_[1, shares] * shares.sum(), strict=True)
-        )
-
-        def fitted(sample: Sample) -> tuple[Basis, GLMFit]:
-            matrix, y = (
-                design.matrix(sample.values).T[:, sample.rows],
-                scoring(sample.column(response)),
-            )
-            if len(y) <= len(names):
-                raise MiateError(f"{len(y)} rows{sample.where} are too few for {what}.")
-            basis = Basis(matrix)
-            if basis.redundant.size:
-                raise MiateError(
-                    f"{names[basis.redundant[0]]!r} is constant or repeats other "
-                    f"terms{sample.where}, so it has no coefficient in {what}. Remove it."
-                )
-            fit = fit_glm(model, basis.coordinates, y, sample.weights, what + sample.where)
-            if model != "linear":
-                _refuse_separation(model, fit.eta, y, matrix, names, what + sample.where)
-            return basis, fit
-
-        def run(sample: Sample) -> Estimates:
-            basis, fit = fitted(sample)
-            scores = fit.design * (len(fit.score) * fit.score)
-            influence = basis.original(fit.inverse_hessian) @ scores
-            return Estimates(terms, basis.original(fit.coefficients), influence)
-
-        def leverage(sample: Sample) -> np.ndarray:
-            fit = fitted(sample)[1]
-            return hat_values(fit.design, mean_and_slope(model, fit.eta)[1])
-
-        coded = f" (for {scoring.label})" * (scoring.label != response)
-        return Part(f"the coefficients of {what}{coded}", run, leverage)
-
-
-def _refuse_separation(
-    model: str,
-    eta: np.ndarray,
-    y: np.ndarray,
-    matrix: np.ndarray,
-    names: tuple[str, ...],
-    what: str,
-) -> None:
-    """Refuse a fit in which rows predicted perfectly are all that determine some coefficient."""
-    if model == "logistic":
-        perfect = np.abs(eta) > -np.log(_AT_BOUND)
-        apart = np.array_equal(eta > 0, y)
-    else:
-        perfect, apart = eta < np.log(_AT_BOUND * (y.mean() or 1.0)), False
-    if apart or perfect.all():
-        pull = np.abs((matrix - matrix.mean(axis=1, keepdims=True)) @ (y - y.mean()))
-        culprit = int(np.argmax(pull[1:] / matrix[1:].std(axis=1))) + 1 if pull[1:].any() else 0
-    elif perfect.any() and (lost := Basis(matrix[:, ~perfect]).redundant).size:
-        culprit = lost[0]
-    else:
-        return
-    raise MiateError(
-        f"Separation: {names[culprit]!r} predicts the response perfectly in some rows, so its "
-        f"coefficient in {what} is infinite. Merge rare levels, or remove the term."
-    )

@@ -1,7 +1,7 @@
 """Pooled estimates with the plan that gave them: all that a part's checks and tables may read."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import pandas as pd
@@ -40,7 +40,9 @@ class Findings(Pooled):
     @property
     def is_as_planned(self) -> bool:
         """Whether it has the terms of its plan, which a contrast has not."""
-        return self.plan is not None and set(self.plan.terms) <= set(self.terms)
+        return self.plan is not None and {(t.estimator, t.term) for t in self.plan.terms} <= {
+            (t.estimator, t.term) for t in self.terms
+        }
 
     @property
     def planned(self) -> Plan:
@@ -63,8 +65,24 @@ class Findings(Pooled):
     def measure(self) -> str:
         """Such as "risk ratio", if every main term is one."""
         parts = self.plan.parts if self.plan else {}
-        measures = {parts[name].measure if name in parts else "" for name in self.estimators}
+        measures = {
+            term.ratio * term.log
+            or (parts[term.estimator].measure if term.estimator in parts else "")
+            for term in self.terms
+            if term.primary
+        }
         return measures.pop() if len(measures) == 1 else ""
+
+    @property
+    def in_print(self) -> Self:
+        """As a paper gives it: with ratios for their logarithms, and without intercepts."""
+        if not any(term.source for term in self.terms):
+            return self
+        terms = (
+            replace(t, log=t.log or bool(t.ratio), primary=t.primary and not t.is_baseline)
+            for t in self.terms
+        )
+        return replace(self, terms=tuple(terms))
 
     @property
     def parts(self) -> list[Part]:
@@ -84,6 +102,14 @@ class Findings(Pooled):
         """For a column of estimates with their intervals."""
         measure = self.measure or "estimate"
         return f"{measure[0].upper()}{measure[1:]} ({self.confidence})"
+
+    def baseline(self, m: int) -> pd.DataFrame:
+        parts = self.plan.distinct_parts if self.plan else []
+        # An effect's table says more than a regression's.
+        for part in sorted(parts, key=lambda part: not part.measure):
+            if (table := part.baseline(self, m)) is not None:
+                return table
+        raise NotApplicable("No causal estimator or regression was used, so there is no Table 1.")
 
     def title(self, *labels: str) -> str:
         """Estimators, as a paper names them."""

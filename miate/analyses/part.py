@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from miate.analyses.sample import Sample, Subgroup
 from miate.data.table import Table
@@ -49,6 +50,10 @@ class Part:
         """Each row's hat value. With None, all rows share the terms' `coefficients` equally."""
         return self._leverage(sample) if self._leverage else None
 
+    def carriers(self, label: str) -> np.ndarray | None:
+        """As `TableEstimator.carriers`, for any one of its terms."""
+        return None
+
     def doubts(self, rehearsals: Sequence[Any]) -> Iterable[Doubt]:
         """Those that hold however the gaps are filled."""
         return ()
@@ -80,6 +85,10 @@ class Part:
     def tables(self) -> Mapping[str, Callable[[Any], Iterable[TextTable]]]:
         """By their place in a paper, which is one of `reporting.manuscript.PLACES`."""
         return {}
+
+    def baseline(self, findings: Any, m: int) -> pd.DataFrame | None:
+        """Table 1, over `m` imputed data sets."""
+        return None
 
     def figures(self, findings: Any) -> Iterable[tuple[str, Drawing]]:
         """Each with its caption."""

@@ -41,7 +41,10 @@ class Plan:
     def __init__(self, analysis: Analysis, source: Table) -> None:
         self.analysis, self.source, self._imputed = analysis, source, frozenset(source.incomplete)
         self.thread_safe = not any(map(analysis.reads_any_column, analysis.estimators))
-        self.columns = analysis.columns
+        strata = (name for relation in analysis.relations for name in relation.strata)
+        self.columns = tuple(
+            dict.fromkeys([*analysis.columns, *filter(source.columns.__contains__, strata)])
+        )
         with collecting() as doubts, single_threaded_blas():
             self.table = table = _encoded(analysis, source)
             by = analysis.by
@@ -88,6 +91,16 @@ class Plan:
     @property
     def distinct_parts(self) -> list[Part]:
         return list(dict.fromkeys(self.parts.values()))
+
+    @property
+    def carriers(self) -> np.ndarray | None:
+        own = [self.parts[term.estimator].carriers(term.estimator) for term in self.terms]
+        if all(rows is None for rows in own):
+            return None
+        return np.array([np.arange(len(self.table)) if rows is None else rows for rows in own])
+
+    def rehearsals(self, part: Part) -> list[Sample]:
+        return [sample for (own, _), sample in self._rehearsals.items() if own is part]
 
     def part(self, kind: type[Kind]) -> Kind | None:
         return next((part for part in self.parts.values() if isinstance(part, kind)), None)

@@ -41,5 +41,5 @@ def carry_out(flags: Flags, analyse: "Callable[[pd.DataFrame, NaValues, Flags], 
             from miate.cli import output
 
             result = analyse(data, na_values, flags)
-        output.show(result, flags["format"], flags["verbatim"])
+        output.show(output.on_scale(result, flags), flags["format"], flags["verbatim"])
         output.write_files(result, flags)

@@ -17,6 +17,10 @@ from miate.storage.spreadsheets import as_text, warn_of_apostrophes
 from miate.support.wrapper import unwrap, wrap
 
 
+def on_scale(result: Result, flags: Mapping[str, Any]) -> Result:
+    return wrap(Result, unwrap(result).exponentiated(flags.get("exponentiate", False)))
+
+
 def show(result: Result, format: str, verbatim: bool) -> None:
     if format == "json":
         click.echo(json.dumps(_record(result), indent=2, allow_nan=False))

@@ -1,5 +1,6 @@
-"""The stages of `miate.estimate`, with their arguments taken from flags."""
+"""The stages of `miate.estimate` and `miate.regress`, with their arguments taken from flags."""
 
+import re
 import secrets
 import sys
 from collections.abc import Collection
@@ -22,6 +23,7 @@ from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import require_level
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
 from miate.questions.measurement import measure
+from miate.questions.regressing import prepare_regression
 from miate.reading.entries import NaValues, as_number
 from miate.result import Influence, Result
 from miate.storage.export import check_export
@@ -56,6 +58,28 @@ def estimate(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
         arguments |= _design_and_imputation(flags, columns)
         model, plan = prepare(data, **arguments, na_values=na_values)
     return _fit_and_pool(model, plan, m, flags)
+
+
+def regress(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
+    named = [_named(text) for text in flags["formula"]]
+    if len(named) > 1 and len({name for name, _ in named} - {None}) < len(named):
+        raise MiateError("Give each of several formulas its own name, as in 'crude: y ~ a'.")
+    arguments = _given(flags, ("link", "event", "by"))
+    arguments |= _design_and_imputation(flags, set(map(str, data.columns)))
+    require_count("m", m := flags.get("m", 100))
+    model, plan = prepare_regression(
+        data,
+        named[0][1] if named[0][0] is None else {str(name): text for name, text in named},
+        family=flags.get("response_family"),
+        na_values=na_values,
+        **arguments,
+    )
+    return _fit_and_pool(model, plan, m, flags)
+
+
+def _named(text: str) -> tuple[str | None, str]:
+    found = re.fullmatch(r"\s*([^~:=`()]+?)\s*[:=]\s*([^=].*~.*)", text, re.DOTALL)
+    return (found[1], found[2]) if found else (None, text)
 
 
 def _fit_and_pool(model: ImputationModel, plan: Plan, m: int, flags: Flags) -> Result:

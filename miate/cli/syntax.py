@@ -68,7 +68,7 @@ def call(flag: str, text: str, classes: Mapping[str, Any]) -> Any:
     def malformed() -> MiateError:
         return MiateError(
             f"{flag} cannot read {text!r}. Write a name, then in brackets any settings: numbers, "
-            "words or quoted text, as in Censored(0, 5) or Matching(matches=3)."
+            "words or quoted text, as in Censored(0, 5) or Quantile(bmi, q=0.9)."
         )
 
     def built(name: str, args: list[Any], keywords: dict[str, Any]) -> Any:

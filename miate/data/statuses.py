@@ -34,7 +34,7 @@ def read_statuses(status: Column, survival: Survival) -> tuple[list[int], int, l
     levels, keys = status.spelled, list(map(identity, status.spelled))
     has = f"The status {status.name!r} has the values {listing(levels, MOST_STATUSES)}"
     event = None if survival.event is None else _position("event", survival.event, status)
-    if survival.censored is not None:
+    if survival.censored:
         # A 0 that no row has says that none is censored.
         named = [x for x in survival.censored if identity(x) != 0 or {*keys} & NO]
         censored = sorted({_position("censored", level, status) for level in named})

@@ -12,3 +12,7 @@ def stratum_codes(frame: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     """0, 1, ... for each combination of these columns' values. A blank counts as a value."""
     codes = [pd.factorize(frame.iloc[:, locate(frame, name)])[0] for name in names]
     return np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()
+
+
+def has_blank(frame: pd.DataFrame, name: str) -> bool:
+    return bool(frame.iloc[:, locate(frame, name)].isna().any())

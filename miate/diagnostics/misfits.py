@@ -68,7 +68,11 @@ def finding(
         most = max(imputed, key=lambda other: (other == name, model.table[other].missing.sum()))
         return advise_sensitivity(text, model, most)
     # Both at once: another distribution alone can hide a missing term from this check.
-    if model.choice is None or model.purpose is None:
+    if model.choice is not None and model.purpose is None:
+        steps = [f"with {' + '.join(terms)} in the formula"] * bool(terms)
+        steps += [f"with families={{{name!r}: {family}}}"] * bool(family)
+        return Finding(text, f"Run the analysis again {' and '.join(steps)}.")
+    if model.choice is None:
         steps = [f"add {' + '.join(terms)} to its formula"] * bool(terms)
         steps += [f"give it the distribution {family}"] * bool(family)
         return Finding(text, f"In the model of {factor.name!r}, {' and '.join(steps)}.")

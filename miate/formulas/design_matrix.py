@@ -11,7 +11,7 @@ import numpy as np
 from miate.data.roles import Terms
 from miate.data.table import Column, Table
 from miate.errors import MiateError, raise_all, suggest
-from miate.formulas.algebra import parse, variables
+from miate.formulas.algebra import Monomial, parse, variables
 from miate.formulas.collinearity import redundant
 from miate.formulas.splines import Array
 from miate.formulas.transforms import Transform, fit_transform
@@ -27,6 +27,8 @@ class _Product(NamedTuple):
     name: str
     parts: tuple[tuple[Transform, int], ...]
     sources: tuple[str, ...]
+    #: The formula's term that it comes from.
+    term: str = ""
 
 
 class Design:
@@ -37,6 +39,8 @@ class Design:
     Attributes:
         names: The design columns without the intercept: fixed ones, then varying ones.
         sources: The table columns behind each of `names`.
+        terms: The formula's term behind each of `names`.
+        order: The places of `names`, in the order of the formula.
         variables: All the table columns behind `names`.
         inputs: Those of `variables` that vary.
         fixed: The design columns that use no varying column, shaped (rows, columns).
@@ -63,6 +67,9 @@ class Design:
         products = [products[j] for j in keep]
         self.names = tuple(column.name for column in products)
         self.sources = tuple(column.sources for column in products)
+        self.terms = tuple(column.term for column in products)
+        written = [_label(term) for term in parse(terms)]
+        self.order = sorted(range(len(products)), key=lambda j: written.index(self.terms[j]))
         used = {name for sources in self.sources for name in sources}
         self.variables = tuple(name for name in variables(terms) if name in used)
         self.inputs = tuple(name for name in self.variables if name in later)
@@ -133,6 +140,21 @@ class Design:
             )
         return matrix
 
+    @property
+    def references(self) -> dict[str, str]:
+        """By term, for a factor that stands alone, the name of the level that it leaves out."""
+        return {
+            transform.factor.label: name
+            for transform in self._main
+            for i, name in enumerate(transform.names)
+            if transform.contrasts is not None and i not in transform.contrasts
+        }
+
+    @property
+    def bases(self) -> set[str]:
+        """The terms that are a spline's or a polynomial's several columns."""
+        return {t.factor.label for t in self._main if t.contrasts is None and len(t.names) > 1}
+
     def reference_levels(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The indicator that each factor of three or more levels leaves out, given `variables`."""
         return {
@@ -188,11 +210,11 @@ def _expand(terms: Terms, table: Table) -> tuple[list[_Product], list[str]]:
     spanned: set[frozenset[tuple[Transform, bool]]] = {frozenset()}
     for term in parsed:
         transforms = [fitted[factor] for factor in term]
-        label = ":".join(factor.label for factor in term)
+        label = _label(term)
         _require_room(math.prod(len(transform.names) for transform in transforms) - 1, label)
         before = len(products)
         for coding in _codings(transforms, spanned):
-            products.extend(_products(coding))
+            products.extend(column._replace(term=label) for column in _products(coding))
             _require_room(len(products), label)
         if len(products) == before:
             empty.append(label)
@@ -202,6 +224,10 @@ def _expand(terms: Terms, table: Table) -> tuple[list[_Product], list[str]]:
         if counts[column.name] > 1 and column.sources == (column.name,):
             products[j] = column._replace(name=f"`{column.name}`")
     return products, empty
+
+
+def _label(term: Monomial) -> str:
+    return ":".join(factor.label for factor in term)
 
 
 def _require_room(columns: int, label: str) -> None:

@@ -59,6 +59,12 @@ class Expression:
         return ast.parse(self.code, mode="eval").body
 
     @property
+    def is_curve(self) -> bool:
+        """Whether it is a spline, a polynomial or a power of one column."""
+        is_basis = isinstance(tree := self.tree, ast.Call) and function_name(tree) in BASES
+        return len(self.variables) == 1 and (is_basis or "**" in self.code)
+
+    @property
     def label(self) -> str:
         """The factor in the name of a design column."""
         return self.variables[0] if self.plain else reveal(self.code)

@@ -97,7 +97,7 @@ def _dummies(factor: Expression, table: Table, reference: object) -> Transform:
     codes, name = column.distinct, column.name
     floats = not column.levels and table.frame[column.label].dtype.kind == "f"
     levels = [str(code) if floats else column.show(code) for code in codes]
-    base = 0 if reference is None else int(np.searchsorted(codes, _code(column, reference)))
+    base = 0 if reference is None else int(np.searchsorted(codes, code_of(column, reference)))
     label = factor.label
     return Transform(
         factor,
@@ -107,7 +107,7 @@ def _dummies(factor: Expression, table: Table, reference: object) -> Transform:
     )
 
 
-def _code(column: Column, level: object) -> np.float64:
+def code_of(column: Column, level: object) -> np.float64:
     """The encoded value of an observed level."""
     for code in column.distinct:
         if level in (column.levels[int(code)] if column.levels else float(code), column.show(code)):
@@ -192,7 +192,7 @@ def _compare(op: ast.cmpop, left: ast.expr, right: ast.expr, table: Table) -> Fu
     column = table[unhide(other.id)]
     if column.kind == "nominal" and not isinstance(op, ast.Eq | ast.NotEq):
         raise MiateError(f"the levels of {column.name!r} have no order. Compare with == or !=.")
-    sides = [_constant(_code(column, literal(text))), _encoded(column.name)]
+    sides = [_constant(code_of(column, literal(text))), _encoded(column.name)]
     return _apply(op, *(sides if text is left else sides[::-1]))
 
 

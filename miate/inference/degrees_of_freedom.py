@@ -18,7 +18,7 @@ def row_freedom(standardised: np.ndarray, coefficients: int) -> float:
 
     For several terms they are those of the Wishart distribution that is as noisy in all.
     """
-    count, n = standardised.shape
+    count, n = len(standardised), np.count_nonzero(standardised.any(axis=0))
     fourth = ((standardised**2).sum(axis=0) ** 2).sum()
     kurtosis = 3 * n * fourth / (count * (count + 2))
     # A normal term's fourth power is three times its squared variance. Heavy tails get no such

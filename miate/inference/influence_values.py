@@ -70,7 +70,7 @@ def influence_values(
             summaries.append(summary)
             progress.advance()
         values, tables = _at_centre(imputations, estimator, counts, threads, progress)
-        gamma = _covariance_with_scores(imputations, tables, values)
+        gamma = _covariance_with_scores(imputations, tables, values, estimator.carriers)
         some = tables[: _LEVERAGE_TABLES if imputations.has_gaps else 1]
         leverage = mean_leverage(estimator, map(imputations.recorded, some), design)
 
@@ -114,8 +114,10 @@ def _at_centre(
 
 
 def _covariance_with_scores(
-    imputations: Imputations, tables: list[Cells], values: np.ndarray
+    imputations: Imputations, tables: list[Cells], values: np.ndarray, carriers: np.ndarray | None
 ) -> np.ndarray:
+    if carriers is not None:  # A set's influence depends on the cells of all its rows.
+        values = np.take_along_axis(values, carriers[:, None], axis=2)
     (terms, draws, n), mean = values.shape, values.mean(axis=1, keepdims=True)
     batch = max(1, _BATCH_ROWS // n)
     parts = (slice(first, first + batch) for first in range(0, draws, batch))

@@ -18,10 +18,18 @@ def mean_leverage(
     estimator: TableEstimator, tables: Iterable[Values], design: SamplingDesign | None
 ) -> dict[str, np.ndarray]:
     """By estimator, over `tables`. A survey has none, so that its standard errors are the usual."""
-    if design is not None and design.is_survey:
+    if design is not None and design.is_survey and not _has_only_sets(estimator, design):
         return {}
     found = list(map(estimator.leverage, tables))
     return {label: np.mean([own[label] for own in found], axis=0) for label in found[0]}
+
+
+def _has_only_sets(estimator: TableEstimator, design: SamplingDesign) -> bool:
+    """Whether its clusters are the estimator's matched sets, and it has nothing else."""
+    if (carriers := estimator.carriers) is None or design.is_weighted:
+        return False
+    sets = {len(np.unique(rows)) for rows in carriers}
+    return sets == {len(design.stratum)} and len(design.stratum_sizes) == 1
 
 
 def with_leverage(
@@ -30,13 +38,16 @@ def with_leverage(
     """With `unshrunk_terms`, if there is any `leverage`."""
     if not leverage:
         return martingale
-    unshrunk = martingale.row_terms.copy()
+    unshrunk, design = martingale.row_terms.copy(), martingale.design
     for label, values in leverage.items():
         # One factor for all its terms keeps an effect the difference of its means.
         own = np.array([term.estimator == label for term in terms])
         main = own & [term.primary for term in terms]
         # Where information is missing, fewer rows' worth of data bear the same coefficients.
         unshrunk[own] *= _inflation(values * (1 + martingale.missing_odds[main].mean()))
+    if design is not None and design.is_clustered:  # Each set's total goes to its first row.
+        totals, unshrunk = design.cluster_sums(unshrunk), np.zeros_like(unshrunk)
+        unshrunk[:, np.unique(design.cluster, return_index=True)[1]] = totals
     return replace(martingale, unshrunk_terms=unshrunk)
 
 

@@ -100,7 +100,9 @@ class Pooled:
     def joint_test(self) -> pd.DataFrame:
         rows = []
         for estimator in self.estimators:
-            own = self.shown(False) & [term.estimator == estimator for term in self.terms]
+            own = self.shown(False) & [
+                t.estimator == estimator and not t.is_baseline for t in self.terms
+            ]
             rows.append((estimator, *self.test_of(own)))
         return pd.DataFrame(rows, columns=["estimator", "statistic", "df_effects", "df", "p_value"])
 
@@ -120,6 +122,19 @@ class Pooled:
     def bootstrap(self, *, means: bool = False) -> pd.DataFrame:
         columns = pd.MultiIndex.from_frame(self.table(means))
         return pd.DataFrame(self.replicates[:, self.shown(means)], columns=columns)
+
+    def exponentiated(self, wanted: bool = True) -> Self:
+        """With its main terms taken for logarithms."""
+        require_choice("exponentiate", wanted, (True, False))
+        if not wanted:
+            return self
+        if any(term.arm is not None and term.primary and not term.log for term in self.terms):
+            raise MiateError(
+                "exponentiate=True is for a model's coefficients, and this effect is a difference. "
+                'For a ratio, estimate it with scale="ratio" or "odds_ratio".'
+            )
+        terms = (replace(t, log=True, risk=False) if t.primary else t for t in self.terms)
+        return replace(self, terms=tuple(terms))
 
     def contrast(
         self,

@@ -17,6 +17,7 @@ def forest(
 ) -> Drawing:
     """Each estimate with its martingale interval, and Rubin's beneath where there is one."""
     require_choice("rubin", rubin, (True, False))
+    answer = answer.in_print
     table = answer.summary()
     widened = [
         f", df {df:.0f}" * wide

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from miate.analyses import complete_cases
 from miate.diagnostics.tipping import Sensitivity, tipping_sentences
 from miate.display.check import NotApplicable
 from miate.display.rounding import p_texts
 from miate.display.text_table import DASH, MINUS, TextTable, number
 from miate.questions.answer import Answer
-from miate.reporting import complete_cases
 
 PLACES = ("baseline", "outcomes", "estimates", "comparison", "robustness", "sensitivity")
 

@@ -75,13 +75,14 @@ def _kind_of_model(model: ImputationModel) -> Iterator[str]:
         yield model.explanation.replace(" is used", " was used")
     if model.is_flexible:
         yield (
-            "It regressed each incomplete column on the treatment, the outcome and the other "
-            "columns, on the scale of normal scores, with splines (curve and bend in the table), "
+            "It regressed each incomplete column on all the other columns in use, "
+            "on the scale of normal scores, with splines (curve and bend in the table), "
             "interactions and a varying spread under empirical Bayes shrinkage."
         )
-    if model.purpose and model.purpose.survival:
+    if model.needs and any(relation.status for relation in model.needs.relations):
+        by_arm = ", by arm" * bool(model.needs.splits)
         yield (
-            "The outcome entered as the status and a curve in the follow-up time, by arm."
+            f"The outcome entered as the status and a curve in the follow-up time{by_arm}."
             if model.is_flexible
             else "The outcome entered through proportional-hazards models."
         )

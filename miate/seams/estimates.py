@@ -45,6 +45,15 @@ class Term:
     versus: str = field(default="", compare=False)
     #: What tells it from the other terms of its quantity, as in "high vs placebo, t=2".
     brief: str = field(default="", compare=False)
+    #: For a slope, the formula's term that it belongs to.
+    source: str = field(default="", compare=False)
+    #: What its exponential is, such as "odds ratio", if that is how a paper gives it.
+    ratio: str = field(default="", compare=False)
+
+    @property
+    def is_baseline(self) -> bool:
+        """Whether it is a level that a model starts from, which nobody expects to be zero."""
+        return self.quantity in ("intercept", "threshold")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +88,10 @@ class TableEstimator(Protocol):
 
     @property
     def thread_safe(self) -> bool: ...
+
+    @property
+    def carriers(self) -> np.ndarray | None:
+        """(term, row): where rows are matched in sets, the one that holds each one's influence."""
 
     def __call__(self, values: Values, /) -> Estimates:
         """Estimate on the table that these imputed columns complete."""

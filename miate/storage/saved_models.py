@@ -16,7 +16,7 @@ from miate.imputation.declaring.conditionals import Conditional, Missingness, St
 from miate.imputation.declaring.flexible_chain import FlexibleConditional, Part
 from miate.imputation.model import Choice, ImputationModel
 from miate.questions.asking import plan_for
-from miate.seams.needs import Needs
+from miate.seams.needs import Needs, Relation
 from miate.storage.json_values import pack_fields, pack_named, unpack, unpack_named
 from miate.storage.saved_families import AbsentFamily, Offered, build_family, describe_family
 from miate.storage.saved_priors import AbsentPrior, build_prior, describe_prior
@@ -54,6 +54,7 @@ def describe_model(model: ImputationModel) -> Spec:
     return {
         "conditionals": list(map(_describe_conditional, model.conditionals)),
         "roles": _describe(model.purpose),
+        "needs": None if model.needs is None or model.purpose else _describe_needs(model.needs),
         "integrate": bool(model.integrate),
         "choice": _describe_choice(model.choice),
         "assumption": model.assumption,
@@ -132,7 +133,16 @@ def _kind(spec: Spec) -> Callable[..., Conditional]:
     )
 
 
+def _describe_needs(needs: Needs) -> Spec:
+    relations = list(map(_describe, needs.relations))
+    return pack_fields(needs, ("covariates", "subgroups")) | {"relations": relations}
+
+
 def _build_needs(spec: Spec) -> Needs | None:
+    """Those of an effect follow from its roles."""
+    if own := spec.get("needs"):
+        relations = tuple(Relation(**unpack_named(relation)) for relation in own["relations"])
+        return Needs(relations, unpack(own["covariates"]), unpack(own["subgroups"]))
     roles = _build_roles(spec["roles"])
     return None if roles is None else effect_needs(roles)
 

@@ -40,6 +40,10 @@ def _is_binary(y: np.ndarray) -> np.ndarray:
     return (y == 0) | (y == 1)
 
 
+def _is_share(y: np.ndarray) -> np.ndarray:
+    return (y >= 0) & (y <= 1)
+
+
 def _is_code(y: np.ndarray) -> np.ndarray:
     return (y >= 0) & (y % 1 == 0)
 
@@ -54,7 +58,7 @@ def _counts(y: np.ndarray) -> np.ndarray:
 
 FAMILIES = {
     "gaussian": Family(("identity", "log"), "finite", np.isfinite, len),
-    "binomial": Family(("logit", "probit", "log", "identity"), "0 or 1", _is_binary, _rarer),
+    "binomial": Family(("logit", "probit", "log", "identity"), "from 0 to 1", _is_share, _rarer),
     "poisson": Family(("log", "identity"), "0 or more", lambda y: y >= 0, np.count_nonzero),
     "negative_binomial": Family(("log",), "0 or more", lambda y: y >= 0, np.count_nonzero),
     "gamma": Family(("log", "inverse", "identity"), "positive", lambda y: y > 0, len),

@@ -13,6 +13,7 @@ from miate.analyses.plan import Plan
 from miate.data.roles import Roles
 from miate.data.survey import DesignColumns, Survey
 from miate.data.table import Table
+from miate.support.doubts import unannounced
 
 SMOOTH = ("regression", "ipw", "ipw_ht", "aipw")
 ALL = (*SMOOTH, "matching")
@@ -51,7 +52,8 @@ def plan_of(table, roles, estimators, design=None, **options):
     if design is not None:
         survey = Survey(DesignColumns(), design, table.frame, np.arange(len(table)))
         table = Table.of(survey, table.columns, table.encoding)
-    return Plan(Analysis(read_estimators(estimators), roles=roles, **options), table)
+    with unannounced():
+        return Plan(Analysis(read_estimators(estimators), roles=roles, **options), table)
 
 
 def arms_of(plan):

@@ -21,7 +21,6 @@ from tables import encode
 from miate import IPW, Matching, Mean, Regression
 from miate.data.roles import Roles
 from miate.errors import MiateError
-from miate.support.doubts import unannounced
 
 EVERY = (*ALL, Matching(2, "propensity"))
 
@@ -97,8 +96,7 @@ def test_units_do_not_matter(outcome, model, factor):
 def test_the_higher_of_two_outcomes_counts_as_one(levels):
     d = curved(300)
     recoded = d.assign(event=d.event.map(dict(enumerate(levels))))
-    with unannounced():
-        study = analysis(recoded, ALL, "event", scale="ratio")
+    study = analysis(recoded, ALL, "event", scale="ratio")
     assert kinds(study) == ["guessed_event"] * (levels == (1, 2))
     assert_same(study({}), estimate(d, ALL, "event", scale="ratio"))
     assert study.description.endswith(f"on event = {levels[1]}, as a risk ratio")

@@ -165,7 +165,7 @@ def test_extrapolation_fails_five_checks_and_skips_the_causal_ones(extrapolated)
 
 
 def test_a_result_without_its_question_skips_the_arms(scenario_a):
-    assert "balance" in wrap(Result, replace(unwrap(scenario_a), question=None)).diagnose().skipped
+    assert "balance" in wrap(Result, replace(unwrap(scenario_a), plan=None)).diagnose().skipped
 
 
 def test_wrong_arguments_are_named(scenario_a):

@@ -44,7 +44,7 @@ class NormalMean:
 
 
 class Average:
-    terms, thread_safe = (Term("average", "y"),), False
+    terms, thread_safe, carriers = (Term("average", "y"),), False, None
 
     def __call__(self, values):
         y = values["y"]

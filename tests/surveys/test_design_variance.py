@@ -21,7 +21,7 @@ class WeightedNormalMean:
     """y is taken to be normal with a variance of 1. Every other row is seen."""
 
     row_count, has_gaps = N, True
-    terms, thread_safe = (Term("average", "y"),), False
+    terms, thread_safe, carriers = (Term("average", "y"),), False, None
 
     def __init__(self):
         rng, cluster = np.random.default_rng(1), np.arange(N) // (N // CLUSTERS)

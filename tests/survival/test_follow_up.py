@@ -8,7 +8,6 @@ from survival.cohorts import AT, COHORT, analysis, estimate
 import miate
 from miate import MiateError, Survival
 from miate.questions.asking import DEFAULT_ESTIMATORS, prepare
-from miate.questions.declare import declare_effect
 
 DAYS = pd.to_timedelta(COHORT.time, unit="D")
 
@@ -16,7 +15,7 @@ DAYS = pd.to_timedelta(COHORT.time, unit="D")
 def asked(frame=COHORT, outcome=None, estimators=DEFAULT_ESTIMATORS, declared=(), **options):
     roles = {"treatment": "a", "confounders": ["x1", "x2"]} | dict(declared)
     outcome = outcome or Survival("time", "cause", AT)
-    return prepare(declare_effect(frame, outcome=outcome, **roles), estimators, **options)[1]
+    return prepare(frame, estimators, outcome=outcome, **roles, **options)[1]
 
 
 def spelled(*levels):

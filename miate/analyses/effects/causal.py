@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import pandas as pd
+
 from miate.analyses.analysis import Analysis
 from miate.analyses.effects import arm_means
 from miate.analyses.effects.arm_sample import ArmMean, ArmSample, Designs
@@ -13,7 +15,7 @@ from miate.analyses.effects.effect import Effect
 from miate.analyses.effects.method import Method
 from miate.analyses.effects.paper import sentences
 from miate.analyses.effects.paper.arm_outcomes import outcome_table
-from miate.analyses.effects.paper.baseline import baseline_tables
+from miate.analyses.effects.paper.baseline import baseline, baseline_tables
 from miate.analyses.effects.paper.e_values import e_value_table
 from miate.analyses.findings import Findings
 from miate.analyses.survival import arm_losses
@@ -70,6 +72,9 @@ class _Reported(Effect):
 
     def tables(self) -> Mapping[str, Callable[[Findings], Iterable[TextTable]]]:
         return {"baseline": baseline_tables, "outcomes": outcome_table, "robustness": e_value_table}
+
+    def baseline(self, findings: Findings, m: int) -> pd.DataFrame:
+        return baseline(findings, m)
 
     def figures(self, findings: Findings) -> Iterable[tuple[str, Drawing]]:
         return curve_drawings(findings) if self.roles.survival else ()

@@ -42,7 +42,7 @@ def matched_design(
     # To the rest of the model these are constants, as the intercept is.
     design.sources = tuple(() if added.keys() & set(names) else names for names in design.sources)
     design.variables = tuple(name for name in design.variables if name not in added)
-    design.notes = ()
+    design.dropped = {}
     return design
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from miate.analyses.describing import moments
 from miate.analyses.effects.arm_sample import ArmSample
 from miate.analyses.effects.effect import Effect
 from miate.analyses.effects.population import Population
@@ -100,14 +101,6 @@ class ComparedArms:
 
     def split(self, rows: np.ndarray) -> list[np.ndarray]:
         return [rows[self.arm[rows] == arm] for arm in range(len(self.names))]
-
-
-def moments(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's mean, and its variance with the usual n - 1."""
-    mean = weights @ x / weights.sum()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        unbiased = 1 / np.float64(1 - 1 / effective_count(weights))
-        return mean, weights @ (x - mean) ** 2 / weights.sum() * unbiased
 
 
 def standardised_differences(

@@ -5,13 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from miate.analyses.describing import moments
 from miate.analyses.effects.checks.comparability import EDGES, LEAST_CHANCE, unlikely
-from miate.analyses.effects.checks.compared_arms import (
-    ComparedArms,
-    moments,
-    where,
-    without_empty_subgroup,
-)
+from miate.analyses.effects.checks.compared_arms import ComparedArms, where, without_empty_subgroup
 from miate.analyses.effects.checks.remedies import comparability_and_advice
 from miate.analyses.effects.effect import effect_of
 from miate.analyses.findings import Findings, findings_of

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from miate.analyses.effects.checks.compared_arms import moments
+from miate.analyses.describing import moments
 from miate.analyses.effects.effect import Effect, effect_of
 from miate.analyses.findings import Findings
 from miate.analyses.survival.time_to_event import TimeToEvent

@@ -1,103 +1,53 @@
 """Table 1: the confounders by arm, as observed and as imputed, and how far the arms differ."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from miate.analyses.describing import KEYS, Variable, as_printed
 from miate.analyses.effects.checks.compared_arms import (
     PROPENSITY_WEIGHTS,
     ComparedArms,
-    moments,
     standardised_differences,
     weightings,
 )
 from miate.analyses.effects.effect import Effect, effect_of
 from miate.analyses.findings import Findings
 from miate.analyses.plan import Plan
-from miate.data.table import Column
 from miate.display.check import TABLES, NotApplicable
-from miate.display.displayed import decimals
-from miate.display.text_table import TextTable, number
+from miate.display.text_table import TextTable
 from miate.formulas import algebra as formulas
 from miate.formulas.covariates import covariates
 from miate.support.threads import single_threaded_blas
 
-KEYS = ["variable", "level", "statistic"]
-_SUMMARIES = ("mean", "sd", "median", "q1", "q3")
-# A mean this many standard deviations from the median does not describe a typical row.
-_SKEWED = 0.2
+
+def _differences(
+    variable: Variable,
+    values: np.ndarray,
+    arms: Sequence[np.ndarray],
+    sampling: np.ndarray,
+    adjusted: Mapping[str, np.ndarray],
+) -> np.ndarray:
+    """(key, 1 + adjustment): on the row of the mean, or of each level's percentage."""
+    found = np.full((len(variable.keys), 1 + len(adjusted)), np.nan)
+    arms = [rows[~np.isnan(values[rows])] for rows in arms]
+    if all(map(len, arms)):
+        x = variable.matrix(values)
+        before, after = standardised_differences(x, arms, sampling, adjusted, variable.has_levels)
+        shown = [statistic in ("mean", "percent") for *_, statistic in variable.keys]
+        found[shown] = np.column_stack([before, *after.values()])
+    return found
 
 
-@dataclass(frozen=True)
-class _Variable:
-    column: Column
-    has_levels: bool
-
-    @property
-    def keys(self) -> list[tuple[str, str, str]]:
-        name, levels = self.column.name, map(self.column.show, self.column.distinct)
-        keys = [(name, "", statistic) for statistic in _SUMMARIES]
-        if self.has_levels:
-            keys = [(name, level, kind) for level in levels for kind in ("count", "percent")]
-        return keys + [(name, "", "missing")] * bool(self.column.missing.any())
-
-    def _matrix(self, values: np.ndarray) -> np.ndarray:
-        return (
-            1.0 * (values[:, None] == self.column.distinct) if self.has_levels else values[:, None]
-        )
-
-    def describe(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """A number for each of `keys`."""
-        found, seen = np.full(len(self.keys), np.nan), ~np.isnan(values)
-        if self.column.missing.any():
-            found[-1] = np.count_nonzero(~seen)
-        if seen.any():
-            x, weights = self._matrix(values[seen]), weights[seen]
-            mean, variance = moments(x, weights)
-            if self.has_levels:
-                numbers = np.column_stack([x.sum(axis=0), 100 * mean]).ravel()
-            else:
-                numbers = np.array([*mean, *np.sqrt(variance), *_quartiles(x[:, 0], weights)])
-            found[: len(numbers)] = numbers
-        return found
-
-    def differences(
-        self,
-        values: np.ndarray,
-        arms: Sequence[np.ndarray],
-        sampling: np.ndarray,
-        adjusted: Mapping[str, np.ndarray],
-    ) -> np.ndarray:
-        """(key, 1 + adjustment): on the row of the mean, or of each level's percentage."""
-        found = np.full((len(self.keys), 1 + len(adjusted)), np.nan)
-        arms = [rows[~np.isnan(values[rows])] for rows in arms]
-        if all(map(len, arms)):
-            x = self._matrix(values)
-            before, after = standardised_differences(x, arms, sampling, adjusted, self.has_levels)
-            shown = [statistic in ("mean", "percent") for *_, statistic in self.keys]
-            found[shown] = np.column_stack([before, *after.values()])
-        return found
-
-
-def _quartiles(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The median, then the other two. With equal weights they are NumPy's."""
-    order = np.argsort(x, kind="stable")
-    places = weights[order].cumsum() - weights[order] / 2
-    return np.interp(places[0] + np.ptp(places) * np.array([0.5, 0.25, 0.75]), places, x[order])
-
-
-def _variables(plan: Plan, effect: Effect) -> list[_Variable]:
+def _variables(plan: Plan, effect: Effect) -> list[Variable]:
     roles, by = effect.roles, plan.analysis.by
     names = [*covariates(roles), *filter(None, [by])]
     names += [name for label in effect.designs for name in effect.adjusted_for(label)]
     given = roles.confounders, roles.outcome_formula or (), roles.propensity_formula or ()
     as_levels = {*formulas.categorical_variables(formulas.join(*given)), by}
     columns = [plan.table[name] for name in dict.fromkeys(names) if name in plan.columns]
-    return [
-        _Variable(c, bool(c.levels) or c.name in as_levels or len(c.distinct) == 2) for c in columns
-    ]
+    return [Variable.of(column, column.name in as_levels) for column in columns]
 
 
 def baseline(findings: Findings, m: int) -> pd.DataFrame:
@@ -115,7 +65,7 @@ def baseline(findings: Findings, m: int) -> pd.DataFrame:
     def differences(
         values: Mapping[str, np.ndarray], arms: list[np.ndarray], weights: Mapping[str, np.ndarray]
     ) -> np.ndarray:
-        parts = (v.differences(values[v.column.name], arms, sampling, weights) for v in variables)
+        parts = (_differences(v, values[v.column.name], arms, sampling, weights) for v in variables)
         return np.vstack([np.full(1 + len(weights), np.nan), *parts]).T
 
     seen = {v.column.name: v.column.values for v in variables}
@@ -156,47 +106,6 @@ def _over_subgroups(compared: ComparedArms) -> dict[str, np.ndarray]:
             for rows in compared.split(subgroup):
                 weights[rows] *= compared.sampling[subgroup].sum() / weights[rows].sum()
     return scaled
-
-
-def as_printed(table: pd.DataFrame) -> pd.DataFrame:
-    """`baseline` with the mean and its standard deviation in one cell, and so on."""
-    return pd.DataFrame(_printed_rows(table), columns=["variable", "statistic", *table.columns[3:]])
-
-
-def _printed_rows(table: pd.DataFrame) -> Iterator[list[str]]:
-    previous = None
-    for (variable, level), part in table.groupby(KEYS[:2], sort=False):
-        numbers = part.set_index("statistic").drop(columns=KEYS[:2])
-        for label, template, statistics, places in _lines(str(level), numbers):
-            cells = []
-            for name, column in numbers.loc[statistics].items():
-                if str(name).startswith("smd"):
-                    known = column.dropna()
-                    cells.append(number(known.iloc[0], 2) if len(known) else "")
-                elif column.isna().all() or (
-                    label.startswith("missing") and "imputed[" in name[:8]
-                ):
-                    cells.append("")
-                else:
-                    cells.append(template.format(*map(number, column, places)))
-            yield [str(variable) * (variable != previous), label, *cells]
-            previous = variable
-
-
-def _lines(level: str, numbers: pd.DataFrame) -> Iterator[tuple[str, str, list[str], list[int]]]:
-    """A label, a template, the statistics that fill it and their decimal places."""
-    overall = numbers["observed[all]"]
-    if "rows" in overall:
-        yield "n", "{}", ["rows"], [0]
-    if "count" in overall:
-        yield f"{level}, n (%)", "{} ({})", ["count", "percent"], [0, 1]
-    if "mean" in overall:
-        places = decimals(overall["sd"] / 2)
-        yield "mean (SD)", "{} ({})", ["mean", "sd"], [places] * 2
-        if abs(overall["mean"] - overall["median"]) > _SKEWED * overall["sd"]:
-            yield "median (IQR)", "{} ({} to {})", ["median", "q1", "q3"], [places] * 3
-    if "missing" in overall:
-        yield "missing, n", "{}", ["missing"], [0]
 
 
 def baseline_tables(findings: Findings) -> Iterator[TextTable]:

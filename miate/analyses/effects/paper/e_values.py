@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from miate.analyses.effects.checks.compared_arms import moments
+from miate.analyses.describing import moments
 from miate.analyses.effects.effect import Effect, effect_of
 from miate.analyses.findings import Findings
 from miate.analyses.survival.product_limit import aalen_johansen

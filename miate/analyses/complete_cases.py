@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from miate.analyses.findings import Findings
 from miate.analyses.plan import Plan
 from miate.data.table import Table
 from miate.errors import MiateError
 from miate.inference.leverage import without_gaps
 from miate.inference.pooled import Pooled
-from miate.questions.answer import Answer
 from miate.support.doubts import Gravity
 from miate.support.threads import single_threaded_blas
 
@@ -18,22 +18,22 @@ UNADJUSTED, COMPLETE, IMPUTED = "unadjusted", "complete cases", "imputed"
 _KEYS, _NUMBERS = ["estimator", "term"], ["estimate", "se", "ci_low", "ci_high", "p_value"]
 
 
-def comparison(answer: Answer) -> pd.DataFrame:
-    plan, parts = answer.planned, []
-    imputed = answer.summary().assign(analysis=IMPUTED, rows=len(plan.table))
-    for crude in filter(None, (part.unadjusted() for part in answer.parts)):
-        parts.append(_without_imputation(answer, plan.but(**vars(crude)), UNADJUSTED))
+def comparison(findings: Findings) -> pd.DataFrame:
+    plan, parts = findings.planned, []
+    imputed = findings.summary().assign(analysis=IMPUTED, rows=len(plan.table))
+    for crude in filter(None, (part.unadjusted() for part in findings.parts)):
+        parts.append(_without_imputation(findings, plan.but(**vars(crude)), UNADJUSTED))
     for label, estimator in plan.analysis.estimators.items():
         # One at a time, so that one's failure leaves the others their estimates.
         alone = plan if len(plan.parts) == 1 else plan.but(estimators={label: estimator})
-        parts.append(_without_imputation(answer, alone, COMPLETE))
+        parts.append(_without_imputation(findings, alone, COMPLETE))
     table = pd.concat([*parts, imputed], ignore_index=True)
     table["note"] = table["note"].fillna("")
     order = np.argsort(pd.factorize(table["term"])[0], kind="stable")
     return table.iloc[order][["analysis", *_KEYS, "rows", *_NUMBERS, "note"]].reset_index(drop=True)
 
 
-def _without_imputation(answer: Answer, plan: Plan, analysis: str) -> pd.DataFrame:
+def _without_imputation(findings: Findings, plan: Plan, analysis: str) -> pd.DataFrame:
     """The summary of `plan` in the rows that have all of its columns, or why there is none."""
     (label,), table = plan.parts, plan.table
     columns = table.columns if plan.analysis.reads_any_column(label) else plan.columns
@@ -55,7 +55,7 @@ def _without_imputation(answer: Answer, plan: Plan, analysis: str) -> pd.DataFra
     except MiateError as error:
         return blank.assign(**dict.fromkeys(_NUMBERS, np.nan), note=f"No estimate. {error}")
 
-    summary = blank.merge(Pooled(found.terms, parts, answer.pooling).summary(), "left", _KEYS)
+    summary = blank.merge(Pooled(found.terms, parts, findings.pooling).summary(), "left", _KEYS)
     doubts = (d for d in (*found.doubts, *again.own_doubts) if d.gravity == Gravity.MODEL)
     note = pd.Series(" ".join(dict.fromkeys(f"{d.title}." for d in doubts)), summary.index)
     note = note.mask(summary["estimate"].isna(), "No estimate. The complete rows lack this term.")

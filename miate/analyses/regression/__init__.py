@@ -1,0 +1,1 @@
+"""A regression of any family: its coefficients, tests, predictions, checks and tables."""
