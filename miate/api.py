@@ -113,6 +113,7 @@ def estimate(
     return _in_one_call(prepare, **locals())
 
 
+@guest
 def regress(
     data: Any,
     formula: str | Mapping[str, str],
