@@ -12,7 +12,7 @@ from miate.inference.pooled import Pooling, require_level
 from miate.models import Fit, JointModel
 from miate.questions.answer import conclude
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare, taken
-from miate.questions.declare import declare_effect
+from miate.questions.declare import declare_columns, declare_effect
 from miate.questions.measurement import measure
 from miate.questions.regressing import prepare_regression
 from miate.reading.entries import NaValues
@@ -219,6 +219,43 @@ def causal_model(
 
 
 @guest
+def impute(
+    data: Any,
+    columns: Names | None = None,
+    *,
+    weights: Hashable | None = None,
+    strata: Hashable | None = None,
+    cluster: Hashable | None = None,
+    subset: Hashable | None = None,
+    frequency: Hashable | None = None,
+    imputation: Literal["auto", "causal", "flexible"] = "auto",
+    missingness: str | Mapping[Any, str] = "MAR",
+    families: Mapping[Any, Family] | None = None,
+    auxiliary: Names = (),
+    link: Literal["logit", "probit"] = "logit",
+    na_values: NaValues = None,
+    keep_default_na: bool = True,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 2,
+    cores: int | None = None,
+    target_accept: float = 0.8,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> Fit:
+    """Fit an imputation model with no analysis in mind, for `completed`, `export` and `analyze`.
+
+    `columns` are imputed from each other. By default they are all but the design's and those that
+    are no variables, such as identifiers, free text, dates and constants, which a warning lists.
+    Other columns stay as they are. `estimate` describes the remaining arguments.
+    """
+    taken(arguments := dict(locals()), "random_seed", "progressbar")
+    request = Request(**taken(arguments, "tune", "draws", "chains", "cores", "target_accept"))
+    model = declare_columns(**arguments).model
+    return wrap(Fit, fit_model(model, request, random_seed, progressbar))
+
+
+@guest
 def analyze(
     fit: Fit,
     estimators: Any = DEFAULT_ESTIMATORS,
@@ -241,10 +278,11 @@ def analyze(
     """Run estimators on `m` imputed data sets of `fit`, and find their influence values.
 
     A model from `causal_model` knows its `outcome`, `treatment`, `confounders`, `event`, `link`
-    and `by`; a hand-built one needs the first three for a causal estimator. `by=False` turns the
+    and `by`; any other needs the first three for a causal estimator. `by=False` turns the
     model's subgroups off. New `confounders` also take the place of its outcome and propensity
-    formulas. The model's weights, strata, clusters and subset always apply. `estimate` describes
-    the other arguments.
+    formulas. The model's weights, strata, clusters and subset always apply. An estimator may be a
+    function that returns a fitted statsmodels or lifelines model. `estimate` describes the other
+    arguments.
     """
     taken(arguments := dict(locals()), "fit", "m", "progressbar")
     if not isinstance(fit, Fit):

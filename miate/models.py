@@ -1,5 +1,6 @@
 """`JointModel` and `Fit`, as users see them."""
 
+import os
 import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -134,7 +135,7 @@ class JointModel(Wrapper[ImputationModel]):
 
 @guest
 class Fit(Wrapper[FittedModel]):
-    """The posterior of a `JointModel`, from `model.fit()` or from sampling `model.pymc_model`.
+    """The posterior of a `JointModel`, from `impute`, `model.fit()` or sampling `pymc_model`.
 
     Attributes:
         model: The model that was sampled.
@@ -174,6 +175,12 @@ class Fit(Wrapper[FittedModel]):
         They are the ones that `analyze` uses.
         """
         return [self._plain.model.table.decode(values) for values in self._plain.tables(m)]
+
+    def export(self, path: str | os.PathLike[str], m: int = 5, *, verbatim: bool = False) -> None:
+        """Write the original data and the first `m` completed tables, as `Result.export` does."""
+        from miate.storage.export import export
+
+        export(self._plain, path, m, verbatim)
 
     def idata_with(
         self, *, log_likelihood: bool = False, posterior_predictive: bool = False

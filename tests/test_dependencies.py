@@ -28,6 +28,7 @@ INTERNALS = {
     "._cache_file": "support/compiled.py",
     "_state=": "formulas/splines.py",
     "ParserXDR": "reading/r_parser.py",
+    "_norm_std": "analyses/foreign_scores.py",
     "dist_params": "storage/saved_priors.py",
     "nfunc_spec": "imputation/backend/operations.py",
     "scalar_op": "imputation/backend/program.py",

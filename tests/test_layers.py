@@ -139,7 +139,8 @@ def trespasses(trees):
             if isinstance(node, ast.Attribute) and is_private(node.attr) and not is_own(node):
                 owners = {room_of(other) for other in trees if node.attr in defined[other]}
                 is_ours = node.attr in defined[module] or owners == {room_of(module)}
-                if not is_ours and ast.unparse(node) != "os._exit":
+                is_lifelines = module.endswith("foreign_scores") and not owners - {"analyses"}
+                if not (is_ours or is_lifelines) and ast.unparse(node) != "os._exit":
                     yield f"{module}: {ast.unparse(node)}"
             elif isinstance(node, ast.ImportFrom) and room_of(node.module) != room_of(module):
                 yield from (f"{module}: {a.name}" for a in node.names if is_private(a.name))

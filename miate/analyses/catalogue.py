@@ -55,6 +55,6 @@ def _read(item: Any) -> Estimator:
     if not (isinstance(item, Estimator) or callable(item)):
         raise MiateError(
             f"{item!r} is not an estimator. Use a name, an estimator object, or a function "
-            "from a DataFrame to (estimate, influence values)."
+            "from a DataFrame to a fitted model or to (estimate, influence values)."
         )
     return item if isinstance(item, Estimator) else Function(item)

@@ -52,7 +52,9 @@ def _without_imputation(findings: Findings, plan: Plan, analysis: str) -> pd.Dat
         with single_threaded_blas():
             found = again({})
             parts = without_gaps(again, found, among.design)
-    except MiateError as error:
+    except Exception as error:  # The user's own model may fail in any way on so few rows.
+        if not (isinstance(error, MiateError) or plan.analysis.reads_any_column(label)):
+            raise
         return blank.assign(**dict.fromkeys(_NUMBERS, np.nan), note=f"No estimate. {error}")
 
     summary = blank.merge(Pooled(found.terms, parts, findings.pooling).summary(), "left", _KEYS)

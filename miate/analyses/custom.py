@@ -1,7 +1,8 @@
-"""A user's own estimators: a function that gives influence values, or an estimating equation."""
+"""A user's own estimators: a function that gives influence values or a model, or an equation."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 
 from miate.analyses.analysis import Analysis, Estimator
 from miate.analyses.equations import solve
+from miate.analyses.foreign_models import ForeignModel, held_warnings
+from miate.analyses.foreign_scores import library_of
 from miate.analyses.part import Part
 from miate.analyses.sample import Sample
 from miate.data.table import Table
@@ -17,7 +20,7 @@ from miate.errors import MiateError
 from miate.seams.estimates import Estimates, Term
 
 # Of a DataFrame, and perhaps of `weights`.
-UserFunction = Callable[..., tuple[Any, Any]]
+UserFunction = Callable[..., Any]
 
 
 class _OwnCode(Estimator):
@@ -45,7 +48,7 @@ class Function(_OwnCode):
     name: None = None
 
     def _part(self, label: str, analysis: Analysis, table: Table) -> Part:
-        return _function_part(label, self.function, table.weights is not None)
+        return _FunctionPart(label, self.function, table.weights is not None)
 
 
 @dataclass(frozen=True)
@@ -71,26 +74,53 @@ class EstimatingEquation(_OwnCode):
         return _equation_part(label, self)
 
 
-def _function_part(label: str, function: UserFunction, is_weighted: bool) -> Part:
-    who = f"The estimator {label!r}"
-    parameter = _weights_parameter(function)
-    if is_weighted and parameter is None:
-        raise MiateError(
-            f"{who} takes no argument named weights, so it would ignore weights=. Write it as "
-            "function(frame, weights), returning the weighted estimate and each row's influence "
-            "for a unit of weight; or use EstimatingEquation, which is weighted for you."
-        )
-    # Without sampling weights, a default of the function's own stays in force.
-    given = parameter is not None and (is_weighted or parameter.default is parameter.empty)
+class _FunctionPart(Part):
+    """The function's first call shows whether it gives influence values or a fitted model."""
 
-    def run(sample: Sample) -> Estimates:
-        frame = sample.frame()
+    def __init__(self, label: str, function: UserFunction, is_weighted: bool) -> None:
+        super().__init__(label, self._first)
+        self._label, self._function, self._who = label, function, f"The estimator {label!r}"
+        parameter = _weights_parameter(function)
+        if is_weighted and parameter is None:
+            raise MiateError(
+                f"{self._who} takes no argument named weights, so it would ignore weights=. Write "
+                "it as function(frame, weights), returning a weighted model, or the weighted "
+                "estimate and each row's influence for a unit of weight; or use "
+                "EstimatingEquation, which is weighted for you."
+            )
+        # Without sampling weights, a default of the function's own stays in force.
+        self._weighs = parameter and (is_weighted or parameter.default is parameter.empty)
+
+    def _call(self, frame: pd.DataFrame, weights: np.ndarray) -> Any:
+        return self._function(frame, **({"weights": weights.copy()} if self._weighs else {}))
+
+    def _first(self, sample: Sample) -> Estimates:
+        frame, returned = sample.frame(), None
         index = frame.index
-        returned = function(frame, weights=sample.weights.copy()) if given else function(frame)
+        try:
+            with held_warnings() as caught:
+                returned = self._call(frame, sample.weights)
+        finally:  # A model's warnings become doubts.
+            for w in () if library_of(returned) else caught:
+                warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
+        if library_of(returned):
+            self._run = model = ForeignModel(self._label, self._call, returned)
+            self.description, self._leverage = model.description, model.leverage
+            return model(sample)
+        self._run = self._later
+        return self._read(returned, index, sample)
+
+    def _later(self, sample: Sample) -> Estimates:
+        index = (frame := sample.frame()).index
+        return self._read(self._call(frame, sample.weights), index, sample)
+
+    def _read(self, returned: Any, index: pd.Index, sample: Sample) -> Estimates:
+        label, who = self._label, self._who
         if not (isinstance(returned, tuple | list) and len(returned) == 2):
             raise MiateError(
-                f"{who} must return (estimate, influence values), not a {type(returned).__name__}. "
-                "To have the influence values derived, use EstimatingEquation."
+                f"{who} must return (estimate, influence values) or a fitted statsmodels or "
+                f"lifelines model, not a {type(returned).__name__}. To have the influence values "
+                "derived, use EstimatingEquation."
             )
         names, estimate = _named_numbers(returned[0], "estimate", f"The estimate of {label!r}")
         values = returned[1]
@@ -102,7 +132,12 @@ def _function_part(label: str, function: UserFunction, is_weighted: bool) -> Par
         terms = tuple(Term(label, name) for name in names)
         return Estimates(terms, estimate, influence * sample.weights)
 
-    return Part(label, run)
+    def methods(self, findings: Any) -> Iterator[str]:
+        if isinstance(self._run, ForeignModel):
+            yield (
+                f"The estimator {self._label} gave {self.description}, whose scores gave their "
+                "influence values."
+            )
 
 
 def _weights_parameter(function: UserFunction) -> inspect.Parameter | None:

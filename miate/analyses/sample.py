@@ -59,7 +59,10 @@ class Sample:
         return self.values.get(name, self.table[name].values)[self.rows]
 
     def frame(self) -> pd.DataFrame:
-        return self.table.to_frame(self.values).iloc[self.rows]
+        frame, survey = self.table.to_frame(self.values), self.table.survey
+        # Frequencies repeat a row's label, and each person needs one.
+        is_repeated = survey is not None and survey.counts is not None
+        return (frame.reset_index(drop=True) if is_repeated else frame).iloc[self.rows]
 
     @property
     def groups(self) -> Mapping[str, np.ndarray | slice]:

@@ -13,7 +13,7 @@ from miate.support.limits import MAX_LEVELS
 _FEWEST_OBSERVED = 10
 # In fewer rows than this, distinct or consecutive values may well be chance.
 _ROWS_TO_TELL_AN_IDENTIFIER = 30
-_IDENTIFIER_NAME = re.compile(
+IDENTIFIER_NAME = re.compile(
     r"(?i:(^|[\W_])(id|key)$|^id[\W_]|^(seqn|mrn|index|unnamed: \d+)$"
     r"|^(p|u|pt|pat|hh|case|subj|subject|patient|person|record|user)id$)|[a-z]I[Dd]$"
 )
@@ -67,7 +67,7 @@ def _refuse_numeric_identifier(column: Column) -> None:
     distinct, n = column.distinct, len(column.observed)
     if n < _ROWS_TO_TELL_AN_IDENTIFIER or len(distinct) < n or not column.whole:
         return
-    if _IDENTIFIER_NAME.search(column.name):
+    if IDENTIFIER_NAME.search(column.name):
         _refuse_identifier(column, "it has a different whole number in every row")
     if distinct[-1] - distinct[0] == n - 1:
         _refuse_identifier(column, f"it counts the rows from {distinct[0]:.0f}")

@@ -1,5 +1,7 @@
 """Run estimators on completed tables, and keep what the variance needs."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import compress, islice
 from typing import NamedTuple
@@ -7,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from miate.errors import MiateError
 from miate.inference.design_variance import covariance_of_sum
 from miate.inference.leverage import mean_leverage
 from miate.inference.notes import recurring
@@ -65,11 +68,13 @@ def influence_values(
 
     with single_threaded_blas():
         progress.stage("Estimating on imputed data sets", m + counts[0])
-        summaries = []
-        for summary in map_in_order(summarise, completed_tables(imputations, m), threads):
-            summaries.append(summary)
-            progress.advance()
-        values, tables = _at_centre(imputations, estimator, counts, threads, progress)
+        summaries = list[_Summary]()
+        with _placing_failure(lambda: f"imputed data set {len(summaries) + 1} of {m}"):
+            for summary in map_in_order(summarise, completed_tables(imputations, m), threads):
+                summaries.append(summary)
+                progress.advance()
+        with _placing_failure(lambda: "one of the data sets that are imputed for the variance"):
+            values, tables = _at_centre(imputations, estimator, counts, threads, progress)
         gamma = _covariance_with_scores(imputations, tables, values, estimator.carriers)
         some = tables[: _LEVERAGE_TABLES if imputations.has_gaps else 1]
         leverage = mean_leverage(estimator, map(imputations.recorded, some), design)
@@ -86,6 +91,19 @@ def influence_values(
     )
     widest = with_widest_bounds(terms, np.array(bounds, dtype=float))
     return InfluenceValues(dataset, widest, recurring(doubts), leverage)
+
+
+@contextmanager
+def _placing_failure(table: Callable[[], str]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        place = f"This happened on {table()}. None is left out, since that would bias the result."
+        if isinstance(error, MiateError):
+            error.args = (f"{error} {place}",)
+        else:
+            error.add_note(place)
+        raise
 
 
 def _at_centre(

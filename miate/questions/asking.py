@@ -86,6 +86,12 @@ def ask(
         roles = read_roles(labels, outcome, treatment, confounders, by, link, None, None, event)
     elif roles is None and (outcome, treatment, confounders) != (None, None, None):
         raise MiateError("Give outcome=, treatment= and confounders= together.")
+    elif roles is None and estimators is DEFAULT_ESTIMATORS:
+        raise MiateError(
+            "Say what to estimate, as in analyze(fit, miate.GLM('y ~ x')), or give a function that "
+            "returns a statsmodels or lifelines model. For the effect of a treatment, give "
+            "outcome=, treatment= and confounders=."
+        )
     raise_all(list(role_problems(roles)) if roles else [])
     analysis = _read(model.table, estimators, roles, given_event, by=by, **options)
     _require_use_for_treated(model.table, analysis, analysis.treated)

@@ -1,6 +1,7 @@
 """From a table, an analysis's needs and the arguments about imputing, to a `Declaration`."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import fields, replace
 from typing import Any, Literal
 
 from miate.analyses.effects.effect_needs import effect_needs
@@ -9,6 +10,8 @@ from miate.data.columns import event_position
 from miate.data.design_columns import design_columns
 from miate.data.encode import as_frame, try_encode
 from miate.data.roles import Names
+from miate.data.survey import DesignColumns
+from miate.data.usable_columns import usable_columns
 from miate.errors import MiateError, raise_all, require_choice, suggest
 from miate.formulas import algebra as formulas
 from miate.formulas.covariates import read_roles, role_problems
@@ -20,7 +23,7 @@ from miate.imputation.declaring.relations import arranged
 from miate.imputation.families import Family, Nominal
 from miate.reading.entries import NaValues
 from miate.seams.needs import Needs
-from miate.support.doubts import collecting, unannounced
+from miate.support.doubts import Doubt, collecting, give, unannounced
 
 
 def declare_effect(
@@ -56,6 +59,25 @@ def declare_effect(
     if event is not None:
         event_position(declaration.table[roles.outcome], event)
     return declaration
+
+
+def declare_columns(data: Any, columns: Names | None, **general: Any) -> Declaration:
+    """For `impute`: no analysis, and by default every column that is a variable."""
+    marks = {name: general[name] for name in ("na_values", "keep_default_na")}
+    frame, names, doubts = as_frame(data, **marks), _listed(columns), list[Doubt]()
+    if columns is None:
+        design = design_columns(**{f.name: general[f.name] for f in fields(DesignColumns)})
+        auxiliary = _listed(general["auxiliary"])
+        with unannounced():  # Those that are kept are encoded again.
+            table, _ = try_encode(frame, (), design=design, **marks)
+            kept, doubts = usable_columns(
+                table, {*auxiliary, *_named_families(general["families"])}
+            )
+        names = tuple(name for name in kept if name not in auxiliary)
+    for doubt in doubts:
+        give(doubt)
+    declaration = declare(frame, Needs(covariates=names), **general)
+    return replace(declaration, doubts=(*doubts, *declaration.doubts))
 
 
 def declare(
