@@ -52,6 +52,8 @@ def estimate(
     outcome_formula: Names | None = None,
     propensity_formula: Names | None = None,
     outcome_model: OutcomeModel | None = None,
+    derived: Mapping[Any, str] | None = None,
+    labels: Mapping[Any, str] | None = None,
     na_values: NaValues = None,
     keep_default_na: bool = True,
     m: int = 100,
@@ -98,6 +100,10 @@ def estimate(
         propensity_formula: The same for the propensity model.
         outcome_model: "linear", "logistic" or "poisson": the estimators' model of the outcome. By
             default it follows the outcome's distribution.
+        derived: New columns for any role, such as {"bmi": "weight / height**2"}. Each is computed
+            again in every imputed data set.
+        labels: By column, its name in tables and plots; by default that in a Stata, SPSS or SAS
+            file.
         na_values: More codes for a missing value, for all columns or by column.
         keep_default_na: With False, text such as "NA" is missing only if `na_values` lists it.
         m: The number of imputed data sets.
@@ -131,6 +137,8 @@ def regress(
     missingness: str | Mapping[Any, str] = "MAR",
     families: Mapping[Any, Family] | None = None,
     auxiliary: Names = (),
+    derived: Mapping[Any, str] | None = None,
+    labels: Mapping[Any, str] | None = None,
     na_values: NaValues = None,
     keep_default_na: bool = True,
     m: int = 100,
@@ -202,6 +210,8 @@ def causal_model(
     link: Literal["logit", "probit"] = "logit",
     outcome_formula: Names | None = None,
     propensity_formula: Names | None = None,
+    derived: Mapping[Any, str] | None = None,
+    labels: Mapping[Any, str] | None = None,
     na_values: NaValues = None,
     keep_default_na: bool = True,
     integrate: bool = True,
@@ -233,6 +243,8 @@ def impute(
     families: Mapping[Any, Family] | None = None,
     auxiliary: Names = (),
     link: Literal["logit", "probit"] = "logit",
+    derived: Mapping[Any, str] | None = None,
+    labels: Mapping[Any, str] | None = None,
     na_values: NaValues = None,
     keep_default_na: bool = True,
     draws: int | None = None,

@@ -12,6 +12,7 @@ from miate.data.blind_spots import warn_of_blind_spots
 from miate.data.encode import try_encode
 from miate.display import html
 from miate.errors import MiateError
+from miate.formulas.derived import completed_frame
 from miate.imputation.chain_drawing import draw_chain
 from miate.imputation.completing.prior_predictive import prior_groups
 from miate.imputation.declaring.conditionals import Conditional
@@ -174,7 +175,9 @@ class Fit(Wrapper[FittedModel]):
 
         They are the ones that `analyze` uses.
         """
-        return [self._plain.model.table.decode(values) for values in self._plain.tables(m)]
+        return [
+            completed_frame(self._plain.model.table, values) for values in self._plain.tables(m)
+        ]
 
     def export(self, path: str | os.PathLike[str], m: int = 5, *, verbatim: bool = False) -> None:
         """Write the original data and the first `m` completed tables, as `Result.export` does."""

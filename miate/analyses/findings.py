@@ -9,7 +9,7 @@ import pandas as pd
 from miate.analyses.part import Part
 from miate.analyses.plan import Kind, Plan
 from miate.display.check import NotApplicable
-from miate.display.names import plain_names
+from miate.display.names import plain_names, with_labels_in
 from miate.display.rounding import interval_text, places_for
 from miate.errors import MiateError
 from miate.inference.pooled import Pooled
@@ -119,7 +119,9 @@ class Findings(Pooled):
         """Where a heading names the measure, "high vs placebo" is enough for a term."""
         names = {term.term: self._term_name(term) for term in self.terms}
         plain = plain_names(self.plan.table) if self.plan else str
-        return [plain(names.get(term, term)) for term in terms]
+        # These hold words and levels, which are no columns however they are spelled.
+        worded = {term.term for term in self.terms if term.quantity and term.brief}
+        return [names[t] if t in worded else self.labelled(plain(names.get(t, t))) for t in terms]
 
     def _term_name(self, term: Term) -> str:
         is_brief = term.quantity and term.brief
@@ -134,7 +136,16 @@ class Findings(Pooled):
     def subgroup_name(self, label: str) -> str:
         """As a paper has it: "sex: female"."""
         by = self.plan.subgroups.column.name if self.plan and self.plan.subgroups else None
-        return label.replace(f"{by}=", f"{by}: ", 1)
+        shown = plain_names(self.plan.table)(by) if self.plan else by
+        return label.replace(f"{by}=", f"{shown}: ", 1)
+
+    def labelled(self, text: str) -> str:
+        """A title or a caption, with the columns' labels."""
+        return with_labels_in(text, self.plan.table) if self.plan else text
+
+    def subject_name(self, text: str) -> str:
+        """A phrase that begins with a column, such as "died = yes", with its label."""
+        return self.labelled(f"of {text}").removeprefix("of ")
 
     def row_names(self, table: pd.DataFrame) -> dict[str, list[str]]:
         """The estimators of a summary, and its terms unless `heading` names the only one."""

@@ -1,6 +1,7 @@
 """An analysis checked against a table, ready to run on each of its completions."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ from miate.data.follow_up import with_follow_up
 from miate.data.table import Table
 from miate.data.treatment import with_arms
 from miate.errors import MiateError, raise_all
+from miate.formulas.derived import Derivation, with_passive
 from miate.seams.estimates import Estimates, Term, Values
 from miate.support.doubts import collecting, give, unannounced
 from miate.support.threads import single_threaded_blas
@@ -39,6 +41,7 @@ class Plan:
     """
 
     def __init__(self, analysis: Analysis, source: Table) -> None:
+        source = with_passive(source)
         self.analysis, self.source, self._imputed = analysis, source, frozenset(source.incomplete)
         self.thread_safe = not any(map(analysis.reads_any_column, analysis.estimators))
         strata = (name for relation in analysis.relations for name in relation.strata)
@@ -67,7 +70,10 @@ class Plan:
     def _rehearse(self) -> None:
         analysis, design = self.analysis, self.table.design
         self._rehearsals: dict[tuple[Part, str], Sample] = {}
-        samples = self._samples(self._filled({n: self.table[n].filled for n in self._imputed}))
+        filled = {name: self.table[name].filled for name in self._imputed}
+        with suppress(MiateError):  # A donor need not suit its new row, as in log(high - low).
+            filled = Derivation(self.table)(filled)
+        samples = self._samples(self._filled(filled))
         every = [sample for own in samples.values() for sample in own]
         require_clusters(every, design)
         rehearsed = {label: self._run(label, samples) for label in self.parts}

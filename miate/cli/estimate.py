@@ -8,6 +8,7 @@ import click
 from miate.cli.analysis_command import Flags, carry_out, given_flags
 from miate.cli.flags import (
     BY,
+    COLUMNS,
     DESIGN,
     IMPUTATION,
     LEVEL,
@@ -27,6 +28,8 @@ _DECLARING = (
     "family",
     "missingness",
     "auxiliary",
+    "derived",
+    "label",
     "outcome_formula",
     "propensity_formula",
     *("weights", "strata", "cluster", "subset", "frequency"),
@@ -77,6 +80,7 @@ _PARAMETERS = [
         repeatable("--censored", "LEVELS", "The statuses that mean censored, if not 0 or 'alive'."),
         repeatable("--censoring-formula", "TERMS", "What censoring may depend on."),
     ),
+    *COLUMNS,
     *DESIGN,
     *IMPUTATION,
     *section(

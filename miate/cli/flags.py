@@ -55,6 +55,11 @@ def _header(text: str) -> int | bool:
 
 BY = flag("--by", "COLUMN", "Give an effect for each level.")
 LEVEL = flag("--level", "SHARE", "The confidence level. [default: 0.95]", type=_SHARE, default=0.95)
+COLUMNS = section(
+    "Columns",
+    repeatable("--derived", "NAME=EXPRESSION", "A new one, as in 'bmi=weight/height**2'."),
+    repeatable("--label", "NAME=TEXT", "Its name in tables and plots. [default: the file's]"),
+)
 DESIGN = section(
     "Sampling design",
     flag("--weights", "COLUMN", "Sampling weights, in any unit."),

@@ -26,6 +26,7 @@ _PARAMETERS = [
         flag("--exponentiate", None, "Show odds, rate or hazard ratios.", is_flag=True),
         shared.LEVEL,
     ),
+    *shared.COLUMNS,
     *shared.DESIGN,
     *(option for option in shared.IMPUTATION if option.name != "family"),
     *shared.READING,

@@ -37,7 +37,7 @@ _SAMPLER = ("draws", "tune", "chains", "cores", "target_accept")
 
 
 def estimate(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
-    columns = set(map(str, data.columns))
+    columns = {*map(str, data.columns), *_by_name(flags, "derived")}
     roles = _given(flags, _ROLES) | _terms(flags, ("confounders",), columns)
     if "status" in flags:
         roles["outcome"] = _survival(flags, roles.pop("event", None), columns)
@@ -123,8 +123,21 @@ def _design_and_imputation(flags: Flags, columns: Collection[str]) -> dict[str, 
     return _given(flags, (*_DESIGN, "imputation")) | {
         "missingness": _missingness(syntax.split(flags.get("missingness", ["MAR"]))),
         "families": families,
+        "derived": _by_name(flags, "derived"),
+        "labels": _by_name(flags, "label"),
         "auxiliary": list(map(syntax.unquoted, syntax.names(flags.get("auxiliary", ()), columns))),
     }
+
+
+def _by_name(flags: Flags, flag: str) -> dict[str, str]:
+    """One pair to a flag, since its text may hold commas."""
+    found: dict[str, str] = {}
+    for given in flags.get(flag, ()):
+        name, text = syntax.pair(given)
+        if name is None or name in found:
+            raise MiateError(f"--{flag} {given!r} must start with a NAME= that no other one has.")
+        found[name] = text
+    return found
 
 
 def _missingness(items: list[str]) -> str | dict[str | None, str]:

@@ -57,6 +57,7 @@ def try_encode(
     na_values: NaValues = None,
     keep_default_na: bool = True,
     design: DesignColumns | None = None,
+    derived: Mapping[str, str] | None = None,
 ) -> tuple[Table, list[str]]:
     """Encode the columns `names` of `data`: those that passed, and the problems of the others.
 
@@ -78,6 +79,7 @@ def try_encode(
         treated=treated,
         reference=reference,
         duration=duration,
+        derived=derived or {},
         categorical=frozenset(map(str, _as_list(categorical))),
         na_values=na_values,
         keep_default_na=False if has_own_marks(frame) else keep_default_na,
@@ -156,12 +158,18 @@ def _checked_column(table: Table, name: str) -> Column:
         if name == table.survey.columns.frequency:
             raise MiateError(f"Column {name!r} is the frequency=, and cannot have another role.")
         column = replace(column, rows=table.survey.data_rows)
+    expression = encoding.derived.get(label)
+    if expression and len(rows := column.data_rows(np.isinf(column.values))):
+        raise MiateError(
+            f"The derived column {name!r} = {expression!r} is not finite in data row "
+            f"{listing(rows)}. Correct its columns there, or list their codes in na_values=."
+        )
     check_observed(column)
     if is_treatment:
         column = as_treatment(column, encoding.treated, encoding.reference)
     elif name == encoding.duration:
         check_duration(column, labelled)
-    else:
+    elif not expression:
         check_variable(column, labelled)
     return column
 

@@ -85,8 +85,12 @@ class Encoding:
     reference: object = None
     #: The column of follow-up times, which may hold time deltas.
     duration: str | None = None
+    #: By name, the expressions of the frame's columns that miate computed.
+    derived: Mapping[str, str] = field(default_factory=dict)
 
     def marks(self, label: Hashable) -> Marks:
+        if label in self.derived:  # A difference of -9 is no code.
+            return Marks.of(label, None)
         return Marks.of(label, marks_given(self.na_values, self.keep_default_na))
 
 

@@ -31,6 +31,10 @@ def row_labels(table: pd.DataFrame) -> list[str]:
     return list(table["estimator"] + ": " + table["term"])
 
 
+def _named_rows(answer: Answer, table: pd.DataFrame) -> list[str]:
+    return row_labels(table.assign(term=answer.term_names(table["term"])))
+
+
 def _between(answer: Answer) -> np.ndarray:
     """The variance between tables that the martingale predicts, which is free of their noise."""
     parts, m = answer.martingale, answer.m
@@ -78,7 +82,7 @@ def variance(result: AnyResult) -> Check:
         missing_information=missing,
         between_ratio=ratio,
     )
-    labels, off = row_labels(table), off[answer.shown(False)]
+    labels, off = _named_rows(answer, table), off[answer.shown(False)]
     drawn = (table["imputation_share"] + table["parameter_share"]).fillna(0).to_numpy()
     missing = table["missing_information"].fillna(0).to_numpy()
     table["ok"] = ~off & (drawn <= _MOST_MONTE_CARLO) & (missing <= _MOST_MISSING)
@@ -143,7 +147,7 @@ def congeniality(result: AnyResult) -> Check:
         covariance=(imputed - full - between) / 2,
         rubin_ratio=ratio,
     )
-    labels, ratio = row_labels(table), table["rubin_ratio"].fillna(1).to_numpy()
+    labels, ratio = _named_rows(answer, table), table["rubin_ratio"].fillna(1).to_numpy()
     table["ok"] = ratio >= _SHORTEST_RUBIN
 
     lacking = compatibility.doubts(answer.fit.model, answer.plan) if answer.plan else ()

@@ -33,7 +33,7 @@ def finding(
 ) -> Finding | None:
     """For one conditional's `failed` statistics, the worst first; nothing if they are harmless."""
     plain, worst, forms = (
-        plain_names(model.table),
+        plain_names(model.table, labelled=False),
         failed.iloc[0],
         failed[failed["aspect"] == "form"],
     )

@@ -11,7 +11,9 @@ from miate.diagnostics.subjects import AnyFit, AnyResult, fit_of, require_incomp
 from miate.display import axes
 from miate.display.axes import Drawing
 from miate.display.check import TABLES, Check, Finding, judged
+from miate.display.names import plain_names
 from miate.errors import require_count
+from miate.formulas.derived import with_passive
 from miate.imputation.completing.identification import (
     implausibility,
     imputed_cells,
@@ -42,7 +44,7 @@ def missingness(subject: Wrapper[ImputationModel] | AnyFit | AnyResult) -> Check
 
     groups = {"": np.ones(n, dtype=bool)}
     if model.purpose is not None:
-        arms = table[model.purpose.treatment]
+        arms = with_passive(table)[model.purpose.treatment]
         places = [f" in the {arms.show(code)!r} arm" for code in arms.distinct]
         places = places if len(places) > 2 else [" among the controls", " among the treated"]
         groups |= dict(zip(places, arms.values == arms.distinct[:, None], strict=True))
@@ -59,6 +61,7 @@ def missingness(subject: Wrapper[ImputationModel] | AnyFit | AnyResult) -> Check
             f"{gaps.any(axis=1).mean():.0%} of the rows are incomplete. The most is missing from "
             f"{names[0]!r}: {gaps[:, 0].mean():.0%}."
         )
+    names = list(map(plain_names(table), names))
     draw = partial(_draw_patterns, names, patterns, counts)
     return judged("missingness", frame, Drawing(draw, axes.height_of(names, 0.3)), fine, findings)
 
@@ -94,7 +97,7 @@ def imputations(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
     rows, findings, drawings, table = [], [], [], fit.model.table
     weights = table.row_weights
     for name, imputed in imputed_cells(fit.imputer, m).items():
-        column = table[name]
+        column, label = table[name], plain_names(table)(name)
         rank, problem = mean_rank(column, imputed), implausibility(column, imputed)
         row = {"column": name, "missing": imputed.shape[1]}
         for kind, values in {"observed": column.observed[None], "imputed": imputed}.items():
@@ -113,16 +116,18 @@ def imputations(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
         if column.levels or len(np.union1d(column.distinct, imputed)) <= _MOST_BARS:
             levels = np.union1d(column.distinct, imputed)
             height = axes.height_of([column.show(level) for level in levels], 0.3)
-            drawing = Drawing(partial(_draw_levels, column, imputed, levels), height)
+            drawing = Drawing(partial(_draw_levels, label, column, imputed, levels), height)
         else:
-            drawing = Drawing(partial(_draw_histograms, column, imputed), 2.8)
+            drawing = Drawing(partial(_draw_histograms, label, column, imputed), 2.8)
         drawings.append(((not problem, -np.nan_to_num(abs(rank - 0.5))), name, drawing))
     drawings.sort(key=lambda entry: entry[0])
     fine = "The imputed values are plausible beside the observed ones."
     return judged("imputations", pd.DataFrame(rows), {n: d for _, n, d in drawings}, fine, findings)
 
 
-def _draw_levels(column: Column, imputed: np.ndarray, levels: np.ndarray, ax: "axes.Axes") -> None:
+def _draw_levels(
+    label: str, column: Column, imputed: np.ndarray, levels: np.ndarray, ax: "axes.Axes"
+) -> None:
     y = axes.name_rows(ax, map(column.show, levels))
     observed = [np.mean(column.observed == level) for level in levels]
     by_table = np.array([np.mean(imputed == level, axis=1) for level in levels])
@@ -130,10 +135,10 @@ def _draw_levels(column: Column, imputed: np.ndarray, levels: np.ndarray, ax: "a
     ax.barh(y + 0.2, by_table.mean(axis=1), 0.38, color=axes.ORANGE, label="imputed")
     spread = by_table.min(axis=1), by_table.max(axis=1)
     ax.hlines(y + 0.2, *spread, color="#333333", linewidth=0.8, label="range over imputations")
-    axes.finish(ax, f"share of {column.name}")
+    axes.finish(ax, f"share of {label}")
 
 
-def _draw_histograms(column: Column, imputed: np.ndarray, ax: "axes.Axes") -> None:
+def _draw_histograms(label: str, column: Column, imputed: np.ndarray, ax: "axes.Axes") -> None:
     low = min(np.quantile(values, 0.002) for values in (column.observed, imputed))
     high = max(np.quantile(values, 0.998) for values in (column.observed, imputed))
     edges = np.linspace(low, high, int(np.clip(np.sqrt(2 * imputed.shape[1]), 12, 30)) + 1)
@@ -151,4 +156,4 @@ def _draw_histograms(column: Column, imputed: np.ndarray, ax: "axes.Axes") -> No
         text = None if k else "single imputations"
         ax.stairs(shares(values), edges, color=axes.ORANGE, alpha=0.3, linewidth=0.7, label=text)
     ax.stairs(shares(imputed), edges, color=axes.RED, linewidth=1.8, label="imputed")
-    axes.finish(ax, column.name, "share of values")
+    axes.finish(ax, label, "share of values")

@@ -8,6 +8,7 @@ from miate.diagnostics.subjects import AnyFit, AnyResult, fit_of
 from miate.display import axes
 from miate.display.axes import Drawing
 from miate.display.check import Check, NotApplicable, judged
+from miate.display.names import plain_names
 from miate.imputation.completing.identification import slope_problems, slopes
 from miate.imputation.sampling.convergence import LEAST_ESS, assess, has_mixed
 from miate.support.guest import guest
@@ -22,17 +23,18 @@ def convergence(subject: AnyFit | AnyResult) -> Check:
         found = assess(fit.raw[..., place], None)
         rows.append((factor.name, factor.size, found.rhat, found.ess, has_mixed(found)))
     table = pd.DataFrame(rows, columns=["model", "parameters", "rhat", "ess", "ok"])
+    names = list(map(plain_names(fit.model.table), table["model"]))
 
     def draw(ax: "axes.Axes") -> None:
         colours = np.where(table["ok"], axes.BLUE, axes.RED)
-        bars = ax.barh(axes.name_rows(ax, table["model"]), table["ess"], 0.6, color=colours)
+        bars = ax.barh(axes.name_rows(ax, names), table["ess"], 0.6, color=colours)
         ax.bar_label(bars, [f"R-hat {r:.2f}" for r in table["rhat"]], padding=4, fontsize=8)
         ax.set_xlim(0, 1.25 * max(table["ess"].max(), LEAST_ESS))
         axes.guide(ax, LEAST_ESS)
         axes.finish(ax, "smallest effective sample size")
 
     findings = [] if fit.convergence.ok else [fit.convergence_finding]
-    drawing = Drawing(draw, axes.height_of(list(table["model"])) - 0.3)
+    drawing = Drawing(draw, axes.height_of(names) - 0.3)
     return judged("convergence", table, drawing, f"The chains agree: {fit.convergence}.", findings)
 
 
@@ -49,7 +51,8 @@ def identification(subject: AnyFit | AnyResult) -> Check:
         ],
         columns=["column", "term", "slope", "sd", "missing_information", "ok"],
     )
-    names = [f"observed({slope.column}) on {slope.term}" for slope in found]
+    plain = plain_names(fit_of(subject).model.table)
+    names = [f"observed({plain(slope.column)}) on {plain(slope.term)}" for slope in found]
 
     def draw(ax: "axes.Axes") -> None:
         for y, slope in zip(axes.name_rows(ax, names), found, strict=True):

@@ -104,7 +104,9 @@ def predictive(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
     models = list(factors)
 
     def draw(ax: "axes.Axes") -> None:
-        position = dict(zip(models, axes.name_rows(ax, models), strict=True))
+        position = dict(
+            zip(models, axes.name_rows(ax, map(plain_names(joint.table), models)), strict=True)
+        )
         ax.axvspan(0, limit, color=axes.GREY, alpha=0.15, linewidth=0, label="close fit")
         for k, (aspect, rows) in enumerate(table.groupby("aspect", sort=False)):
             y = rows["model"].map(position) + 0.16 * (k - 1.5)

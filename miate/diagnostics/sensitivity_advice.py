@@ -10,6 +10,7 @@ from miate.analyses.effects.arms import TWO_ARMS
 from miate.diagnostics.tipping import Sensitivity, tipping_sentences
 from miate.display.check import Check, Finding, unsettled_in
 from miate.errors import MiateError
+from miate.formulas.derived import with_passive
 from miate.imputation.families.flexible import Flexible
 from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
@@ -61,7 +62,7 @@ def _least(model: ImputationModel, name: str, parameter: str) -> float:
 
 def _emptiest_arm(model: ImputationModel, name: str) -> str | None:
     """The `arm=` that lacks the largest share of a column, if every row's arm is known."""
-    treatment = model.table[model.purpose.treatment] if model.purpose else None
+    treatment = with_passive(model.table)[model.purpose.treatment] if model.purpose else None
     if treatment is None or treatment.missing.any():
         return None
     missing, codes = model.table[name].missing, treatment.distinct
@@ -72,7 +73,7 @@ def _emptiest_arm(model: ImputationModel, name: str) -> str | None:
 def _arms_to_vary(model: ImputationModel, name: str) -> tuple[str | None, ...]:
     """Each `arm=` that would do, the best first. A shift of all arms' outcomes cancels out."""
     arm = _emptiest_arm(model, name)
-    return (arm,) if model.purpose and name == model.purpose.outcome else (None, arm)
+    return (arm,) if model.needs and name in model.needs.responses else (None, arm)
 
 
 def advise_sensitivity(problem: str, model: ImputationModel, name: str) -> Finding:

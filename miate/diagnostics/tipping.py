@@ -41,6 +41,8 @@ class Sensitivity(Displayed):
     arm: str | None = None
     #: By label, the estimators as a paper names them.
     _titles: Mapping[str, str] = field(default_factory=dict)
+    #: The terms and the description in a plot, with the columns' labels.
+    _labelled: Mapping[str, str] = field(default_factory=dict)
 
     def summary(self) -> pd.DataFrame:
         """A row for each grid point, estimator and term, with the columns of `Result.summary`."""
@@ -87,7 +89,7 @@ class Sensitivity(Displayed):
         tipping = self.tipping_point()
         if estimator is not None:
             require_choice("estimator", estimator, tipping["estimator"].unique())
-        named = tipping.assign(estimator=tipping["estimator"].replace(self._titles))
+        named = tipping.replace({"estimator": self._titles, "term": self._labelled})
         shown = [
             (label, tips, curve, is_ratio)
             for label, tips, (_, curve, is_ratio) in zip(
@@ -125,7 +127,8 @@ class Sensitivity(Displayed):
         if all(is_ratio for *_, is_ratio in shown):
             axes.log_scale(ax, "y")
         ylabel = f"{self._measure} ({100 * self.level:g}% confidence interval)"
-        axes.finish(ax, self.description, axes.label(ylabel, 48), lines=6)
+        meaning = self._labelled.get(self.description, self.description)
+        axes.finish(ax, meaning, axes.label(ylabel, 48), lines=6)
         return ax
 
     def _curves(self) -> Iterator[tuple[dict[str, Any], pd.DataFrame, bool]]:

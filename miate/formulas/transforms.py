@@ -79,13 +79,13 @@ def fit_transform(factor: Expression, table: Table) -> Transform:
         if isinstance(tree, ast.Call) and factor.categorical:
             return _dummies(factor, table, options(tree).get("reference"))
         if isinstance(tree, ast.Call) and function_name(tree) in BASES:
-            inner = _compile(tree.args[0], table)
+            inner = compiled(tree.args[0], table)
             x = _observe(inner, tree.args[0], table)
             kind, given = function_name(tree), options(tree)
             keys, basis = polynomial(x, **given) if kind == "poly" else spline(kind, x, given)
             names = [f"{label}[{key}]" for key in keys]
             return Transform(factor, names, lambda values, xp: basis(inner(values, xp), xp))
-        function = _compile(tree, table)
+        function = compiled(tree, table)
         _observe(function, tree, table)
         return Transform(factor, [label], lambda values, xp: [function(values, xp)])
     except (MiateError, ValueError, TypeError, OverflowError) as error:
@@ -139,14 +139,14 @@ def _observe(function: Function, node: ast.expr, table: Table) -> np.ndarray:
     return result
 
 
-def _compile(node: ast.expr, table: Table) -> Function:
+def compiled(node: ast.expr, table: Table) -> Function:
     match node:
         case ast.Name():
             return _numbers(table[unhide(node.id)])
         case ast.UnaryOp():
-            return _apply(node.op, _compile(node.operand, table))
+            return _apply(node.op, compiled(node.operand, table))
         case ast.BinOp():
-            return _apply(node.op, _compile(node.left, table), _compile(node.right, table))
+            return _apply(node.op, compiled(node.left, table), compiled(node.right, table))
         case ast.Compare():
             pairs = zip(node.ops, pairwise([node.left, *node.comparators]), strict=True)
             links = [_compare(op, *sides, table) for op, sides in pairs]
@@ -185,7 +185,7 @@ def _numbers(column: Column) -> Function:
 
 def _compare(op: ast.cmpop, left: ast.expr, right: ast.expr, table: Table) -> Function:
     if not is_text(left) and not is_text(right):
-        return _apply(op, _compile(left, table), _compile(right, table))
+        return _apply(op, compiled(left, table), compiled(right, table))
     text, other = (left, right) if is_text(left) else (right, left)
     if not isinstance(other, ast.Name) or is_text(other):
         raise MiateError(f"{show(text)} can only be compared with a column.")
@@ -197,7 +197,7 @@ def _compare(op: ast.cmpop, left: ast.expr, right: ast.expr, table: Table) -> Fu
 
 
 def _call(node: ast.Call, table: Table) -> Function:
-    name, inner = function_name(node), _compile(node.args[0], table)
+    name, inner = function_name(node), compiled(node.args[0], table)
     if name == "I":
         return inner
     if name not in ("center", "scale"):

@@ -1,8 +1,10 @@
 """A drawing of the chain: a staircase of conditionals, with a dot where one uses a column."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from miate.display import axes
+from miate.display.names import plain_names
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Joint
 
@@ -46,26 +48,29 @@ def _steps(joint: Joint) -> list[_Step]:
         if name not in modelled:
             users = tuple(name in factor.conditional.parents for factor in joint.factors)
             groups.setdefault(users, []).append(name)
+    plain = plain_names(joint.table)
     steps = [
-        _Step(_listed(names), "complete, taken as given", axes.GREY) for names in groups.values()
+        _Step(_listed(list(map(plain, names))), "complete, taken as given", axes.GREY)
+        for names in groups.values()
     ]
     position = {name: k for k, names in enumerate(groups.values()) for name in names}
     for factor in joint.factors:
         given = tuple(sorted({position[name] for name in factor.conditional.parents}))
         if not factor.is_missingness:
             position[factor.name] = len(steps)
-        steps.append(_step(factor, given))
+        steps.append(_step(factor, given, plain))
     return steps
 
 
-def _step(factor: Factor, given: tuple[int, ...]) -> _Step:
+def _step(factor: Factor, given: tuple[int, ...], plain: Callable[[str], str]) -> _Step:
+    name = plain(factor.column.name if factor.is_missingness else factor.name)
     family = type(factor.conditional.family).__name__
-    family += "" if factor.by is None else f", by {factor.by.name}"
+    family += "" if factor.by is None else f", by {plain(factor.by.name)}"
     if factor.is_missingness:
-        return _Step(f"whether {factor.column.name} is observed", family, axes.BLUE, given)
+        return _Step(f"whether {name} is observed", family, axes.BLUE, given)
     if missing := factor.column.missing.sum():
-        return _Step(factor.name, f"{missing:,} missing; {family}", axes.ORANGE, given)
-    return _Step(factor.name, f"complete; {family}", axes.BLUE, given)
+        return _Step(name, f"{missing:,} missing; {family}", axes.ORANGE, given)
+    return _Step(name, f"complete; {family}", axes.BLUE, given)
 
 
 def _listed(names: list[str]) -> str:

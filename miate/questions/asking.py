@@ -16,13 +16,15 @@ from miate.data.table import Column, Table
 from miate.errors import MiateError, raise_all, require_one_column
 from miate.formulas.algebra import join
 from miate.formulas.covariates import covariates, read_roles, role_problems
+from miate.formulas.derived import with_passive
 from miate.imputation.declaring.conditionals import Missingness
+from miate.imputation.declaring.passive import through_sources
 from miate.imputation.families import Bernoulli, Poisson
 from miate.imputation.families.defaults import infer_family
 from miate.imputation.families.flexible import Flexible
 from miate.imputation.model import ImputationModel
 from miate.questions.declare import declare_effect
-from miate.seams.needs import Terms
+from miate.seams.needs import Needs, Terms
 from miate.support.doubts import unannounced
 
 DEFAULT_ESTIMATORS = (*WITHOUT_MATCHING, "matching")
@@ -37,12 +39,13 @@ def prepare(
     """
     options = taken(arguments, "estimand", "scale", "trim", "outcome_model")
     declaration = declare_effect(data, **arguments)
-    roles, table, wanted = declaration.needs.purpose, declaration.table, dict[str, Terms]()
+    roles, wanted = declaration.needs.purpose, dict[str, Terms]()
+    table = with_passive(declaration.table)
     analysis = _read(table, estimators, roles, roles.event, by=roles.by, **options)
     _require_use_for_treated(table, analysis, table.encoding.treated)
     if _is_causal(analysis):
         _require_both_arms(table, roles)
-    for relation in analysis.relations:
+    for relation in through_sources(Needs(analysis.relations), table).relations:
         wanted[relation.response] = join(wanted.get(relation.response, ()), relation.terms)
     model = declaration.extended(wanted).model
     return model, plan_for(model, analysis)
@@ -69,7 +72,7 @@ def ask(
     roles, given_event = model.purpose, event
     require_one_column("by", by)
     if by is None and model.needs is not None:
-        by = model.needs.subgroups
+        by = model.needs.subgroups or model.needs.passive_subgroups
     by = None if by is None or by is False else str(by)
     if roles is not None:
         outcome = (roles.survival or roles.outcome) if outcome is None else outcome

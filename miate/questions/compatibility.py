@@ -8,8 +8,9 @@ from miate.data.table import Table
 from miate.formulas import algebra as formulas
 from miate.imputation.declaring.conditionals import Conditional
 from miate.imputation.declaring.congeniality import crossed, imputing, unspanned
+from miate.imputation.declaring.passive import sources_of, through_sources
 from miate.imputation.model import ImputationModel
-from miate.seams.needs import Terms
+from miate.seams.needs import Needs, Terms
 from miate.support.doubts import Doubt, advised
 
 _MOST_NAMED = 3
@@ -17,9 +18,11 @@ _MOST_NAMED = 3
 
 def doubts(model: ImputationModel, plan: Plan) -> Iterator[Doubt]:
     table, chain = model.table, imputing(model.table, model.conditionals)
-    if set(plan.columns).isdisjoint(table.incomplete):
+    columns = sources_of(plan.columns, table)
+    if set(columns).isdisjoint(table.incomplete):
         return
-    for name in plan.columns:
+    asked = through_sources(Needs(plan.analysis.relations, subgroups=plan.analysis.by), table)
+    for name in columns:
         if name not in table.columns:
             yield advised(
                 "column_not_imputed_from",
@@ -28,13 +31,13 @@ def doubts(model: ImputationModel, plan: Plan) -> Iterator[Doubt]:
                 "Add it to the model and fit again.",
             )
     if model.is_flexible:
-        yield from islice(_beyond_flexible(model, plan), 1)
+        yield from islice(_beyond_flexible(model, asked), 1)
         return
     lacking: dict[str, dict[str, None]] = {}
-    for relation in (r for r in plan.analysis.relations if r.response in table.columns):
+    for relation in (r for r in asked.relations if r.response in table.columns):
         # Where the model shares its slopes it says so, and nothing can be done.
         apart = None if relation.within in model.shares_slopes else relation.within
-        within = list(filter(None, [plan.analysis.by, apart]))
+        within = list(filter(None, [asked.subgroups, apart]))
         for terms, split in (relation.implied, []), (relation.terms, within):
             found = islice(_lacking(table, chain, relation.response, terms, split), _MOST_NAMED)
             lacking.setdefault(relation.response, {}).update(dict.fromkeys(found))
@@ -50,14 +53,14 @@ def doubts(model: ImputationModel, plan: Plan) -> Iterator[Doubt]:
             )
 
 
-def _beyond_flexible(model: ImputationModel, plan: Plan) -> Iterator[Doubt]:
+def _beyond_flexible(model: ImputationModel, asked: Needs) -> Iterator[Doubt]:
     """The flexible model learns the ties that the data show, but two kinds may escape it."""
     needs, table = model.needs, model.table
     if needs is None:
         return
     compared, split = model.choice.compared if model.choice else (), next(iter(needs.splits), None)
-    for relation in (r for r in plan.analysis.relations if r.response in needs.responses):
-        within = {plan.analysis.by, relation.within} - {split, needs.subgroups}
+    for relation in (r for r in asked.relations if r.response in needs.responses):
+        within = {asked.subgroups, relation.within} - {split, needs.subgroups}
         for name in within.intersection(table.columns):
             yield advised(
                 "subgroups_not_kept",

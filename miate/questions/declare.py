@@ -9,18 +9,22 @@ from miate.data.blind_spots import warn_of_blind_spots
 from miate.data.columns import event_position
 from miate.data.design_columns import design_columns
 from miate.data.encode import as_frame, try_encode
+from miate.data.labels import with_labels
 from miate.data.roles import Names
 from miate.data.survey import DesignColumns
 from miate.data.usable_columns import usable_columns
 from miate.errors import MiateError, raise_all, require_choice, suggest
 from miate.formulas import algebra as formulas
 from miate.formulas.covariates import read_roles, role_problems
+from miate.formulas.derived import passive, with_passive
+from miate.formulas.derived_expressions import read_derived
 from miate.imputation.choice import IMPUTATIONS, Declaration
 from miate.imputation.declaring import validation
 from miate.imputation.declaring.causal_chain import causal_chain, columns_in, columns_not_at_random
 from miate.imputation.declaring.conditionals import require_family
 from miate.imputation.declaring.relations import arranged
 from miate.imputation.families import Family, Nominal
+from miate.questions.deriving import with_derived, with_sources
 from miate.reading.entries import NaValues
 from miate.seams.needs import Needs
 from miate.support.doubts import Doubt, collecting, give, unannounced
@@ -46,7 +50,8 @@ def declare_effect(
     marks = {name: general[name] for name in ("na_values", "keep_default_na") if name in general}
     frame, auxiliary = as_frame(data, **marks), _listed(auxiliary)
     own = outcome_formula, propensity_formula
-    roles = read_roles(frame.columns, outcome, treatment, confounders, by, link, *own, event)
+    known = [*frame.columns, *read_derived(general.get("derived"))]
+    roles = read_roles(known, outcome, treatment, confounders, by, link, *own, event)
     declaration = declare(
         frame,
         effect_needs(roles),
@@ -57,7 +62,7 @@ def declare_effect(
         **general,
     )
     if event is not None:
-        event_position(declaration.table[roles.outcome], event)
+        event_position(with_passive(declaration.table)[roles.outcome], event)
     return declaration
 
 
@@ -69,7 +74,8 @@ def declare_columns(data: Any, columns: Names | None, **general: Any) -> Declara
         design = design_columns(**{f.name: general[f.name] for f in fields(DesignColumns)})
         auxiliary = _listed(general["auxiliary"])
         with unannounced():  # Those that are kept are encoded again.
-            table, _ = try_encode(frame, (), design=design, **marks)
+            whole = with_derived(frame, derived := read_derived(general["derived"]), **marks)
+            table, _ = try_encode(whole, (), design=design, derived=derived, **marks)
             kept, doubts = usable_columns(
                 table, {*auxiliary, *_named_families(general["families"])}
             )
@@ -97,6 +103,8 @@ def declare(
     keep_default_na: bool = True,
     imputation: str = "auto",
     integrate: bool = True,
+    derived: Mapping[Any, str] | None = None,
+    labels: Mapping[Any, str] | None = None,
     coding: Mapping[str, Any] | None = None,
     problems: Iterable[str] = (),
 ) -> Declaration:
@@ -108,12 +116,16 @@ def declare(
     require_choice("imputation", imputation, IMPUTATIONS)
     auxiliary, named = _listed(auxiliary), _named_families(families)
     frame = as_frame(data, na_values=na_values, keep_default_na=keep_default_na)
+    derived = read_derived(derived)
+    with collecting() as earlier:
+        frame = with_labels(with_derived(frame, derived, na_values, keep_default_na), labels)
     problems = list(problems) or list(_clashes(needs, auxiliary))
     with unannounced():  # Encoding warns of a misspelt name.
         needs = arranged(needs, frame)
     names = (*columns_in(needs), *auxiliary)
     timed = [relation for relation in needs.relations if relation.status is not None]
     with collecting() as doubts:
+        doubts += earlier
         table, found = try_encode(
             frame,
             names,
@@ -124,8 +136,14 @@ def declare(
             design=design_columns(
                 weights=weights, strata=strata, cluster=cluster, subset=subset, frequency=frequency
             ),
+            derived=derived,
             **coding or {},
         )
+        if derived:
+            raise_all([*found, *problems])
+            modelled = [*named, *map(str, missingness if isinstance(missingness, Mapping) else ())]
+            table, needs, auxiliary = with_sources(table, needs, auxiliary, modelled)
+            names = tuple(table.columns)
         found += [*problems, *_unknown_keys("families", named, names)]
         if clashing := named.keys() & {name for relation in timed for name in relation.columns}:
             found.append(
@@ -144,7 +162,9 @@ def declare(
         declaration = Declaration(table, needs, tuple(chain), named, imputation, integrate, doubts)
         declaration.warn_of_lost_matching()
         # Where miate alone wrote the chain's terms, a redundant one is no news to the user.
-        if (needs.relations and needs.covariates is not None) or not_at_random:
+        if (
+            needs.relations and needs.covariates is not None and not passive(table)
+        ) or not_at_random:
             declaration.warn_of_doubts()
     return declaration.extended(
         {r.response: formulas.join(declaration.terms_of(r), r.implied) for r in needs.relations}

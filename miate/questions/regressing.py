@@ -13,10 +13,12 @@ from miate.data.encode import as_frame, including
 from miate.data.strata import stratum_codes
 from miate.data.table import Table
 from miate.errors import MiateError, require_choice, require_one_column
+from miate.formulas.derived_expressions import read_derived
 from miate.imputation.families import Poisson
 from miate.imputation.families.defaults import infer_family
 from miate.imputation.model import ImputationModel
 from miate.questions.declare import declare
+from miate.questions.deriving import with_derived
 from miate.reading.entries import listing
 from miate.support.doubts import unannounced
 from miate.working_models.regression_fit import FAMILIES, link_of
@@ -45,11 +47,14 @@ def prepare_regression(
     models = {name: _asked(name, texts[name], parts[name], family, link, event) for name in texts}
     marks = {name: general[name] for name in ("na_values", "keep_default_na") if name in general}
     frame = as_frame(data, **marks)
+    general["derived"] = derived = read_derived(general.get("derived"))
     for name, own in parts.items():
         if own.is_computed:
-            general["derived"] = {**(general.get("derived") or {}), own.response: own.response}
+            derived[own.response] = own.response
         if own.strata and general.get("cluster") is None:
-            general["cluster"] = _matched_sets(frame, own, models[name])
+            with unannounced():  # `declare` warns.
+                whole = with_derived(frame, derived, **marks)
+            general["cluster"] = _matched_sets(whole, own, models[name])
 
     analysis = Analysis(models, by=None if by is None else str(by))
     model = declare(frame, analysis.needs, **general).model

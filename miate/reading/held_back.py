@@ -33,6 +33,7 @@ def note_labelled(frame: pd.DataFrame, label: Hashable, labels: Mapping[float, s
 def note_variable_labels(frame: pd.DataFrame, labels: Mapping[str, str | None]) -> None:
     """Keep what the file says of each column, where that is more than its name."""
     texts = {name: tidy(text or "") for name, text in labels.items()}
+    frame.attrs.pop(_VARIABLE_LABELS, None)
     if texts := {name: text for name, text in texts.items() if text not in ("", name)}:
         frame.attrs[_VARIABLE_LABELS] = texts
 

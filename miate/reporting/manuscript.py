@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -33,7 +34,12 @@ def sections(answer: Answer, sensitivities: Sequence[Sensitivity]) -> dict[str, 
         if place in usual and not tables:
             with suppress(NotApplicable):
                 tables += list(usual[place](answer))
-    return found
+    return {place: [_labelled(answer, t) for t in tables] for place, tables in found.items()}
+
+
+def _labelled(answer: Answer, table: TextTable) -> TextTable:
+    title, *header = map(answer.labelled, [table.title, *table.header])
+    return replace(table, title=title, header=header, notes=list(map(answer.labelled, table.notes)))
 
 
 def _capital(text: str) -> str:

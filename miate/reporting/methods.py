@@ -6,6 +6,7 @@ from importlib import metadata
 
 from miate.data.survey import Survey
 from miate.diagnostics.tipping import Sensitivity
+from miate.formulas.derived import passive
 from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
 from miate.questions.design_statement import design_sentences
@@ -30,6 +31,10 @@ def _question(answer: Answer) -> Iterator[str]:
     table = answer.fit.model.table
     names = answer.title(*answer.estimators)
     yield f"From {len(table):,} rows we estimated {answer.description} ({names})."
+    for name, expression in table.encoding.derived.items():
+        where = ", in each imputed data set" * (name in passive(table))
+        if name != expression:  # Otherwise it is a formula's own response, such as log(y).
+            yield f"We computed {name} as {expression}{where}."
     if table.survey is not None:
         yield from _design(table.survey, answer)
     if answer.plan is not None:

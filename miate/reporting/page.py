@@ -34,7 +34,10 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 def page(answer: Answer, sensitivities: Sequence[Sensitivity]) -> str:
     diagnosis = diagnose(answer, sensitivities)
-    title, tables = f"Estimates of {answer.description}", sections(answer, sensitivities)
+    title, tables = (
+        answer.labelled(f"Estimates of {answer.description}"),
+        sections(answer, sensitivities),
+    )
     doubts = html.paragraphs(f"Warning: {warning}" for warning in answer.warnings)
     if not diagnosis.ok:
         doubts += html.paragraphs([headline_of(diagnosis)])
@@ -55,7 +58,11 @@ def page(answer: Answer, sensitivities: Sequence[Sensitivity]) -> str:
         f"<aside>{doubts}</aside>" if doubts else "",
         _part("Result", map(_table, [*tables["outcomes"], first, *tables["estimates"][1:]])),
         _image(forest(answer, rubin=False), "The estimates and their intervals"),
-        *(_figure(*figure) for part in answer.parts for figure in part.figures(answer)),
+        *(
+            _figure(answer.labelled(caption), drawing)
+            for part in answer.parts
+            for caption, drawing in part.figures(answer)
+        ),
         _part("At baseline", map(_table, tables["baseline"])),
         _part("What adjustment and imputation change", map(_table, tables["comparison"])),
         _part("Sensitivity analyses", [*map(_table, tables["robustness"]), *varied]),

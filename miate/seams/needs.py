@@ -50,6 +50,9 @@ class Needs:
     covariates: Terms | None = None
     #: A column at each of whose levels every relation may differ.
     subgroups: str | None = None
+    _: KW_ONLY
+    #: The same if it is derived and has gaps. It is then in the relations' terms.
+    passive_subgroups: str | None = None
     #: The analysis's own record, to find again beside a fitted model. Imputation never reads it.
     purpose: Any = field(default=None, compare=False)
 

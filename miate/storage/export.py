@@ -9,6 +9,7 @@ import pandas as pd
 
 from miate.data.table import Column, Table
 from miate.errors import MiateError, require_count
+from miate.formulas.derived import with_passive
 from miate.imputation.fitted import FittedModel
 from miate.reading.entries import listing
 from miate.storage.left_out_rows import with_every_row
@@ -39,7 +40,7 @@ def check_export(path: str | os.PathLike[str], table: Table, m: int) -> str:
 
 def export(fit: FittedModel, path: str | os.PathLike[str], m: int, verbatim: bool) -> None:
     suffix = check_export(path, fit.model.table, m)
-    whole = with_every_row(fit.model.table)
+    whole = with_every_row(with_passive(fit.model.table))
     labels, columns = _original(whole)
     if suffix == ".dta":
         names = _distinct(["mi_m", "mi_id"], labels, list(map(stata_name, labels)), LONGEST_NAME)
@@ -63,7 +64,11 @@ def export(fit: FittedModel, path: str | os.PathLike[str], m: int, verbatim: boo
             pd.concat(tables).to_parquet(draft, index=False)
         else:
             long = pd.concat(tables, ignore_index=True)
-            write_stata(draft, long, ["Imputation; 0 is the original", "Row", *labels])
+            write_stata(
+                draft,
+                long,
+                ["Imputation; 0 is the original", "Row", *(whole.labels.get(n, n) for n in labels)],
+            )
 
 
 def _original(table: Table) -> tuple[list[str], list[pd.Series]]:
@@ -162,7 +167,7 @@ def _guarded(names: list[str], columns: list[pd.Series]) -> tuple[list[str], lis
 def _tables(
     fit: FittedModel, whole: Table, m: int, names: list[str], columns: list[pd.Series]
 ) -> Iterator[pd.DataFrame]:
-    table = fit.model.table
+    table = with_passive(fit.model.table)
     rows, first = len(whole), len(columns) - table.frame.shape[1]
     analysed = slice(None) if table.survey is None else table.survey.rows
 

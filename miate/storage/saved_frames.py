@@ -36,6 +36,8 @@ def write_table(archive: Archive, table: Table) -> Spec:
         table.encoding, ("treatment", "treated", "reference", "categorical", "keep_default_na")
     )
     encoding["na_values"] = pack(_plain_marks(table.encoding.na_values), "na_values")
+    if table.encoding.derived:
+        encoding["derived"] = pack(dict(table.encoding.derived), "derived")
     survey = table.survey
     return {
         "frame": write_frame(archive, table.frame if survey is None else survey.frame),

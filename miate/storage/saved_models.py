@@ -14,6 +14,7 @@ from miate.data.table import Table
 from miate.errors import MiateError
 from miate.imputation.declaring.conditionals import Conditional, Missingness, Stratified
 from miate.imputation.declaring.flexible_chain import FlexibleConditional, Part
+from miate.imputation.declaring.passive import through_sources
 from miate.imputation.model import Choice, ImputationModel
 from miate.questions.asking import plan_for
 from miate.seams.needs import Needs, Relation
@@ -23,6 +24,7 @@ from miate.storage.saved_priors import AbsentPrior, build_prior, describe_prior
 from miate.support.doubts import unannounced, warn
 
 Spec = dict[str, Any]
+_NEEDS = ("covariates", "subgroups", "passive_subgroups")
 _STRATIFIED = ("strata", "responses")
 
 
@@ -33,7 +35,7 @@ class UnbuiltModel(ImputationModel):
         self, table: Table, conditionals: Sequence[Conditional], spec: Spec, reason: str
     ) -> None:
         self.table, self.conditionals = table, tuple(conditionals)
-        self.needs, self.integrate = _build_needs(spec), spec["integrate"]
+        self.needs, self.integrate = _build_needs(spec, table), spec["integrate"]
         self.choice = _build_choice(spec, None)
         self._spec, self._reason = spec, reason
 
@@ -71,7 +73,7 @@ def build_model(spec: Spec, table: Table, offered: Offered) -> ImputationModel:
             if isinstance(prior, AbsentPrior):
                 return UnbuiltModel(table, conditionals, spec, _lost_prior(conditional, name))
     try:
-        model = ImputationModel(table, conditionals, _build_needs(spec), spec["integrate"])
+        model = ImputationModel(table, conditionals, _build_needs(spec, table), spec["integrate"])
         return model.with_choice(_build_choice(spec, offered))
     except MiateError as error:
         reason = f"it cannot be built here: {str(error).rstrip('.')}"
@@ -135,16 +137,16 @@ def _kind(spec: Spec) -> Callable[..., Conditional]:
 
 def _describe_needs(needs: Needs) -> Spec:
     relations = list(map(_describe, needs.relations))
-    return pack_fields(needs, ("covariates", "subgroups")) | {"relations": relations}
+    return pack_fields(needs, _NEEDS) | {"relations": relations}
 
 
-def _build_needs(spec: Spec) -> Needs | None:
+def _build_needs(spec: Spec, table: Table) -> Needs | None:
     """Those of an effect follow from its roles."""
     if own := spec.get("needs"):
         relations = tuple(Relation(**unpack_named(relation)) for relation in own["relations"])
-        return Needs(relations, unpack(own["covariates"]), unpack(own["subgroups"]))
+        return Needs(relations, **{name: unpack(own[name]) for name in _NEEDS if name in own})
     roles = _build_roles(spec["roles"])
-    return None if roles is None else effect_needs(roles)
+    return None if roles is None else through_sources(effect_needs(roles), table)
 
 
 def _describe_choice(choice: Choice | None) -> Spec | None:

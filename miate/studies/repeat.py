@@ -10,6 +10,7 @@ import pandas as pd
 from miate.data.encode import as_frame
 from miate.datasets import simulate
 from miate.errors import MiateError
+from miate.formulas.derived import Derivation
 from miate.imputation.fitted import fit_model
 from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import Pooling
@@ -139,7 +140,7 @@ def _full_sample(measured: Measurement, complete: Any) -> np.ndarray:
             raise MiateError(f"The complete data need the same rows, and a column {name!r}.")
         values[name] = _encoded_like(complete[name], table[name].values)
     try:
-        return measured.plan(values).estimate
+        return measured.plan(Derivation(table)(values)).estimate
     except MiateError as error:
         warn("no_full_sample", f"There is no full-sample estimate: {error}")
         return unknown

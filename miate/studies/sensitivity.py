@@ -14,6 +14,8 @@ from miate.data.encode import including
 from miate.data.treatment import arm_position
 from miate.diagnostics.tipping import Sensitivity
 from miate.errors import MiateError, suggest
+from miate.formulas.derived import passive
+from miate.imputation.declaring.passive import sources_of
 from miate.imputation.fitted import FittedModel
 from miate.imputation.model import ImputationModel
 from miate.inference.pooled import Pooling
@@ -118,7 +120,8 @@ def _why_idle(shift: Shift, model: ImputationModel, plan: Plan) -> str:
     name, analysis = shift.column, plan.analysis
     if not shift.moved[model.table[name].missing].any():
         return f"No value of {name!r} is missing in that arm, so delta moves nothing."
-    is_read = name in plan.columns or any(map(analysis.reads_any_column, analysis.estimators))
+    is_read = name in sources_of(plan.columns, model.table)
+    is_read |= any(map(analysis.reads_any_column, analysis.estimators))
     is_parent = any(name in factor.parents for factor in model.joint.factors)
     if is_read or (is_parent and model.joint.missing[name].shifts_predictor):
         return ""
@@ -202,8 +205,10 @@ def _gathered(
     ratios = frozenset((term.estimator, term.term) for term in answer.terms if term.log)
     doubts, measure, level = (*old, *new), answer.measure or "estimate", answer.level
     titles = {label: answer.title(label) for label in answer.estimators}
+    labelled = dict(zip(blank["term"], answer.term_names(blank["term"]), strict=True))
+    labelled[description] = answer.labelled(description)
     return Sensitivity(
-        column, parameter, description, level, doubts, table, ratios, measure, arm, titles
+        column, parameter, description, level, doubts, table, ratios, measure, arm, titles, labelled
     )
 
 
@@ -211,6 +216,9 @@ def _require_incomplete(model: ImputationModel, column: str) -> None:
     table = model.table
     if column in table.incomplete:
         return
+    if column in passive(table):
+        gaps = [name for name in sources_of([column], table) if name in table.incomplete]
+        raise MiateError(f"Column {column!r} is derived. Vary {listing(gaps)}, and it will follow.")
     why = "has no missing value" if column in table.columns else "is not in the imputation model"
     hint = "" if column in table.columns else suggest(column, table.incomplete)
     choices = f"Use one of {listing(table.incomplete)}." if table.incomplete else "None has any."

@@ -11,7 +11,7 @@ from miate.analyses.regression.bound_model import Model
 from miate.analyses.regression.model_set import models_of
 from miate.analyses.regression.term_tests import tests_by_key
 from miate.display.check import NotApplicable
-from miate.display.names import plain_names
+from miate.display.names import plain_names, with_labels_in
 from miate.display.rounding import Row, interval_text, p_text
 from miate.display.text_table import DASH, TextTable
 from miate.seams.estimates import Term
@@ -44,7 +44,8 @@ def side_by_side(findings: Findings) -> Iterator[TextTable]:
         notes = [findings.method_note(), *_splines(models.by_label.values())]
         if has_tests:
             notes.append("The p beside a term's name tests all of its coefficients at once.")
-        outcomes = " and ".join(dict.fromkeys(model.outcome for model in models.by_label.values()))
+        responses = dict.fromkeys(model.outcome for model in models.by_label.values())
+        outcomes = " and ".join(map(findings.subject_name, responses))
         title = f"Associations with {outcomes}{f', where {subgroup}' * bool(subgroup)}"
         yield _table(title, columns, notes)
     if plan.subgroups:
@@ -120,6 +121,7 @@ def _cells(
             name = term.brief if with_subgroups else term.brief.removesuffix(f", {term.subgroup}")
             width = row["ci_high"] - row["ci_low"]
             places = None if not term.log or width < 0.01 else 3 if width < 0.1 else 2
+            name = with_labels_in(name, model.table)
             lines[name] = [interval_text(row, places), _p(row["p_value"])]
     return cells
 

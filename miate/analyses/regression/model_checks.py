@@ -57,7 +57,7 @@ def _judged(
     plain, (column, label, limit) = plain_names(findings.planned.table), axis
     several = table["estimator"].nunique() > 1
     table = table.assign(
-        name=table["term"].map(plain),
+        name=table["term"].map(plain_names(findings.planned.table, labelled=False)),
         where=[
             f" in {row.estimator}" * several + f" where {row.subgroup}" * bool(row.subgroup)
             for row in table.itertuples()
@@ -70,7 +70,7 @@ def _judged(
     problems = [
         (failing[0].format_map(r), failing[1].format_map(r)) for r in reversed(failed.values())
     ]
-    names = list(table["name"] + table["where"])
+    names = list(map(findings.labelled, table["term"].map(plain) + table["where"]))
 
     def draw(ax: "axes.Axes") -> None:
         colours = np.where(table["ok"], axes.BLUE, axes.RED)

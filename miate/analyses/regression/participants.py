@@ -10,6 +10,7 @@ from miate.analyses.findings import Findings
 from miate.analyses.regression.model_set import Models, models_of
 from miate.data.follow_up import EVENT
 from miate.display.check import TABLES
+from miate.display.names import plain_names
 from miate.display.text_table import TextTable
 from miate.formulas import algebra
 
@@ -64,5 +65,5 @@ def participant_tables(findings: Findings) -> Iterator[TextTable]:
             "Percentages are of the observed values. The last column is the average over "
             f"{TABLES} imputed data sets."
         )
-    labels = {"Variable": table["variable"], "": table["statistic"]}
+    labels = {"Variable": table["variable"].map(plain_names(plan.table)), "": table["statistic"]}
     yield TextTable.of("Characteristics of the sample", labels, numbers, notes)

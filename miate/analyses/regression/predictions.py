@@ -1,6 +1,6 @@
 """What a regression predicts at chosen values, with pointwise intervals and a band."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -46,6 +46,7 @@ class Predictions(Displayed):
     _varied: Mapping[str, str]
     _level: float
     _is_ratio: bool
+    _subgroup_name: Callable[[str], str]
 
     def summary(self) -> pd.DataFrame:
         """A row for each point. `band_low` and `band_high` cover all the points at once."""
@@ -61,7 +62,12 @@ class Predictions(Displayed):
         curves = list(self._table.groupby(others, sort=False)) if others else [((), self._table)]
         for k, (values, rows) in enumerate(curves):
             pairs = zip(others, np.atleast_1d(np.array(values, dtype=object)), strict=True)
-            name = ", ".join(f"{self._varied[column]}: {value}" for column, value in pairs)
+            name = ", ".join(
+                self._subgroup_name(value)
+                if column == "subgroup"
+                else f"{self._varied[column]}: {value}"
+                for column, value in pairs
+            )
             look: Any = {"color": axes.series(k)["color"], "label": axes.label(name) or None}
             if is_curve:
                 rows = rows.sort_values(along)
@@ -127,12 +133,20 @@ def predict(findings: Findings, at: Any, estimator: str | None = None) -> Predic
             varied |= {name: name for name in extra}
             parts.append(points.assign(**extra, **dict(zip(_ENDS, block.T, strict=True))))
     held = [name for name in names if is_ratio or name not in values]
-    where = ", ".join(f"{name} = {table[name].show(typical[name])}" for name in held)
-    quantity = _quantity(model, is_ratio)
+    where = ", ".join(
+        f"{plain_names(table)(name)} = {table[name].show(typical[name])}" for name in held
+    )
+    quantity = findings.labelled(_quantity(model, is_ratio))
     description = f"The {quantity}" + f", {'against' if is_ratio else 'at'} {where}" * bool(where)
     table_of_points = pd.concat(parts, ignore_index=True)
     return Predictions(
-        f"{description}.", table_of_points, quantity, varied, findings.level, is_ratio
+        f"{description}.",
+        table_of_points,
+        quantity,
+        varied,
+        findings.level,
+        is_ratio,
+        findings.subgroup_name,
     )
 
 

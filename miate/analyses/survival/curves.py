@@ -117,7 +117,7 @@ def _draw(curves: RiskCurves, subgroup: str, difference: bool, ax: "axes.Axes") 
             rows["estimate"],
             color=colour,
             drawstyle="steps-post" if step else "default",
-            label=axes.label(f"{curves.treatment}: {name}", lines=1),
+            label=axes.label(f"{curves.labelled(curves.treatment)}: {name}", lines=1),
         )
     ax.fill_between([], [], color=axes.GREY, alpha=0.5, lw=0, label="pointwise")
     ax.fill_between([], [], color=axes.GREY, alpha=0.2, lw=0, label="simultaneous")
@@ -126,8 +126,9 @@ def _draw(curves: RiskCurves, subgroup: str, difference: bool, ax: "axes.Axes") 
     else:
         ax.set_ylim(bottom=0)
     ax.set_xlim(0, table["time"].max() or 1)
-    what = f"{'difference in ' * difference}risk of {curves.event}"
-    axes.finish(ax, curves.time + f", where {subgroup}" * bool(subgroup), axes.label(what), 1)
+    what = curves.labelled(f"{'difference in ' * difference}risk of {curves.event}")
+    where = curves.labelled(f", where {subgroup}") * bool(subgroup)
+    axes.finish(ax, curves.labelled(curves.time) + where, axes.label(what), 1)
     _numbers_at_risk(curves, subgroup, ax)
 
 

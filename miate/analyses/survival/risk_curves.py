@@ -1,7 +1,8 @@
 """Adjusted risk curves: a result's own question, asked again at many times."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -12,6 +13,8 @@ from miate.analyses.findings import Findings
 from miate.analyses.survival.time_to_event import TimeToEvent
 from miate.analyses.survival.times import FEWEST, Group, well_followed
 from miate.data.follow_up import EVENT
+from miate.data.table import Table
+from miate.display.names import plain_names, with_labels_in
 from miate.errors import MiateError, require_choice
 from miate.inference.pooled import Pooled
 
@@ -36,6 +39,8 @@ class RiskCurves:
     #: Whether every time of an event is among the times, so that the curves are exact steps.
     are_steps: bool
     warnings: tuple[str, ...]
+    #: Puts the columns' labels in a plot's text.
+    labelled: Callable[[str], str]
 
 
 def risk_curves(findings: Findings, estimator: str | None = None) -> RiskCurves:
@@ -64,7 +69,12 @@ def risk_curves(findings: Findings, estimator: str | None = None) -> RiskCurves:
         groups,
         are_steps,
         tuple(doubt.text for doubt in found.doubts if doubt.text not in findings.warnings),
+        partial(_labelled, effect.table),
     )
+
+
+def _labelled(table: Table, text: str) -> str:
+    return plain_names(table)(text) if text in table.columns else with_labels_in(text, table)
 
 
 def _times(outcome: TimeToEvent) -> tuple[np.ndarray, bool]:

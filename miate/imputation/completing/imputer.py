@@ -7,6 +7,7 @@ from itertools import chain, cycle
 
 import numpy as np
 
+from miate.formulas.derived import Derivation
 from miate.imputation.cells import quadrature
 from miate.imputation.cells.components import Components
 from miate.imputation.cells.drawing import ExactSampler, MetropolisSampler
@@ -91,8 +92,13 @@ class Imputer:
         )
 
     def recorded(self, cells: Cells) -> Cells:
-        """The incomplete columns as estimators and users see them."""
-        return {name: self._recorded(name, cells[name]) for name in self.joint.table.incomplete}
+        """The incomplete columns as estimators and users see them, the derived ones too."""
+        names = self.joint.table.incomplete
+        return self._derive({name: self._recorded(name, cells[name]) for name in names})
+
+    @cached_property
+    def _derive(self) -> Derivation:
+        return Derivation(self.joint.table)
 
     def _recorded(self, name: str, values: np.ndarray) -> np.ndarray:
         missing, column = self.joint.missing[name], self.joint.table[name]

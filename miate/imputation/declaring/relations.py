@@ -17,7 +17,7 @@ _MOST_STRATA, _FEWEST_ROWS = 20, 10
 
 def arranged(needs: Needs, frame: pd.DataFrame) -> Needs:
     """`needs` with every response a column that has one relation, after those that it reads."""
-    relations = [part for relation in needs.relations for part in _of_columns(relation)]
+    relations = [part for relation in needs.relations for part in of_columns(relation)]
     merged = _merged([_with_strata(relation, frame) for relation in relations])
     return replace(needs, relations=tuple(_in_order(merged)))
 
@@ -41,7 +41,7 @@ def _require_one_matching(relations: Sequence[Relation]) -> None:
         )
 
 
-def _of_columns(relation: Relation) -> list[Relation]:
+def of_columns(relation: Relation) -> list[Relation]:
     """A computed response is imputed through its sources, of which its terms may hold some."""
     if not relation.sources:
         return [relation]

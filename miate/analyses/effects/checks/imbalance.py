@@ -37,7 +37,7 @@ def balance(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
     if comparability.differences.empty:
         raise NotApplicable("There is no confounder to balance.")
     table = comparability.differences.assign(ok=~comparability.unbalanced())
-    plain = plain_names(plan.table)
+    plain, shown = plain_names(plan.table, labelled=False), plain_names(plan.table)
 
     problems = []
     for name, failed in table[~table["ok"]].groupby("weights", sort=False):
@@ -60,8 +60,8 @@ def balance(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
             reason = "the outcome model corrects it if its form is right"
         fine += f" That is in {plain(worst['term'])!r} under {worst['weights']}, and {reason}."
     titles = {name: findings.title(*labels) for name, labels in weightings(effect).items()}
-    drawing = _drawing(table.replace({"weights": titles}), plain, effect.arms.are_many)
-    return judged("balance", without_empty_subgroup(table), drawing, fine, problems, plain)
+    drawing = _drawing(table.replace({"weights": titles}), shown, effect.arms.are_many)
+    return judged("balance", without_empty_subgroup(table), drawing, fine, problems, shown)
 
 
 def _drawing(table: pd.DataFrame, plain: Callable[[object], str], several_arms: bool) -> Drawing:

@@ -47,7 +47,8 @@ def overlap(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
     ]
     least = (table["effective_rows"] / table["rows"]).min()
     fine = f"The arms overlap. Weighting leaves each at least {least:.0%} of its sample size."
-    draw = partial(_draw, comparability.histograms, effect.arms.headings, arms.estimand.trim or ())
+    headings = list(map(findings.labelled, effect.arms.headings))
+    draw = partial(_draw, comparability.histograms, headings, arms.estimand.trim or ())
     advised = [(problem, advice or _NO_REMEDY) for problem in problems]
     return judged("overlap", without_empty_subgroup(table), Drawing(draw), fine, advised)
 
@@ -78,7 +79,7 @@ def _typical(arms: ComparedArms, subgroup: str, weights: np.ndarray, lead: str) 
     mean, variance = moments(x[rows], arms.sampling[rows])
     gaps = (np.average(x[rows], 0, weights[rows]) - mean) / np.sqrt(np.where(variance, variance, 1))
     j = int(np.abs(gaps).argmax())
-    name = plain_names(arms.effect.table)(terms[j])
+    name = plain_names(arms.effect.table, labelled=False)(terms[j])
     kind = ("with low", "with high") if name == terms[j] else ("without", "with")
     return f"{lead} {kind[int(gaps[j] > 0)]} {name!r}"
 

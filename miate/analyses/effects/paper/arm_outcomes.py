@@ -10,6 +10,7 @@ from miate.analyses.findings import Findings
 from miate.analyses.survival.time_to_event import TimeToEvent
 from miate.data.follow_up import CENSORED, EVENT, FollowUp
 from miate.display.displayed import decimals
+from miate.display.names import plain_names
 from miate.display.rounding import Row, interval_text, places_for
 from miate.display.text_table import TextTable, number
 
@@ -42,7 +43,7 @@ def outcome_table(findings: Findings) -> Iterator[TextTable]:
         )
     if table.weights is not None:
         notes.append("Counts are of rows. All other figures use the sampling weights.")
-    title = f"Outcome by arm: {effect.outcome.scoring.label}"
+    title = f"Outcome by arm: {findings.subject_name(effect.outcome.scoring.label)}"
     yield TextTable(title, ["", *effect.arms.headings], rows, notes)
 
 
@@ -52,7 +53,9 @@ def _observed(effect: Effect) -> Iterator[Line]:
     arms = [treatment.values == code for code in treatment.distinct]
     yield _counts("n", arms, np.True_)
     if isinstance(effect.outcome, TimeToEvent):
-        yield from _follow_up(effect.outcome.follow_up, scoring.column.name, arms)
+        yield from _follow_up(
+            effect.outcome.follow_up, plain_names(table)(scoring.column.name), arms
+        )
         return
     if missing.any():
         yield _counts("Outcome missing, n", arms, missing)

@@ -16,6 +16,7 @@ from miate.analyses.effects.effect import Effect, effect_of
 from miate.analyses.findings import Findings
 from miate.analyses.plan import Plan
 from miate.display.check import TABLES, NotApplicable
+from miate.display.names import plain_names
 from miate.display.text_table import TextTable
 from miate.formulas import algebra as formulas
 from miate.formulas.covariates import covariates
@@ -110,7 +111,8 @@ def _over_subgroups(compared: ComparedArms) -> dict[str, np.ndarray]:
 
 def baseline_tables(findings: Findings) -> Iterator[TextTable]:
     table, effect = as_printed(baseline(findings, TABLES)), effect_of(findings)[1]
-    arms, labels = effect.arms.headings, {"Variable": table["variable"], "": table["statistic"]}
+    variables = table["variable"].map(plain_names(effect.table))
+    arms, labels = effect.arms.headings, {"Variable": variables, "": table["statistic"]}
     keys = dict(zip(arms, effect.arms.labels, strict=True))
     adjusted = {
         f"SMD after {findings.title(*sharing)}": table[f"smd_adjusted[{name}]"]
