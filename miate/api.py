@@ -242,7 +242,6 @@ def impute(
     missingness: str | Mapping[Any, str] = "MAR",
     families: Mapping[Any, Family] | None = None,
     auxiliary: Names = (),
-    link: Literal["logit", "probit"] = "logit",
     derived: Mapping[Any, str] | None = None,
     labels: Mapping[Any, str] | None = None,
     na_values: NaValues = None,
