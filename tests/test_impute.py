@@ -131,3 +131,12 @@ def test_a_model_is_among_the_estimators_of_estimate_under_frequencies():
     summary = miate.estimate(data, **roles, estimators=[sorted_first], **QUIET).summary()
     own = smf.ols("y ~ a + age", data.loc[data.index.repeat(data["count"])]).fit(cov_type="HC2")
     np.testing.assert_allclose(summary[["estimate", "se"]].T, [own.params, own.bse], rtol=1e-6)
+
+
+def test_a_model_may_use_a_derived_column():
+    fit = miate.impute(DATA[["y", "lab", "age"]], derived={"ratio": "lab / age"}, **QUIET)
+    influence = miate.analyze(fit, lambda frame: smf.ols("y ~ ratio + age", frame).fit(), **FEW)
+    result = miate.pool(influence)
+    own = [smf.ols("y ~ I(lab / age) + age", table).fit().params for table in fit.completed(5)]
+    np.testing.assert_allclose(result.summary()["estimate"], np.mean(own, axis=0))
+    assert not result.warnings
