@@ -16,7 +16,7 @@ from pathlib import Path
 import click
 import numpy as np
 import pandas as pd
-from wide_tables import health_records, many_levels
+from wide_tables import cohort, health_records, many_levels
 
 import miate
 
@@ -34,11 +34,11 @@ def whole_rhc(folder):
     return roles.join(data.drop(columns=[*others, "dth30", "swang1"]))
 
 
-def mice_seconds(data, m, limit):
+def mice_seconds(data, m, limit, script):
     """With fewer than `IMPUTATIONS`, the time is scaled up to that many."""
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(file := Path(folder) / "data.csv", index=False)
-        command = ["Rscript", HERE / "default_mice.R", str(m), file]
+        command = ["Rscript", HERE / script, str(m), file]
         try:
             return float(subprocess.check_output(command, timeout=limit)) * IMPUTATIONS / m
         except subprocess.TimeoutExpired:
@@ -48,10 +48,14 @@ def mice_seconds(data, m, limit):
 
 def timed(data, mice_m=IMPUTATIONS, patience=None, **options):
     roles = {"outcome": "y", "treatment": "a", "confounders": list(data.columns[2:])}
+    analyse, script = partial(miate.estimate, **roles), "default_mice.R"
+    if "dead" in data:
+        formula = f"Surv(time, dead) ~ {' + '.join(data.columns[2:])}"
+        analyse, script = partial(miate.regress, formula=formula), "cox_mice.R"
     start = time.perf_counter()
-    result = miate.estimate(data, **roles, **options, random_seed=1, progressbar=False)
+    result = analyse(data, **options, random_seed=1, progressbar=False)
     seconds, summary = time.perf_counter() - start, result.summary()
-    mice = mice_seconds(data, mice_m, patience and patience * seconds) if mice_m else np.nan
+    mice = mice_seconds(data, mice_m, patience and patience * seconds, script) if mice_m else np.nan
     unit = 1 if sys.platform == "darwin" else 1024
     return {
         **{"rows": len(data), "seconds": seconds, "mice": mice, "over mice": seconds / mice},
@@ -72,6 +76,7 @@ def cases(folder):
         yield name, partial(typical, lambda rng, p=population: p.sample(rng)[0])
     if folder.is_dir():
         yield "rhc", lambda: timed(whole_rhc(folder), mice_m=2)
+    yield "cox", lambda: timed(cohort(8000))
     yield "levels-100", lambda: timed(many_levels(100, "site"), mice_m=0)
     yield "levels-450", lambda: timed(many_levels(450, "x"), mice_m=0)
     yield (

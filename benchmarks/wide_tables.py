@@ -36,3 +36,17 @@ def many_levels(levels, incomplete, n=3000, seed=1):
     site, x = rng.integers(levels, size=n), rng.normal(size=n)
     columns = pd.DataFrame({"site": [f"site {k}" for k in site], "x": x})
     return with_roles(rng, columns, x + rng.normal(0, 0.5, levels)[site], [incomplete], 0.3)
+
+
+def cohort(n, covariates=15, incomplete=8):
+    """A time to an event. Covariates are measured, skewed, yes/no and of four levels, in turn."""
+    rng = np.random.default_rng(n)
+    scores = rng.normal(size=(covariates, n)) + rng.normal(scale=0.5, size=n)
+    ends = rng.exponential([np.exp(-0.2 * scores[::2].sum(axis=0)), np.ones(n)])
+    data = pd.DataFrame({"time": ends.min(axis=0), "dead": 1 * (ends[0] < ends[1])})
+    for k, score in enumerate(scores):
+        graded = pd.qcut(score, 4, labels=list("abcd"))
+        forms = score, np.exp(score / 2), np.where(score > 0.4, "yes", "no"), graded.astype(str)
+        gaps = (rng.random(n) < 0.12 + 0.06 * data["dead"]) & (k < incomplete)
+        data[f"x{k}"] = pd.Series(forms[k % 4]).mask(gaps)
+    return data
