@@ -158,7 +158,7 @@ class Findings(Pooled):
         """Estimates on one scale share their decimal places. Other terms each have their own."""
         own = self.summary()
         places = {term: places_for(rows.to_dict("records")) for term, rows in own.groupby("term")}
-        if self.measure:
+        if self.measure and not any(term.source for term in self.terms):
             places = dict.fromkeys(places, places_for(own.to_dict("records")))
         return [
             interval_text(row, places.get(row["term"]), centre) for row in table.to_dict("records")

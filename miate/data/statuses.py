@@ -48,7 +48,8 @@ def read_statuses(status: Column, survival: Survival) -> tuple[list[int], int, l
         if keys == [1, 2] and event is None:
             guess = (
                 f"{has}. As in R, 1 is taken to be censored and 2 to be the event. Pass event=2 "
-                "(--event) to confirm that, or event=1 and censored=2 for the reverse."
+                "(--event) to confirm that, or for the reverse event=1, in Survival with "
+                "censored=2."
             )
             return [0], 1, [_doubt("guessed_status", guess, status)]
         if len(levels) > 2 or event is None or (keys, event) == ([1, 2], 0):

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,10 @@ def forest(
     """Each estimate with its martingale interval, and Rubin's beneath where there is one."""
     require_choice("rubin", rubin, (True, False))
     answer = answer.in_print
+    # A spline's coefficients would stretch the axis, and mean nothing alone.
+    terms = [replace(t, primary=t.primary and t.quantity != "basis") for t in answer.terms]
+    if any(term.primary for term in terms):
+        answer = replace(answer, terms=tuple(terms))
     table = answer.summary()
     widened = [
         f", df {df:.0f}" * wide

@@ -29,8 +29,9 @@ def methods(answer: Answer, has_e_values: bool, sensitivities: Sequence[Sensitiv
 
 def _question(answer: Answer) -> Iterator[str]:
     table = answer.fit.model.table
-    names = answer.title(*answer.estimators)
-    yield f"From {len(table):,} rows we estimated {answer.description} ({names})."
+    is_one_model = len(answer.estimators) == 1 and any(term.source for term in answer.terms)
+    names = f" ({answer.title(*answer.estimators)})" * (not is_one_model)
+    yield f"From {len(table):,} rows we estimated {answer.description}{names}."
     for name, expression in table.encoding.derived.items():
         where = ", in each imputed data set" * (name in passive(table))
         if name != expression:  # Otherwise it is a formula's own response, such as log(y).

@@ -42,7 +42,9 @@ def page(answer: Answer, sensitivities: Sequence[Sensitivity]) -> str:
     if not diagnosis.ok:
         doubts += html.paragraphs([headline_of(diagnosis)])
     css = resources.files("miate.reporting").joinpath("page.css").read_text("utf-8")
-    first = replace(tables["estimates"][0], title="Estimates")  # The heading has the rest.
+    # The page's heading need not be repeated.
+    first, *others = tables["estimates"]
+    first = replace(first, title="Estimates") if first.title == title else first
     varied = [
         _table(table)
         + _image(_curve(sensitivity), f"Sensitivity to the values of {sensitivity.column}")
@@ -56,7 +58,7 @@ def page(answer: Answer, sensitivities: Sequence[Sensitivity]) -> str:
         html.element("h1", title),
         html.paragraphs(answer.preamble()[1:]),
         f"<aside>{doubts}</aside>" if doubts else "",
-        _part("Result", map(_table, [*tables["outcomes"], first, *tables["estimates"][1:]])),
+        _part("Result", map(_table, [*tables["outcomes"], first, *others])),
         _image(forest(answer, rubin=False), "The estimates and their intervals"),
         *(
             _figure(answer.labelled(caption), drawing)

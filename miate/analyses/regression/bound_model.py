@@ -97,8 +97,10 @@ class Model:
         if self.family == "binomial":
             self.scoring.require_model("logistic", "family='binomial'")
         self.outcome = self.follow_up.label if self.follow_up else self.scoring.label
-        if self.levels:
-            self.outcome += f" ({(' < ' if self.family == 'ordinal' else ', ').join(self.levels)})"
+        if self.family == "ordinal":
+            self.outcome += f" ({' < '.join(self.levels)})"
+        elif self.levels:
+            self.outcome += f" ({', '.join(self.levels[1:])}, each against {self.levels[0]})"
 
     def _read_strata(self) -> None:
         names, table = self.formula.strata, self.table
@@ -222,7 +224,7 @@ class Model:
                     term=own.name if own.level is None else f"{own.level}: {own.name}",
                     primary=own.kind != "dispersion",
                     cluster_coefficients=float(shares[own.column] * shares[1:].sum()),
-                    quantity=own.kind,
+                    quantity="basis" if self.sources[own.column] in self.design.bases else own.kind,
                     brief=plain(own.name) + f" ({own.level})" * (own.level is not None),
                     source=self.sources[own.column],
                     ratio=self.ratio if own.kind == "slope" else "",

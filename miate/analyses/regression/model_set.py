@@ -26,11 +26,10 @@ class Models(Part):
         first, *others = models.values()
         outcomes = " and ".join(dict.fromkeys(model.outcome for model in models.values()))
         kinds = " and ".join(dict.fromkeys(model.kind for model in models.values()))
-        self.description = "the coefficients of " + (
-            f"{len(models)} {kinds} regressions (for {outcomes})"
-            if others
-            else first.what + f" (for {outcomes})" * (outcomes != first.formula.response)
-        )
+        subject = f"{len(models)} {kinds} regressions" if others else first.what
+        if others or outcomes != first.formula.response:
+            subject += f", for {outcomes}" if "(" in outcomes else f" (for {outcomes})"
+        self.description = f"the coefficients of {subject}"
 
     def estimate(self, label: str, sample: Sample) -> Estimates:
         fit = (model := self.by_label[label]).fit(sample)

@@ -65,7 +65,7 @@ class Predictions(Displayed):
             name = ", ".join(
                 self._subgroup_name(value)
                 if column == "subgroup"
-                else f"{self._varied[column]}: {value}"
+                else f"{self._varied[column]}: {value:{'g' * isinstance(value, float)}}"
                 for column, value in pairs
             )
             look: Any = {"color": axes.series(k)["color"], "label": axes.label(name) or None}
@@ -76,9 +76,9 @@ class Predictions(Displayed):
                     ends = rows[f"{kind}_low"], rows[f"{kind}_high"]
                     ax.fill_between(rows[along], *ends, color=look["color"], alpha=alpha, lw=0)
             else:
-                at = np.arange(len(rows)) + 0.12 * (k - (len(curves) - 1) / 2)
+                at = np.arange(len(rows)) + (k - (len(curves) - 1) / 2) * 0.6 / max(len(curves), 4)
                 reach = np.abs(rows[["ci_low", "ci_high"]].T - rows["estimate"])
-                ax.errorbar(at, rows["estimate"], reach, fmt="o", **look)
+                ax.errorbar(at, rows["estimate"], reach, fmt=axes.series(k // 5)["marker"], **look)
                 ax.set_xticks(range(len(rows)), [axes.label(value, 14) for value in rows[along]])
                 ax.set_xlim(-0.5, len(rows) - 0.5)
         if self._is_ratio:
@@ -130,7 +130,7 @@ def predict(findings: Findings, at: Any, estimator: str | None = None) -> Predic
             model.levels or [""], np.split(found, len(found) // len(points)), strict=True
         ):
             extra = {k: v for k, v in {"subgroup": subgroup, "level": level}.items() if v}
-            varied |= {name: name for name in extra}
+            varied |= dict.fromkeys(extra, plain_names(table)(model.formula.response))
             parts.append(points.assign(**extra, **dict(zip(_ENDS, block.T, strict=True))))
     held = [name for name in names if is_ratio or name not in values]
     where = ", ".join(
@@ -235,8 +235,11 @@ def _intervals(pooled: Pooled, places: np.ndarray, function: Any) -> np.ndarray:
     term = Term("prediction", "", coefficients=pooled.terms[places[0]].coefficients)
     terms = tuple(replace(term, term=str(k)) for k in range(len(value)))
     mapped = Pooled(terms, martingale.mapped(value, jacobian), pooled.pooling)
-    ends = (mapped.confint(method)[["ci_low", "ci_high"]] for method in ("wald", "simultaneous"))
-    return np.column_stack([value, *ends])
+    own, band = (mapped.confint(how)["ci_high"] - value for how in ("wald", "simultaneous"))
+    # One multiple of the standard error for the whole band, which is then as smooth as the curve.
+    se = mapped.summary()["se"]
+    band = np.maximum(own, se * ((band / se)[se > 0].mean() if se.any() else 0))
+    return value[:, None] + np.column_stack([0 * own, -own, own, -band, band])
 
 
 def curve_figures(findings: Findings) -> Iterator[tuple[str, Drawing]]:
