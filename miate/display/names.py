@@ -38,7 +38,8 @@ def plain_names(table: Table, *, labelled: bool = True) -> Callable[[object], st
     def worded(found: re.Match[str]) -> str:
         if not (name := found["coded"] or found["plain"]):
             return labels.get(found["alone"], found[0])
-        return f"{labels.get(name, name)}: {found['level']}" + " by " * bool(found["next"])
+        level = found["level"] if table[name].levels else found["level"].removesuffix(".0")
+        return f"{labels.get(name, name)}: {level}" + " by " * bool(found["next"])
 
     def plain(term: object) -> str:
         if (text := str(term)) in table.columns:

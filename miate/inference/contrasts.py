@@ -73,8 +73,16 @@ def linearise(
     jacobian = np.array(columns).T / (2 * steps)
     counts = np.array([(term.coefficients, term.cluster_coefficients) for term in terms])
     fitted = ((jacobian != 0)[:, :, None] * counts).max(axis=1).tolist()
+    quantity = "slope" * all(term.is_coefficient for term in terms)
     new = tuple(
-        Term("contrast", str(label), log, coefficients=int(count), cluster_coefficients=of_clusters)
+        Term(
+            "contrast",
+            str(label),
+            log,
+            quantity=quantity,
+            coefficients=int(count),
+            cluster_coefficients=of_clusters,
+        )
         for label, (count, of_clusters) in zip(named(estimate), fitted, strict=True)
     )
     return new, evaluate(estimate), jacobian

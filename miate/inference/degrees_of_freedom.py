@@ -13,7 +13,7 @@ from miate.seams.sampling_design import SamplingDesign, effective_count
 _HEAVY = 40
 
 
-def row_freedom(standardised: np.ndarray, coefficients: int) -> float:
+def row_freedom(standardised: np.ndarray, terms: Sequence[Term]) -> float:
     """By Satterthwaite's rule, from the (term, row) terms of uncorrelated estimates of variance 1.
 
     For several terms they are those of the Wishart distribution that is as noisy in all.
@@ -22,8 +22,11 @@ def row_freedom(standardised: np.ndarray, coefficients: int) -> float:
     fourth = ((standardised**2).sum(axis=0) ** 2).sum()
     kurtosis = 3 * n * fourth / (count * (count + 2))
     # A normal term's fourth power is three times its squared variance. Heavy tails get no such
-    # discount, since a sample shows too little of them.
-    noise = fourth * np.clip(kurtosis / _HEAVY, 1 / 3, 1) / (count * (count + 1) / 2)
+    # discount, since a sample shows too little of them. A model's coefficients keep a half: no
+    # weight is extreme there, and an outlier has already made the variance too large.
+    most = 1 / 2 if all(term.is_coefficient for term in terms) else 1
+    coefficients = max(term.coefficients for term in terms)
+    noise = fourth * np.clip(kurtosis / _HEAVY, 1 / 3, most) / (count * (count + 1) / 2)
     return float(max(1 / max(noise, 1 / max(n - max(coefficients, 1), 1)), 1))
 
 

@@ -194,15 +194,13 @@ class Pooled:
         if not self.allows_for_leverage:
             return linearised_freedom(self.martingale, self._se, self.terms)
         each = zip(self.corrected.row_terms[:, None], self._se, self.terms, strict=True)
-        return np.array(
-            [row_freedom(d / se, t.coefficients) if se else np.inf for d, se, t in each]
-        )
+        return np.array([row_freedom(d / se, [t]) if se else np.inf for d, se, t in each])
 
     def _joint_freedom(self, chosen: np.ndarray, whitening: np.ndarray) -> float:
         if not self.allows_for_leverage:
             return 1 / np.mean(1 / np.minimum(self._freedom[chosen & (self._se > 0)], 1e12))
-        fitted = max(term.coefficients for term in compress(self.terms, chosen))
-        return row_freedom(whitening @ self.corrected.row_terms[chosen], fitted)
+        terms = list(compress(self.terms, chosen))
+        return row_freedom(whitening @ self.corrected.row_terms[chosen], terms)
 
     def _widened(self, probability: float) -> np.ndarray:
         """For each term, a quantile of its t distribution over the normal one."""

@@ -51,6 +51,11 @@ class Term:
     ratio: str = field(default="", compare=False)
 
     @property
+    def is_coefficient(self) -> bool:
+        """Whether it is a regression's, or a function of such."""
+        return self.is_baseline or self.quantity in ("slope", "basis", "dispersion")
+
+    @property
     def is_baseline(self) -> bool:
         """Whether it is a level that a model starts from, which nobody expects to be zero."""
         return self.quantity in ("intercept", "threshold")

@@ -18,6 +18,7 @@ from miate.data.roles import Roles
 from miate.inference.degrees_of_freedom import row_freedom
 from miate.inference.leverage import with_leverage, without_gaps
 from miate.inference.pooled import Pooled, Pooling
+from miate.seams.estimates import Term
 from miate.support.wrapper import unwrap
 
 pytestmark = pytest.mark.filterwarnings("ignore::miate.MiateWarning")
@@ -89,7 +90,9 @@ def test_normal_terms_have_welchs_degrees_of_freedom():
     z = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
     two_groups = np.r_[z, 3 * z]
     expected = 4000 * (1 + 9) ** 2 / (1 + 81)
-    found = row_freedom(two_groups[None] / np.linalg.norm(two_groups), 2)
+    found = row_freedom(
+        two_groups[None] / np.linalg.norm(two_groups), [Term("", "", coefficients=2)]
+    )
     # These quantiles lack the last 1% of a normal fourth moment.
     assert found == pytest.approx(expected, rel=0.01)
 
@@ -144,3 +147,9 @@ def test_a_subset_is_analysed_as_its_rows_alone_and_a_survey_as_in_r(tmp_path):
     pd.testing.assert_frame_equal(loaded.summary(), subset.summary())
     pd.testing.assert_frame_equal(loaded.comparison(), subset.comparison())
     assert not unwrap(miate.estimate(frame, **asked, weights="w")).allows_for_leverage
+
+
+@pytest.mark.parametrize(("quantity", "expected"), [("ATE", 4), ("slope", 8)])
+def test_four_rows_that_carry_a_variance_leave_a_coefficient_twice_as_many(quantity, expected):
+    terms = np.r_[np.full(4, 0.5), np.full(400, 1e-9)][None]
+    assert row_freedom(terms, [Term("", "", quantity=quantity)]) == pytest.approx(expected)

@@ -232,7 +232,9 @@ def _intervals(pooled: Pooled, places: np.ndarray, function: Any) -> np.ndarray:
             jacobian[:, place] = (function(estimate + step) - function(estimate - step)) / (
                 2 * size
             )
-    term = Term("prediction", "", coefficients=pooled.terms[places[0]].coefficients)
+    term = Term(
+        "prediction", "", quantity="slope", coefficients=pooled.terms[places[0]].coefficients
+    )
     terms = tuple(replace(term, term=str(k)) for k in range(len(value)))
     mapped = Pooled(terms, martingale.mapped(value, jacobian), pooled.pooling)
     own, band = (mapped.confint(how)["ci_high"] - value for how in ("wald", "simultaneous"))
