@@ -85,9 +85,7 @@ def _printed_rows(table: pd.DataFrame) -> Iterator[list[str]]:
                 if str(name).startswith("smd"):
                     known = column.dropna()
                     cells.append(number(known.iloc[0], 2) if len(known) else "")
-                elif column.isna().all() or (
-                    label.startswith("missing") and "imputed[" in name[:8]
-                ):
+                elif column.isna().all() or (statistics == ["missing"] and "imputed[" in name[:8]):
                     cells.append("")
                 else:
                     cells.append(template.format(*map(number, column, places)))

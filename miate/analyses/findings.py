@@ -111,6 +111,24 @@ class Findings(Pooled):
                 return table
         raise NotApplicable("No causal estimator or regression was used, so there is no Table 1.")
 
+    @property
+    def interval_name(self) -> str:
+        kind = "normal"
+        if self.has_parameter_part:
+            kind = "t, with Welch-type degrees of freedom"
+        elif self.martingale.design is not None:
+            kind = "t, with the design's degrees of freedom"
+        return f"Wald confidence intervals ({kind})"
+
+    def method_note(self) -> str:
+        formula = "martingale" if self.has_parameter_part else "two-part martingale"
+        text = f"{100 * self.level:g}% {self.interval_name} from the {formula} variance."
+        if self.is_widened.any():
+            text += " Few degrees of freedom (df) widen an interval."
+        if any(term.trials and term.primary for term in self.terms):
+            text += " A proportion with few events has an exact binomial interval instead."
+        return text
+
     def title(self, *labels: str) -> str:
         """Estimators, as a paper names them."""
         return ", ".join(map(self.plan.analysis.title, labels) if self.plan else labels)

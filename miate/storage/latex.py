@@ -109,7 +109,7 @@ def _longtable(table: TextTable) -> Iterator[str]:
     widths = (rf"p{{\dimexpr {share:.3f}\linewidth-2\tabcolsep}}" for share in table.shares)
     yield r"{\footnotesize\setlength{\tabcolsep}{3pt}"
     yield rf"\begin{{longtable}}{{{''.join(widths)}}}"
-    yield rf"\caption{{{_literal(table.title.partition('. ')[2])}}} \\"
+    yield rf"\caption{{{_literal(table.title)}}} \\"
     yield from (r"\hline", row(table.header), r"\hline\endfirsthead")
     yield from (r"\hline", row(table.header), r"\hline\endhead")
     yield from map(row, table.rows)

@@ -22,7 +22,8 @@ _WIDEST_COLUMN = 45
 
 def write_tables(path: str | os.PathLike[str], tables: Sequence[TextTable], verbatim: bool) -> None:
     ending = require_ending("tables", path)
-    tables = [replace(t, title=f"Table {k}. {t.title}") for k, t in enumerate(tables, 1)]
+    if ending != ".tex":  # LaTeX numbers its own.
+        tables = [replace(t, title=f"Table {k}. {t.title}") for k, t in enumerate(tables, 1)]
     with replacing(path) as draft:
         if ending == ".docx":
             write_document(draft, tables)

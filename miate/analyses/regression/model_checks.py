@@ -118,7 +118,7 @@ def separation(findings: Findings) -> Check:
 
 
 def _fewest(kinds: list[np.ndarray], sides: list[np.ndarray], seen: np.ndarray) -> int:
-    return min(np.count_nonzero(kind & side & seen) for kind in kinds for side in sides)
+    return min(int((kind & side & seen).sum()) for kind in kinds for side in sides)
 
 
 def events(findings: Findings) -> Check:

@@ -193,7 +193,8 @@ def _points(model: Model, at: Any) -> tuple[pd.DataFrame, dict[str, np.ndarray]]
 def _spread(column: Column) -> list[Any]:
     if column.levels or len(column.distinct) <= _FEW_VALUES:
         return list(column.spelled)
-    return np.linspace(*np.quantile(column.observed, [_TAIL, 1 - _TAIL]), _POINTS).tolist()
+    low, high = np.quantile(column.observed, [_TAIL, 1 - _TAIL])
+    return np.linspace(low, high, _POINTS).tolist()
 
 
 def _typical(column: Column) -> float:

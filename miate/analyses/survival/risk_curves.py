@@ -24,7 +24,7 @@ _MOST_TIMES, _FEWEST_TIMES, _CELLS = 25, 5, 3_000_000
 
 @dataclass(frozen=True, eq=False)
 class RiskCurves:
-    """`Curves` is its front."""
+    """What `Curves` shows."""
 
     table: pd.DataFrame
     estimator: str

@@ -85,9 +85,9 @@ def baseline(findings: Findings, m: int) -> pd.DataFrame:
             described = [describe(compared.values, rows) for rows in arms]
             by_set.append([*described, *differences(compared.values, arms, weights)])
     names = [*(f"imputed[{arm}]" for arm in labels), "smd[imputed]"]
-    names += [f"smd_adjusted[{name}]" for name in weights]
-    for name, values in zip(names, np.mean(by_set, axis=0), strict=True):
-        if table.incomplete or name.startswith("smd_adjusted"):
+    adjusted = [f"smd_adjusted[{name}]" for name in weights]
+    for name, values in zip([*names, *adjusted], np.mean(by_set, axis=0), strict=True):
+        if table.incomplete or name in adjusted:
             columns[name] = values
 
     keys = [("", "", "rows"), *(key for variable in variables for key in variable.keys)]
