@@ -45,10 +45,6 @@ def mixed(rng, n):
     return mixed_holes(frame.assign(y=rng.normal(linear + curved + frame.a)), rng)
 
 
-def mixed_300(rng):
-    return mixed(rng, 300)
-
-
 def mixed_2000(rng):
     return mixed(rng, 2000)
 
@@ -141,10 +137,6 @@ def skewed(rng, n):
     return frame
 
 
-def skewed_200(rng):
-    return skewed(rng, 200)
-
-
 def skewed_2000(rng):
     return skewed(rng, 2000)
 
@@ -180,7 +172,6 @@ DESIGNS = {
         "truth": {"ATE[group=0]": 1, "ATE[group=1]": 2, "ATE[group=1] - ATE[group=0]": 1},
     },
     "proportion": lambda: {"generate": half_missing, "analysis": proportion, "truth": ndtr(-1)},
-    "mixed_300": lambda: {"generate": mixed_300, "analysis": CURVED, "truth": 1},
     "mixed_2000": lambda: {"generate": mixed_2000, "analysis": CURVED, "truth": 1},
     "risk_ratio": lambda: {
         "generate": mixed_binary,
@@ -198,7 +189,6 @@ DESIGNS = {
         "analysis": ROLES | {"link": "probit", "auxiliary": ["proxy"], "estimators": SMOOTH},
         "truth": -1,
     },
-    "skewed_200": lambda: {"generate": skewed_200, "analysis": FLEXIBLE, "truth": 1},
     "skewed_2000": lambda: {"generate": skewed_2000, "analysis": FLEXIBLE, "truth": 1},
     "poor_overlap": lambda: {"generate": poor_overlap, "analysis": ROLES, "truth": -1},
     "poor_overlap_steady": lambda: {

@@ -15,8 +15,7 @@ import miate
 HERE = Path(__file__).parent
 DESIGNS = designs.DESIGNS | SURVEY_DESIGNS
 REPEATS = {
-    "small_sample": 2000,
-    "skewed_200": 300,
+    "small_sample": 400,
     "skewed_2000": 300,
     "poor_overlap_steady": 400,
 } | dict.fromkeys(SURVEY_DESIGNS, 400)

@@ -11,7 +11,7 @@ PAGE = HERE.parent / "docs" / "evidence.md"
 INTERVALS = ("Wald", "quantile", "Rubin")
 BEYOND = ("scenario_e", "small_sample", "risk_ratio", "survey", "auxiliary", "poor_overlap")
 BEYOND += ("poor_overlap_steady",)
-BEYOND += ("proportion", "att", "subgroups", "mixed_300", "mixed_2000", "skewed_200", "skewed_2000")
+BEYOND += ("proportion", "att", "subgroups", "mixed_2000", "skewed_2000")
 
 
 def summary(name):
@@ -120,6 +120,22 @@ def three_arms():
         }
 
 
+def percentages(name, index, columns):
+    table = summary(name).pivot_table("share", index, columns, sort=False)
+    for keys, row in table.iterrows():
+        labels = {title.capitalize(): key for title, key in zip(index, keys, strict=True)}
+        yield labels | {title: f"{100 * share:.1f}" for title, share in row.items()}
+
+
+def false_alarms():
+    for row in summary("false_alarms").itertuples():
+        yield {
+            "Fault": row.fault,
+            "Check": f"`{row.check}`",
+            "Failed": f"{row.failed} of {row.analyses}",
+        }
+
+
 def markdown(rows):
     rows = list(rows)
     lines = [f"| {' | '.join(map(str, line))} |" for line in (rows[0], *(r.values() for r in rows))]
@@ -129,7 +145,9 @@ def markdown(rows):
 def main():
     tables = {f"paper_{letter}": scenario(letter) for letter in "abcd"}
     tables |= {"congeniality": congeniality(), "beyond": beyond(), "real": real_tables()}
-    tables["three_arms"] = three_arms()
+    tables |= {"three_arms": three_arms(), "false_alarms": false_alarms()}
+    tables["four_arms"] = percentages("four_arms", ["confounders", "measure"], "test")
+    tables["small_samples"] = percentages("small_samples", ["rows", "rule"], "estimator")
     text = re.sub(
         r"<!-- (\w+) -->\n(?:\n(?:\|.*\n)+)?",
         lambda found: f"<!-- {found[1]} -->\n\n{markdown(tables[found[1]])}",
