@@ -188,6 +188,7 @@ class Declaration:
         return ""
 
     @cached_property
+    @single_threaded_blas()
     def _causal(self) -> ImputationModel | TooFewRows:
         rows_per_parameter = 2 if self.imputation == "auto" else 1
         chain = with_shared_slopes(self.table, self.needs, self.chain, rows_per_parameter)

@@ -279,8 +279,9 @@ class Executable:
             source, shape = self._source(matrix), self._shape(matrix)
         else:
             # Long rows suit the BLAS, and one copy then serves the product and its gradient.
+            # A square matrix stays as it lies in memory.
             values = np.asarray(self._values[matrix], dtype=float)
-            if values.shape[0] > values.shape[1]:
+            if (values.shape[0], values.strides[1]) > (values.shape[1], values.strides[0]):
                 values, transposed = values.T, not transposed
             key = (values.ctypes.data, values.shape, values.strides)
             if key not in self._matrices or values.dtype != self._values[matrix].dtype:

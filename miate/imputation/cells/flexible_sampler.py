@@ -1,12 +1,13 @@
 """Draw the needed cells of a flexible model, a column at a time and all rows at once."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
+from typing import cast
 
 import numpy as np
 
 from miate.imputation.cells.components import Components
 from miate.imputation.cells.drawing import Shifts
-from miate.imputation.declaring.flexible_chain import Part, Product
+from miate.imputation.density.cumulative import CumulativeFactor, interval_kernel
 from miate.imputation.density.flexible_factors import FlexibleFactor, multiplied
 from miate.imputation.density.joint import IMPOSSIBLE, Points
 from miate.imputation.families import traits
@@ -16,19 +17,44 @@ _PILOT_SWEEPS, _MOST_SWEEPS, _FORGOTTEN = 6, 96, 0.8
 _FEWEST_JUDGED = 100
 
 
-class _Child:
-    """A later conditional, at the chains of a column's update where it is in the likelihood."""
+class _Readers:
+    """The later conditionals that read a column, stacked, so that one product moves them all.
 
-    def __init__(self, factor: FlexibleFactor, name: str, chains: np.ndarray, active: np.ndarray):
-        self.factor, self.name = factor, name
-        self.among = np.flatnonzero(active[chains])
-        self.chains = chains[self.among]
-        self.terms: list[tuple[Product, int]] = [
-            (term, k)
-            for term in factor.design.places
-            for k, part in enumerate(term)
-            if part.column == name
-        ]
+    `lines` has the place of each factor's predictors among those of all.
+    """
+
+    def __init__(self, name: str, lines: Mapping[FlexibleFactor, np.ndarray]) -> None:
+        #: The terms that the column is in, each with a design that can work it out.
+        self.terms = {t: f.design for f in lines for t in f.design.places if name in dict(t)}
+        alike: dict[Hashable, list[FlexibleFactor]] = {}
+        for factor in lines:
+            if name in factor.parents:
+                alike.setdefault(_kind_of_density(factor), []).append(factor)
+        self.groups = list(alike.values())
+        self._order = [(f, k) for fs in self.groups for k in range(len(lines[fs[0]])) for f in fs]
+        self.lines = np.array([lines[f][k] for f, k in self._order], dtype=int)
+        # A term that a factor lacks reads the zero after its last coefficient.
+        self._of_terms = {
+            f: np.array(
+                [
+                    f.design.places[term].start + k if term in f.design.places else -1
+                    for term, design in self.terms.items()
+                    for k in range(design.width(term))
+                ],
+                dtype=int,
+            )
+            for f in dict(self._order)
+        }
+
+    def move_to(self, coefficients: Mapping[FlexibleFactor, np.ndarray]) -> None:
+        self.slopes = np.array([coefficients[f][k, self._of_terms[f]] for f, k in self._order])
+
+
+def _kind_of_density(factor: FlexibleFactor) -> Hashable:
+    """Equal for factors whose densities one call can find."""
+    if isinstance(factor, CumulativeFactor):
+        return CumulativeFactor
+    return factor if factor.family.parameters else (factor.kernels, factor.predictors)
 
 
 class FlexibleSampler:
@@ -50,17 +76,13 @@ class FlexibleSampler:
             for f in self._factors
             if len(chains := np.flatnonzero(joint.missing[f.name].needed[rows]))
         }
-        self._children = {
-            f: [
-                child
-                for later in self._factors
-                if f.name in later.parents
-                if len((child := _Child(later, f.name, chains, self._active[later])).chains)
-            ]
-            for f, chains in self._needed.items()
-        }
+        counts = [len(f.coefficients(np.zeros(f.size))) for f in self._factors]
+        lines = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+        self._lines = dict(zip(self._factors, lines, strict=True))
+        self._readers = {f: _Readers(f.name, self._lines) for f in self._needed}
+        #: (predictor, chain), for every factor in turn.
+        self._linear = np.zeros((sum(counts), len(rows)))
         self._codes: dict[str, np.ndarray] = {}
-        self._linear: dict[FlexibleFactor, np.ndarray] = {}
         self._raw: np.ndarray | None = None
         self._sweeps = 0
 
@@ -82,11 +104,11 @@ class FlexibleSampler:
         """Find every predictor anew. The first time, also draw each cell from its own model."""
         joint, points, first = self._joint, self._points, self._raw is None
         self._raw, self._theta = raw, joint.scaled(raw)
-        for factor in self._factors:
-            run = self._run(factor)
-            predictors = np.zeros((len(factor.coefficients(run)), len(points)))
-            self._linear[factor] = predictors
-            shift = self._shifts.get(factor)
+        coefficients = {}
+        for factor, lines in self._lines.items():
+            run, shift = self._run(factor), self._shifts.get(factor)
+            coefficients[factor] = np.hstack([factor.coefficients(run), np.zeros((len(lines), 1))])
+            predictors = self._linear[lines[0] : lines[-1] + 1]
             for piece in joint.pieces(factor, points, joint.active[factor], shift):
                 predictors[:, piece.where] = factor.predictors_at(piece, run)
             if first:
@@ -94,6 +116,8 @@ class FlexibleSampler:
                 if (chains := self._needed.get(factor)) is not None:
                     cells[chains] = factor.draw(list(predictors[:, chains]), run, rng)
                 self._codes[factor.name] = factor.scores.codes(cells)
+        for readers in self._readers.values():
+            readers.move_to(coefficients)
 
     def _run(self, factor: FlexibleFactor) -> np.ndarray:
         return self._theta[self._joint.slices[factor]]
@@ -124,51 +148,65 @@ class FlexibleSampler:
 
     def _update(self, factor: FlexibleFactor, chains: np.ndarray, rng: np.random.Generator) -> None:
         name, cells = factor.name, self._points.values[factor.name]
-        own = np.tile(self._linear[factor][:, chains], _PROPOSALS)
+        own = np.tile(self._linear[self._lines[factor][:, None], chains], _PROPOSALS)
         drawn, coded = factor.draw_codes(list(own), self._run(factor), rng)
         candidates = np.concatenate([cells[chains], drawn]).reshape(-1, len(chains))
         codes = np.concatenate([self._codes[name][chains], coded]).reshape(candidates.shape)
-        weights, moved = self._other_weights(name, chains, candidates), []
-        for child in self._children[factor]:
-            later = child.factor
-            moved.append(predictors := self._moved(child, codes[:, child.among]))
-            y = self._response(later, child.chains)
-            flat = list(predictors.reshape(len(predictors), -1))
-            logp = later.logp(np.tile(y, len(codes)), flat, self._run(later))
-            weights[:, child.among] += logp.reshape(len(codes), -1)
+        moved = self._moved(readers := self._readers[factor], name, chains, codes)
+        weights = self._other_weights(name, chains, candidates)
+        weights += self._later_weights(readers, chains, moved)
         weights[~np.isfinite(weights)] = IMPOSSIBLE
 
         cumulative = np.exp(weights - weights.max(axis=0)).cumsum(axis=0)
         chosen = (cumulative[:-1] < rng.random(len(chains)) * cumulative[-1]).sum(axis=0)
         each = np.arange(len(chains))
         cells[chains], self._codes[name][chains] = candidates[chosen, each], codes[chosen, each]
-        for child, predictors in zip(self._children[factor], moved, strict=True):
-            kept = predictors[:, chosen[child.among], np.arange(len(child.among))]
-            self._linear[child.factor][:, child.chains] = kept
+        self._linear[readers.lines[:, None], chains] = moved[:, chosen, each]
+
+    def _moved(
+        self, readers: _Readers, name: str, chains: np.ndarray, codes: np.ndarray
+    ) -> np.ndarray:
+        """(predictor, candidate, chain). Only the terms of the updated column are worked out."""
+        moved = self._linear[readers.lines[:, None, None], chains]
+        if not readers.terms:
+            return moved.repeat(len(codes), axis=1)
+        at = _At(self._codes, repeated := np.tile(chains, len(codes)))
+        at[name], rows = codes.ravel(), self._points.rows[repeated]
+        x = np.vstack([multiplied(t, own.features(at, rows)) for t, own in readers.terms.items()])
+        change = (readers.slopes @ x).reshape(-1, *codes.shape)
+        change += moved - change[:, :1]
+        return change
+
+    def _later_weights(
+        self, readers: _Readers, chains: np.ndarray, moved: np.ndarray
+    ) -> np.ndarray:
+        """(candidate, chain): the log-likelihood of the later columns."""
+        total = np.zeros(moved.shape[1:])
+        for group in readers.groups:
+            count = len(group) * len(self._lines[group[0]])
+            total += self._log_likelihood(group, chains, moved[:count])
+            moved = moved[count:]
+        return total
+
+    def _log_likelihood(
+        self, group: list[FlexibleFactor], chains: np.ndarray, moved: np.ndarray
+    ) -> np.ndarray:
+        first, candidates = group[0], moved.shape[1]
+        predictors = list(moved.reshape(len(self._lines[first]), -1))
+        y = np.array([self._response(factor, chains) for factor in group])
+        if isinstance(first, CumulativeFactor):
+            edges = [cast(CumulativeFactor, f).edges(self._run(f)) for f in group]
+            ends = [[e[k + up] for e, k in zip(edges, y, strict=True)] for up in (0, 1)]
+            logp = interval_kernel()(*np.tile(ends, candidates).reshape(2, -1), *predictors)[0]
+        else:
+            logp = first.logp(np.tile(y, candidates).ravel(), predictors, self._run(first))
+        active = np.array([self._active[factor][chains] for factor in group])[:, None]
+        return np.where(active, logp.reshape(len(group), candidates, -1), 0.0).sum(axis=0)
 
     def _response(self, factor: FlexibleFactor, chains: np.ndarray) -> np.ndarray:
         if traits.is_coded(factor.family):
             return self._codes[factor.name][chains]
         return self._points.values[factor.name][chains]
-
-    def _moved(self, child: _Child, codes: np.ndarray) -> np.ndarray:
-        """(predictor, candidate, chain). Only the terms of the updated column are worked out."""
-        design, chains = child.factor.design, child.chains
-        coefficients = child.factor.coefficients(self._run(child.factor))
-        own = design.scores[child.name].features
-        features = design.features(_At(self._codes, chains), self._points.rows[chains])
-        change = np.zeros((len(coefficients), *codes.shape))
-        for term, k in child.terms:
-            shaped = coefficients[:, design.places[term]].reshape(-1, *design.shape(term))
-            part: Part = term[k]
-            if len(term) == 1:
-                change += (shaped @ own[part.form]).take(codes, axis=1)
-                continue
-            partners = multiplied(term[:k] + term[k + 1 :], features)
-            shaped = np.moveaxis(shaped, 1 + k, 1).reshape(len(shaped), -1, len(partners))
-            candidates = own[part.form].take(codes, axis=1)
-            change += np.einsum("pfc,fmc->pmc", shaped @ partners, candidates)
-        return change + (self._linear[child.factor][:, chains] - change[:, 0])[:, None]
 
     def _other_weights(self, name: str, chains: np.ndarray, candidates: np.ndarray) -> np.ndarray:
         """The likelihood of any missingness model that reads the column."""

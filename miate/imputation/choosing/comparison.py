@@ -6,9 +6,10 @@ piles and counts on one scale.
 """
 
 from collections.abc import Iterator
+from itertools import starmap
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from miate.imputation.choosing.shrinkage import Learnt, training_rows
 from miate.imputation.density.factors import Factor
@@ -80,7 +81,9 @@ def _maximised(joint: Joint, prior: Prior, points: Points, raw: np.ndarray) -> n
     for _ in range(_MOST_STEPS):
         found = information(joint, [density], raw)
         curvature = np.nan_to_num(found.complete) + prior.precision(raw)
-        root = covariance_root(curvature, found.missing)
+        # With every cell filled in, no factor's parameters bear on another's.
+        blocks = ((curvature[own, own], found.missing[own, own]) for own in joint.slices.values())
+        root = linalg.block_diag(*starmap(covariance_root, blocks))
         direction = root.T @ (found.gradient + prior.gradient(raw))
         step = root @ direction
         step *= min(1.0, _LONGEST_STEP / np.abs(step).max(initial=1e-300))

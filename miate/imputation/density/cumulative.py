@@ -32,7 +32,7 @@ def interval_logp(below: Tensor, above: Tensor, mean: Tensor, log_spread: Tensor
 
 
 @cache
-def _interval_kernel() -> Function:
+def interval_kernel() -> Function:
     inputs = [pt.dvector() for _ in range(4)]
     return Function(inputs, [interval_logp(*inputs)], fuse=True)
 
@@ -105,7 +105,7 @@ class CumulativeFactor(FlexibleFactor):
 
     def logp(self, y: np.ndarray, predictors: Sequence[np.ndarray], run: np.ndarray) -> np.ndarray:
         edges = self.edges(run)
-        return _interval_kernel()(edges[y], edges[y + 1], *predictors)[0]
+        return interval_kernel()(edges[y], edges[y + 1], *predictors)[0]
 
     def draw(
         self, predictors: Sequence[np.ndarray], run: np.ndarray, rng: np.random.Generator

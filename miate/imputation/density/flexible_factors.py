@@ -37,12 +37,7 @@ class FlexibleDesign:
             for name in conditional.parents
         }
         self.inputs = tuple(name for name in self.scores if name in missing)
-        self._codes = {
-            name: scores.codes(table[name].values)
-            for name, scores in self.scores.items()
-            if name not in missing
-        }
-        fixed = [t for t in conditional.mean if all(part.column in self._codes for part in t)]
+        fixed = [t for t in conditional.mean if not any(name in missing for name, _ in t)]
         self._varying = [term for term in conditional.mean if term not in fixed]
         #: Where each term's columns lie, counting the intercept as the first.
         self.places: dict[Product, slice] = {}
@@ -70,14 +65,14 @@ class FlexibleDesign:
         """At points of these `rows`, where the missing columns have these `codes`."""
 
         def at(part: Part) -> np.ndarray:
-            name = part.column
-            own = self._codes[name][rows] if name in self._codes else codes[name]
-            return self.scores[name].features[part.form].take(own, axis=1)
+            scores = self.scores[part.column]
+            own = codes[part.column] if part.column in self.inputs else scores.recorded[rows]
+            return scores.features[part.form].take(own, axis=1)
 
         return at
 
     def varying(self, values: Mapping[str, Any], rows: np.ndarray | slice, xp: Any = np) -> Any:
-        codes = {name: self.scores[name].codes(values[name]) for name in self.inputs}
+        codes = {name: self.scores[name].codes_at(values[name], rows) for name in self.inputs}
         features = self.features(codes, rows)
         return [column for term in self._varying for column in multiplied(term, features)]
 

@@ -15,6 +15,7 @@ from miate.imputation.families.base import Family, Start, Tensor
 
 Kernel = Callable[..., tuple[Any, ...]]
 _CACHE: dict[tuple[type, str], "Kernels"] = {}
+_MULTINOMIAL = MultinomialKernels()
 
 
 def parameter_origins(family: Family, start: Start) -> np.ndarray:
@@ -73,7 +74,7 @@ class Kernels:
     @staticmethod
     def of(family: Family) -> "Kernels | MultinomialKernels":
         if type(family) is Nominal:
-            return MultinomialKernels()
+            return _MULTINOMIAL
         return _CACHE.setdefault((type(family), repr(vars(family))), Kernels(family))
 
     @cached_property

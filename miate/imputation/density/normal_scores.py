@@ -26,6 +26,8 @@ class NormalScores:
 
     def __init__(self, column: Column, unordered: bool) -> None:
         self.values, self.counts = np.unique(column.observed, return_counts=True)
+        #: The code of each row's cell. A missing one has the last.
+        self.recorded = self.codes(column.values)
         self._shares = self.counts / self.counts.sum()
         #: The normal quantiles that part each value from the next.
         self.cuts = special.ndtri(np.cumsum(self._shares)[:-1])
@@ -59,6 +61,13 @@ class NormalScores:
     def codes(self, values: np.ndarray) -> np.ndarray:
         """The position of each value among the observed ones, or of the next one up."""
         return self.values[:-1].searchsorted(values)
+
+    def codes_at(self, values: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        """The same for points of these `rows`. Most keep their row's value, and need no search."""
+        codes = self.recorded[rows].copy()
+        changed = np.flatnonzero(self.values[codes] != values)
+        codes[changed] = self.codes(values[changed])
+        return codes
 
     @cached_property
     def knots(self) -> np.ndarray:

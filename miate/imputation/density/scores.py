@@ -14,6 +14,7 @@ from miate.imputation.density.joint import Density, Joint, Points, Segments
 from miate.imputation.families import Nominal
 
 _NEGLIGIBLE, _FEW_LEVELS = 1e-12, 8
+_CACHED_NUMBERS = 50_000
 
 
 @dataclass
@@ -40,6 +41,7 @@ def information(
     Points that were drawn at `raw` each have the same `share` of their row, and no likelihood.
     """
     total = Information(0.0, np.zeros(joint.size), *np.zeros((2, joint.size, joint.size)))
+    units = np.outer(joint.unit, joint.unit)
     for density in densities:
         counts = joint.weights(density.points.segments.labels)
         if share is None:
@@ -50,8 +52,8 @@ def information(
         scores *= joint.unit
         total.log_likelihood += counts @ log_likelihood
         total.gradient += counts @ scores
-        total.complete += complete * np.outer(joint.unit, joint.unit)
-        total.missing += missing * np.outer(joint.unit, joint.unit)
+        total.complete += complete * units
+        total.missing += missing * units
         if row_scores is not None:
             row_scores[density.points.segments.labels] = scores
     return total
@@ -147,14 +149,20 @@ def _louis(
 
     channels = np.zeros((count, len(points)))
     for first, where, values in entries:
-        channels[first : first + len(values), where] += values
+        for channel, value in zip(channels[first:], values, strict=False):
+            channel[where] += value
     if len(points) == len(segments.starts):
         return channels.T[:, channel_of] * by_row, half + half.T, np.zeros((size, size))
-    means = np.add.reduceat(channels * weights, segments.starts, axis=1)
-    centred = channels - means[:, segments.of]
-    centred *= np.sqrt(counted)
-    missing = (centred @ centred.T)[np.ix_(channel_of, channel_of)]
-    by_point = np.ascontiguousarray(centred.T)
+    means, centred, rooted = np.empty((count, len(by_row))), channels, np.sqrt(counted)
+    sizes, step = np.bincount(segments.of), 1 + _CACHED_NUMBERS // len(points)
+    by_point = np.empty((len(points), count))
+    # In place and a few channels at a time, since all of them overflow the processor's cache.
+    for some in (slice(first, first + step) for first in range(0, count, step)):
+        means[some] = np.add.reduceat(channels[some] * weights, segments.starts, axis=1)
+        centred[some] -= means[some].repeat(sizes, axis=1)
+        centred[some] *= rooted
+        by_point[:, some] = centred[some].T
+    missing = (centred @ centred.T).take(channel_of, axis=0).take(channel_of, axis=1)
     for channel, place in wide:
         if centred[channel].any():
             within = (_row_sums(points, centred[channel]) @ by_point).take(channel_of, axis=1)

@@ -8,6 +8,7 @@ Gibbs row needs no expansion there, and enters exactly.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -35,6 +36,13 @@ class Expansion:
     gradient: np.ndarray
     #: A matrix whose product with its own transpose is the observed information.
     root: np.ndarray
+
+
+def added(one: Expansion, other: Expansion) -> Expansion:
+    """Their sum, up to a constant. NUTS then pays for one matrix."""
+    slope = other.gradient - other.root @ ((one.centre - other.centre) @ other.root)
+    triangle: Any = np.linalg.qr(np.hstack([one.root, other.root]).T, mode="r")
+    return Expansion(one.centre, one.gradient + slope, triangle.T)
 
 
 def expand_gibbs(source: GibbsDraws, raw: np.ndarray, unit: np.ndarray) -> Expansion:
@@ -87,12 +95,15 @@ def positive_root(information: np.ndarray, unit: np.ndarray) -> np.ndarray:
 
 def exact_in_gibbs_rows(gibbs: Components) -> Iterator[Density]:
     """What the expansion leaves out of these rows, some at a time."""
-    joint = gibbs.joint
-    masks = {f: joint.active[f] & ~uncertain for f, uncertain in _uncertain_rows(joint).items()}
     for first in range(0, len(gibbs), _ROWS_AT_ONCE):
-        rows = gibbs.row[first : first + _ROWS_AT_ONCE]
-        points = joint.observed_at(rows)
-        yield Density(joint, points, [p for f in masks for p in joint.pieces(f, points, masks[f])])
+        yield certain_density(gibbs.joint, gibbs.row[first : first + _ROWS_AT_ONCE])
+
+
+def certain_density(joint: Joint, rows: np.ndarray) -> Density:
+    """That of the factors that read no missing cell, in each of these rows."""
+    masks = {f: joint.active[f] & ~uncertain for f, uncertain in _uncertain_rows(joint).items()}
+    points = joint.observed_at(rows)
+    return Density(joint, points, [p for f in masks for p in joint.pieces(f, points, masks[f])])
 
 
 def _uncertain_rows(joint: Joint) -> dict[Factor, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from types import SimpleNamespace
 from typing import Any
 
@@ -23,7 +24,7 @@ from miate.imputation.density.priors import named_prior_logp
 from miate.imputation.families import Normal
 from miate.imputation.families.base import Tensor
 from miate.imputation.families.special import HALF_LOG_TAU
-from miate.imputation.sampling.expansion import Expansion, exact_in_gibbs_rows
+from miate.imputation.sampling.expansion import Expansion, added, certain_density
 from miate.imputation.sampling.free_variables import LATENT, LATENT_DIMENSION, free_variable
 from miate.imputation.sampling.integration import Integration
 
@@ -89,17 +90,14 @@ class _Builder:
             complete = exact.copy()
             for missing in self.joint.missing.values():
                 complete &= ~missing.needed
-            rows = np.flatnonzero(complete)
-            points = self.joint.observed_at(rows)
-            total += pt.add(0.0, *self._exact_terms(self.joint.density(points)))
+            rows = np.union1d(np.flatnonzero(complete), gibbs.row[exact[gibbs.row]])
+            total += pt.add(0.0, *self._exact_terms(certain_density(self.joint, rows)))
             cover = integration.cover.take(~complete[integration.cover.components.row])
             if len(cover.components):
                 points = cover.points()
                 total += self._likelihood(_Block(points, {}, self._data(points.log_weight)))
-            for density in exact_in_gibbs_rows(gibbs.take(exact[gibbs.row])):
-                total += pt.add(0.0, *self._exact_terms(density))
-            for expansion in filter(None, [integration.mode.expansion, *integration.expansions]):
-                total += self._expanded(expansion, raw)
+            if expansions := [*filter(None, [integration.mode.expansion, *integration.expansions])]:
+                total += self._expanded(reduce(added, expansions), raw)
             if len(integration.latent):
                 total += self._likelihood(self._sampled_block(integration.latent))
             pm.Potential("likelihood", total)
@@ -291,21 +289,13 @@ class _Builder:
 
     def _cumulative_logp(self, factor: CumulativeFactor, points: Points) -> Tensor:
         (piece,) = self.joint.pieces(factor, points, self.joint.active[factor])
-        first, (kept, row_of) = piece.first, np.unique(piece.rows, return_inverse=True)
-        mean, spread, *_ = factor.blocks(piece, np.zeros(factor.size))
+        first, (mean, spread, *_) = piece.first, factor.blocks(piece, np.zeros(factor.size))
 
         def linear(block: Block) -> Tensor:
-            places = first + np.arange(block.place.start, block.place.stop)
-            shared, other = np.split(places, [block.fixed.shape[1]])
-            total = self._data(np.zeros(len(piece.rows)))
-            if len(shared):
-                total = pt.dot(self._data(block.fixed[kept]), self._theta[shared])
-                total = total[self._data(row_of)]
-            return (
-                total + pt.dot(self._theta[other], self._data(block.varying))
-                if len(other)
-                else total
-            )
+            x = np.vstack([block.fixed[piece.rows].T, block.varying])
+            if not len(x):
+                return self._data(np.zeros(len(piece.rows)))
+            return pt.dot(self._theta[first + block.place.start + np.arange(len(x))], self._data(x))
 
         needed, edge_of = np.unique([piece.y, piece.y + 1], return_inverse=True)
         slopes = pt.exp(self._theta[first + np.arange(factor.slopes.start, factor.slopes.stop)])

@@ -1,9 +1,11 @@
 """A fit says when NUTS ran on a quadratic in the place of some rows' likelihood."""
 
+import numpy as np
 import pytest
 from tables import QUIET, ROLES
 
 import miate
+from miate.imputation.sampling.expansion import Expansion, added
 from miate.support.wrapper import unwrap
 
 
@@ -23,3 +25,15 @@ def test_the_fit_and_the_methods_count_the_expanded_rows(imputation, tmp_path):
         assert (f"{count} of the 200 rows was approximated" in " ".join(text.split())) == (
             count > 0
         )
+
+
+def test_two_expansions_about_different_centres_add_up():
+    rng = np.random.default_rng(1)
+    one, other = (Expansion(*rng.normal(size=(2, 4)), rng.normal(size=(4, 4))) for _ in range(2))
+    points = rng.normal(size=(20, 4))
+
+    def heights(expansion):
+        away = points - expansion.centre
+        return away @ expansion.gradient - 0.5 * ((away @ expansion.root) ** 2).sum(axis=1)
+
+    assert np.ptp(heights(added(one, other)) - heights(one) - heights(other)) < 1e-10

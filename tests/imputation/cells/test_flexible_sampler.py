@@ -1,0 +1,61 @@
+"""The stacked update of a column, against the joint density worked out factor by factor."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from tables import with_holes
+
+import miate
+from miate.imputation.cells.components import lay_out
+from miate.imputation.cells.flexible_sampler import FlexibleSampler
+from miate.imputation.density.joint import Points
+from miate.support.wrapper import unwrap
+
+
+@pytest.fixture(scope="module")
+def joint():
+    """Three columns of each kind, so that every kind is stacked; two have a family's parameters."""
+    rng = np.random.default_rng(1)
+    z = rng.normal(size=(14, 300)) + rng.normal(size=300)
+    frame = pd.DataFrame({"y": z[0], "a": 1 * (z[1] > 0)})
+    for k in range(3):
+        frame[f"lab{k}"], frame[f"ill{k}"] = np.exp(z[2 + k]), z[5 + k] > 0
+        frame[f"site{k}"] = np.array(list("pqrs"))[np.digitize(z[8 + k], [-1, 0, 1][: 2 + k])]
+    frame = frame.assign(height=z[11], weight=3 * z[12])
+    for name in frame:
+        frame = with_holes(frame, rng, 0.15, [name])
+    model = miate.causal_model(
+        frame,
+        outcome="y",
+        treatment="a",
+        confounders=list(frame.columns[2:]),
+        families=dict.fromkeys(["height", "weight"], miate.Normal()),
+        imputation="flexible",
+    )
+    return unwrap(model).joint
+
+
+def test_candidates_are_weighed_by_the_later_conditionals(joint):
+    rng = np.random.default_rng(2)
+    sampler = FlexibleSampler(lay_out(joint)[1], copies=2)
+    for _ in range(2):  # Sweeps must keep the predictors up to date, and so must new parameters.
+        points = sampler.draw(raw := rng.normal(0, 0.1, joint.size), rng)
+    assert max(len(group) for r in sampler._readers.values() for group in r.groups) >= 3
+    for factor, chains in sampler._needed.items():
+        name, readers = factor.name, sampler._readers[factor]
+        values = {column: cells[chains] for column, cells in points.values.items()}
+        candidates = np.array([values[name], rng.choice(factor.scores.values, len(chains))])
+        later = [other for other in joint.factors if name in other.parents]
+        expected = [
+            joint.density(Points(points.rows[chains], values | {name: cells}), later)(raw)
+            for cells in candidates
+        ]
+        moved = sampler._moved(readers, name, chains, factor.scores.codes(candidates))
+        assert sampler._later_weights(readers, chains, moved) == pytest.approx(np.array(expected))
+
+
+def test_codes_follow_the_values_and_not_the_rows(joint):
+    factor = next(factor for factor in joint.factors if factor.name == "lab0")
+    rows = np.tile(np.arange(300), 2)
+    values = np.concatenate([factor.column.values, np.linspace(-1, 50, 300)])
+    assert np.array_equal(factor.scores.codes_at(values, rows), factor.scores.codes(values))
