@@ -89,7 +89,7 @@ class Function:
         order = schedule(program.steps, fusable, program.outputs)
         loops = [item for item in order if isinstance(item, Fused)]
         texts = (fused_loop(loop, set(loop.arguments) - long, WIDTH) for loop in loops)
-        addresses = dict(zip(loops, compile_routines(texts, keep=True), strict=True))
+        addresses = dict(zip(loops, compile_routines(texts), strict=True))
         return [
             _loop_task(item, addresses[item], long)
             if isinstance(item, Fused)

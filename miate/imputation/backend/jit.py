@@ -6,10 +6,8 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any
 
-import llvmlite
 import llvmlite.binding as llvm
 
-from miate.imputation.backend import code_cache
 from miate.imputation.backend.loops import module
 
 #: Calling through ctypes releases the GIL, so chains run side by side.
@@ -21,28 +19,24 @@ _ADDRESSES: dict[str, int] = {}
 _ENGINES: list[Any] = []  # the code lives as long as its engine
 
 
-def compile_routines(routines: Iterable[str], *, keep: bool = False) -> list[int]:
-    """The address of each routine. With `keep`, other processes will find their code on disk."""
+def compile_routines(routines: Iterable[str]) -> list[int]:
+    """The address of each routine."""
     routines = list(routines)
     with _LOCK:
         wanted = [text for text in dict.fromkeys(routines) if text not in _ADDRESSES]
-        for new in ([text] for text in wanted) if keep else _batches(wanted):
-            _ENGINES.append(engine := _load(module(new), keep))
+        for new in _batches(wanted):
+            _ENGINES.append(engine := _load(module(new)))
             for k, text in enumerate(new):
                 _ADDRESSES[text] = engine.get_function_address(f"routine{k}")
         return [_ADDRESSES[text] for text in routines]
 
 
-def _load(source: str, keep: bool) -> Any:
+def _load(source: str) -> Any:
     host = _host()
     machine = llvm.Target.from_triple(host[0]).create_target_machine(*host[1:], opt=1, jit=True)
-    key = repr((source, host, llvmlite.__version__, llvm.llvm_version_info))
-    if not keep or (code := code_cache.find(key)) is None:
-        parsed = llvm.parse_assembly(source)
-        parsed.verify()
-        code = machine.emit_object(parsed)
-        if keep:
-            code_cache.store(key, code)
+    parsed = llvm.parse_assembly(source)
+    parsed.verify()
+    code = machine.emit_object(parsed)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

@@ -89,13 +89,9 @@ class Components:
         self, k: int, index: np.ndarray, z: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         missing, rows = self.columns[k], self.row[index]
-        if self.width == 1:
-            own, scale = z[:, 0], self.root[:, 0, 0][index]
-            u = self.mean[:, 0][index] + scale * own
-        else:
-            slot = self.slot[:, k][index]
-            own, scale = z[np.arange(len(z)), slot], self.root[index, slot, slot]
-            u = self.mean[index, slot] + np.einsum("ij,ij->i", self.root[index, slot], z)
+        slot = self.slot[:, k][index]
+        own, scale = z[np.arange(len(z)), slot], self.root[index, slot, slot]
+        u = self.mean[index, slot] + np.einsum("ij,ij->i", self.root[index, slot], z)
         stretched, log_slope = missing.stretch(u, rows)
         slope = missing.slope[rows]
         log_slope += np.log(np.abs(slope * scale)) + own**2 / 2 + HALF_LOG_TAU
@@ -106,7 +102,7 @@ class Components:
         d, mean, root = shift.shape[1], self.mean.copy(), self.root.copy()
         old = root[index, :d, :d]
         mean[index, :d] += np.einsum("ijk,ik->ij", old, shift)
-        root[index, :d, :d] = old @ (np.sqrt if d == 1 else np.linalg.cholesky)(covariance)
+        root[index, :d, :d] = old @ np.linalg.cholesky(covariance)
         return replace(self, mean=mean, root=root)
 
     def at_marginals(self, index: np.ndarray) -> "Components":

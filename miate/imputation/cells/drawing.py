@@ -21,7 +21,7 @@ _BATCH_POINTS = 100_000
 def _propose(dimension: np.ndarray, width: int, rng: np.random.Generator) -> np.ndarray:
     z = rng.standard_normal((len(dimension), width))
     z[rng.random(len(z)) < _WIDE_SHARE] *= _WIDE_SCALE
-    return z * (np.arange(width) < dimension[:, None]) if width > 1 else z * dimension[:, None]
+    return z * (np.arange(width) < dimension[:, None])
 
 
 def _log_proposal_over_normal(z: np.ndarray, dimension: np.ndarray) -> np.ndarray:

@@ -178,11 +178,7 @@ def follow_curvature(components: Components, raw: np.ndarray) -> Components:
         values = np.concatenate(list(at_nodes(components.take(index), rule, raw)))
         values -= values.max(axis=1, keepdims=True)
         fitted = np.where(values < IMPOSSIBLE / 2, -50.0, values) @ solver
-        precision = fitted[:, d:].reshape(-1, d, d)
-        if d == 1:
-            curvature, axes = precision[:, 0], np.ones_like(precision)
-        else:
-            curvature, axes = np.linalg.eigh(precision)
+        curvature, axes = np.linalg.eigh(fitted[:, d:].reshape(-1, d, d))
         # Limits on each step keep a poor quadratic from throwing a component far off.
         slope = np.einsum("ijk,ij->ik", axes, fitted[:, :d])
         shift = np.clip(slope / np.maximum(curvature, 0.25), -3, 3)

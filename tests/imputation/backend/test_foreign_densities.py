@@ -191,7 +191,7 @@ def test_a_fault_in_the_graph_is_raised_with_no_word_of_falling_back(quick_pyten
 
 
 def test_a_model_is_fitted_where_llvm_cannot_run(quick_pytensor, monkeypatch):
-    def refuse(routines, keep=False):
+    def refuse(routines):
         raise OSError("no executable memory")
 
     position = np.array([0.3, -0.2, 0.1])
