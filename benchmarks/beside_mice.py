@@ -16,7 +16,7 @@ from pathlib import Path
 import click
 import numpy as np
 import pandas as pd
-from wide_tables import cohort, health_records, many_levels
+from wide_tables import cohort, health_records, many_levels, study
 
 import miate
 
@@ -77,6 +77,9 @@ def cases(folder):
     if folder.is_dir():
         yield "rhc", lambda: timed(whole_rhc(folder), mice_m=2)
     yield "cox", lambda: timed(cohort(8000))
+    yield "study-8000", lambda: timed(study(8000, 15, incomplete=8))
+    yield "study-20", lambda: timed(study(1000, 20, incomplete=20), mice_m=2)
+    yield "study-40", lambda: timed(study(1000, 40, incomplete=40), mice_m=2)
     yield "levels-100", lambda: timed(many_levels(100, "site"), mice_m=0)
     yield "levels-450", lambda: timed(many_levels(450, "x"), mice_m=0)
     yield (

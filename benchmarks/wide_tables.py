@@ -38,15 +38,30 @@ def many_levels(levels, incomplete, n=3000, seed=1):
     return with_roles(rng, columns, x + rng.normal(0, 0.5, levels)[site], [incomplete], 0.3)
 
 
+def of_four_kinds(scores):
+    """Covariates that are measured, skewed, yes/no and of four levels, in turn."""
+    columns = {}
+    for k, score in enumerate(scores):
+        graded = pd.qcut(score, 4, labels=list("abcd"))
+        forms = score, np.exp(score / 2), np.where(score > 0.4, "yes", "no"), graded.astype(str)
+        columns[f"x{k}"] = forms[k % 4]
+    return pd.DataFrame(columns)
+
+
+def study(n, covariates, incomplete):
+    """Correlated confounders, of which the first `incomplete` are about a sixth missing."""
+    rng = np.random.default_rng(n + covariates)
+    scores = rng.normal(size=(covariates, n)) + rng.normal(scale=0.5, size=n)
+    columns, signal = of_four_kinds(scores), scores[::4].sum(axis=0)
+    return with_roles(rng, columns, signal / signal.std(), columns.columns[:incomplete], 0.15)
+
+
 def cohort(n, covariates=15, incomplete=8):
-    """A time to an event. Covariates are measured, skewed, yes/no and of four levels, in turn."""
+    """A time to an event."""
     rng = np.random.default_rng(n)
     scores = rng.normal(size=(covariates, n)) + rng.normal(scale=0.5, size=n)
     ends = rng.exponential([np.exp(-0.2 * scores[::2].sum(axis=0)), np.ones(n)])
     data = pd.DataFrame({"time": ends.min(axis=0), "dead": 1 * (ends[0] < ends[1])})
-    for k, score in enumerate(scores):
-        graded = pd.qcut(score, 4, labels=list("abcd"))
-        forms = score, np.exp(score / 2), np.where(score > 0.4, "yes", "no"), graded.astype(str)
-        gaps = (rng.random(n) < 0.12 + 0.06 * data["dead"]) & (k < incomplete)
-        data[f"x{k}"] = pd.Series(forms[k % 4]).mask(gaps)
+    for k, (name, column) in enumerate(of_four_kinds(scores).items()):
+        data[name] = column.mask((rng.random(n) < 0.12 + 0.06 * data["dead"]) & (k < incomplete))
     return data
