@@ -10,11 +10,11 @@ from miate.analyses.part import Part
 from miate.analyses.plan import Kind, Plan
 from miate.display.check import NotApplicable
 from miate.display.names import plain_names, with_labels_in
-from miate.display.rounding import interval_text, places_for
+from miate.display.rounding import interval_text, places_for, ratio_places
 from miate.errors import MiateError
 from miate.inference.pooled import Pooled
 from miate.seams.estimates import Term, Values
-from miate.support.doubts import Doubt, in_order
+from miate.support.doubts import Doubt, in_order, warn
 from miate.support.wrapper import unwrap
 
 
@@ -72,6 +72,13 @@ class Findings(Pooled):
             if term.primary
         }
         return measures.pop() if len(measures) == 1 else ""
+
+    def exponentiated(self, wanted: bool = True) -> Self:
+        found = super().exponentiated(wanted)
+        for part in self.parts if wanted else ():
+            for text in part.doubts_of_exponentials():
+                warn("not_a_ratio", text)
+        return found
 
     @property
     def in_print(self) -> Self:
@@ -149,7 +156,8 @@ class Findings(Pooled):
             name = name.replace(f"[{label}]", f" ({worded})").replace(label, worded)
         if term.time is not None:
             name = name.replace(f"t={term.time:.12g}", f"at time {term.time:.12g}")
-        return f"{term.quantity} ({name})" if is_brief and not self.measure else name
+        is_plain = self.measure or not is_brief or term.quantity in ("slope", "intercept")
+        return name if is_plain else f"{term.quantity} ({name})"
 
     def subgroup_name(self, label: str) -> str:
         """As a paper has it: "sex: female"."""
@@ -178,6 +186,10 @@ class Findings(Pooled):
         places = {term: places_for(rows.to_dict("records")) for term, rows in own.groupby("term")}
         if self.measure and not any(term.source for term in self.terms):
             places = dict.fromkeys(places, places_for(own.to_dict("records")))
+        ratios = {term.term for term in self.terms if term.source and term.log}
+        places |= {
+            r["term"]: ratio_places(r) for r in own.to_dict("records") if r["term"] in ratios
+        }
         return [
             interval_text(row, places.get(row["term"]), centre) for row in table.to_dict("records")
         ]

@@ -70,6 +70,10 @@ class Part:
         """The analysis with no adjustment, to set beside this one; or None."""
         return None
 
+    def doubts_of_exponentials(self) -> Iterable[str]:
+        """Why `exponentiate=True` may give no ratios."""
+        return ()
+
     def notes(self, findings: Any) -> Iterable[str]:
         """Sentences to print under the estimates."""
         return ()

@@ -63,7 +63,7 @@ def estimate(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
 def regress(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
     named = [_named(text) for text in flags["formula"]]
     if len(named) > 1 and len({name for name, _ in named} - {None}) < len(named):
-        raise MiateError("Give each of several formulas its own name, as in 'crude: y ~ a'.")
+        raise MiateError("Put each formula in quotes, and name each of several: 'crude: y ~ a'.")
     arguments = _given(flags, ("link", "event", "by"))
     arguments |= _design_and_imputation(flags, set(map(str, data.columns)))
     require_count("m", m := flags.get("m", 100))
@@ -78,7 +78,7 @@ def regress(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
 
 
 def _named(text: str) -> tuple[str | None, str]:
-    found = re.fullmatch(r"\s*([^~:=`()]+?)\s*[:=]\s*([^=].*~.*)", text, re.DOTALL)
+    found = re.fullmatch(r"\s*([^~:=`()]+?)\s*[:=]\s*([^:=].*~.*)", text, re.DOTALL)
     return (found[1], found[2]) if found else (None, text)
 
 

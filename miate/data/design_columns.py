@@ -50,7 +50,9 @@ def read_survey(
             cells[argument] = series = find(name)
             return reader(series, name, encoding.marks(series.name), *more)
         except MiateError as problem:
-            problems.append(f"{argument}={name!r}: {problem}")
+            is_condition = argument not in cells and set(str(name)) & set("<>=")
+            hint = f" For a condition, pass derived={{'kept': {name!r}}} and {argument}='kept'."
+            problems.append(f"{argument}={name!r}: {problem}{hint * bool(is_condition)}")
             return default
 
     # A row that one column leaves out of the analysis may be blank in the others.

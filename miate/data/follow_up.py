@@ -42,7 +42,10 @@ class FollowUp:
         return range(EVENT, len(self.levels))
 
     def name_of(self, cause: int) -> str:
-        return "censoring" if cause == CENSORED else f"{self.status} = {self.levels[cause][0]}"
+        if cause == CENSORED:
+            return "censoring"
+        is_condition = (level := self.levels[cause][0]) == 1 and re.search(" [<>=!]", self.status)
+        return self.status if is_condition else f"{self.status} = {level}"
 
     @property
     def label(self) -> str:
@@ -131,7 +134,7 @@ def _rows(column: Column, which: np.ndarray) -> str:
     return f"{len(rows):,} of the rows (data row {listing(rows, 10)})"
 
 
-def censored_time_hint(table: Table, outcome: str) -> Iterator[str]:
+def censored_time_hint(table: Table, outcome: str, in_formula: bool = False) -> Iterator[str]:
     """For an ordinary outcome that looks like a follow-up time."""
 
     def words(label: object) -> str:
@@ -145,9 +148,10 @@ def censored_time_hint(table: Table, outcome: str) -> Iterator[str]:
     for label, series in table.frame.items():
         is_status = _STATUS_NAME.fullmatch(words(label)) and str(label) not in table.columns
         if is_status and 2 <= series.astype(str).nunique() <= MOST_STATUSES:
+            form = f"outcome=miate.Survival({outcome!r}, {label!r}) (--status {label})"
             yield (
                 f"The outcome {outcome!r} is averaged as a plain number, but beside it is "
                 f"{label!r}. If it is a follow-up time, that treats censored rows as events. Use "
-                f"outcome=miate.Survival({outcome!r}, {label!r}) (--status {label})."
+                f"{f'Surv({outcome}, {label}) as the response' if in_formula else form}."
             )
             return

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from miate.analyses.effects.arms import TWO_ARMS
-from miate.diagnostics.tipping import Sensitivity, tipping_sentences
+from miate.diagnostics.tipping import Sensitivity, in_print, tipping_sentences
 from miate.display.check import Check, Finding, unsettled_in
 from miate.errors import MiateError
 from miate.formulas.derived import with_passive
@@ -105,7 +105,7 @@ def settled(check: Check, model: ImputationModel, sensitivities: Sequence[Sensit
     relevant = [sensitivity for sensitivity in sensitivities if sensitivity.column in columns]
     if not relevant:
         return check
-    tips = any(sensitivity.tipping_point()["tips"].any() for sensitivity in relevant)
+    tips = any(in_print(found).tipping_point()["tips"].any() for found in relevant)
     if not tips and {s.column for s in relevant if _is_thorough(s, model)} != set(columns):
         note = "The sensitivity analyses given do not cover the column, range and arm advised."
         return replace(check, verdict=f"{check.verdict} {note}")

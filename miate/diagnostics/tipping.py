@@ -1,7 +1,7 @@
 """What a sensitivity analysis found, and where its conclusion tips."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,8 @@ class Sensitivity(Displayed):
     _titles: Mapping[str, str] = field(default_factory=dict)
     #: The terms and the description in a plot, with the columns' labels.
     _labelled: Mapping[str, str] = field(default_factory=dict)
+    #: A regression's terms as a paper gives them, with whether each is the logarithm of a ratio.
+    _printed: Mapping[tuple[str, str], bool] = field(default_factory=dict)
 
     def summary(self) -> pd.DataFrame:
         """A row for each grid point, estimator and term, with the columns of `Result.summary`."""
@@ -85,7 +87,12 @@ class Sensitivity(Displayed):
         return pd.DataFrame(rows)
 
     def plot(self, ax: "axes.Axes | None" = None, *, estimator: str | None = None) -> "axes.Axes":
-        """Estimates and intervals along the grid, with the tipping points on the null line."""
+        """Estimates and intervals along the grid, with the tipping points on the null line.
+
+        A regression's are ratios if it has them, and leave out intercepts and splines.
+        """
+        if self._printed:
+            return in_print(self).plot(ax, estimator=estimator)
         tipping = self.tipping_point()
         if estimator is not None:
             require_choice("estimator", estimator, tipping["estimator"].unique())
@@ -155,6 +162,8 @@ class Sensitivity(Displayed):
         notes = [f"{100 * self.level:g}% Wald confidence intervals, each with its own variance."]
         grid = self._table.dropna(subset="estimate")[self.parameter]
         for row in self.tipping_point().itertuples() if grid.nunique() > 1 else ():
+            if self._printed and (row.estimator, row.term) not in self._printed:
+                continue
             stands = "includes" if row.verdict == "includes" else f"is {row.verdict}"
             ends = " or ".join(f"{x:.3g}" for x in (row.downwards, row.upwards) if not np.isnan(x))
             span = f"for {self.parameter} from {grid.min():g} to {grid.max():g}: no tipping point"
@@ -165,12 +174,24 @@ class Sensitivity(Displayed):
         return [*notes, *(f"Warning: {warning}" for warning in self.warnings)]
 
 
+def in_print(found: Sensitivity) -> Sensitivity:
+    """With ratios for their logarithms, and only the terms that carry a conclusion."""
+    if not (printed := found._printed):
+        return found
+    keys = pd.MultiIndex.from_frame(found._table[_TERM])
+    logarithms = {key for key, is_logarithm in printed.items() if is_logarithm}
+    table, rows, ends = found.summary(), keys.isin(logarithms), ["estimate", "ci_low", "ci_high"]
+    table.loc[rows, ends] = np.exp(table.loc[rows, ends].clip(upper=700))
+    table = table[keys.isin(list(printed))].reset_index(drop=True)
+    return replace(found, _table=table, _ratios=found._ratios | logarithms, _printed={})
+
+
 def tipping_sentences(sensitivity: Sensitivity) -> Iterator[str]:
     parameter = sensitivity.parameter
     grid = sensitivity.summary().dropna(subset="estimate")[parameter]
     if grid.nunique() < 2:
         return
-    table = sensitivity.tipping_point()
+    table = in_print(sensitivity).tipping_point()
     for row in table[table["tips"]].itertuples():
         name = row.estimator + f", {row.term}" * (table["term"].nunique() > 1)
         ends = " and ".join(f"{x:.3g}" for x in (row.downwards, row.upwards) if not np.isnan(x))

@@ -30,12 +30,15 @@ def plain_names(table: Table, *, labelled: bool = True) -> Callable[[object], st
     # A name is no function, option or level: not log in log(x), nor df in df=4.
     parts = re.compile(
         rf"(?<![\w.])(?:C\(`?(?P<coded>{names})`?(?:,[^\[]*)?\)|`?(?P<plain>{names})`?)"
-        r"\[(?:T\.)?(?P<level>.*?)\](?P<next>:|$|(?= ))"
-        rf"|\[.*?\]|'.*?'|{_shown(labels)}|(?<![\w.=])`?(?P<alone>{names})`?(?![\w.(=\[])",
+        r"\[(?:T\.)?(?P<level>.*?)\](?P<next>:|$|(?=[ \[]))"
+        rf"|\[.*?\]|'.*?'|{_shown(labels)}|(?<![\w.=])`?(?P<alone>{names})`?(?![\w.(=\[])"
+        rf"|(?P<crossed>(?<=[\w)`]):(?=`?(?:{names})|\w+\())",
         re.DOTALL,
     )
 
     def worded(found: re.Match[str]) -> str:
+        if found["crossed"]:
+            return " by "
         if not (name := found["coded"] or found["plain"]):
             return labels.get(found["alone"], found[0])
         level = found["level"] if table[name].levels else found["level"].removesuffix(".0")

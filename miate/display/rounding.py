@@ -29,6 +29,12 @@ def places_for(rows: Sequence[Row]) -> int:
     return decimals(float(np.median(widths)) / 4) if widths else 0
 
 
+def ratio_places(row: Row) -> int:
+    """A ratio's limits must show how near it is to 1, however wide its interval."""
+    width = row["ci_high"] - row["ci_low"]
+    return places_for([row]) if width < 0.01 else 3 if width < 0.1 else 2
+
+
 def p_text(p_value: float) -> str:
     return "<0.001" if p_value < 0.001 else "-" if np.isnan(p_value) else f"{p_value:.3f}"
 

@@ -156,6 +156,15 @@ def _expand(hidden: str) -> list[list[str]]:
 
     if "~" in hidden:
         raise MiateError("only a right-hand side is expected here. Remove the ~ and the response.")
+    if re.search(r"\([^(<>=]*\|[^<>=]*\)", hidden):
+        raise MiateError(
+            "there are no random effects. For rows that belong together, pass cluster=."
+        )
+    if re.search(r"[&|]|!(?!=)", hidden):
+        raise MiateError(
+            "&, | and ! are not allowed. Name the condition first, as in "
+            "derived={'both': 'age > 60 & smoker == 1'}."
+        )
     parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
     try:
         _check_operators(parser.get_ast(hidden))

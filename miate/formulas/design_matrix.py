@@ -132,7 +132,7 @@ class Design:
         finite = np.isfinite(matrix[:, start:])
         if not finite.all():
             row, j = np.argwhere(~finite)[0]
-            name, _, sources = self._products[j]
+            name, _, sources, _ = self._products[j]
             where = " and ".join(f"{s!r} is {values[s][row]:g}" for s in sources if s in values)
             raise MiateError(
                 f"The term {name} is not finite where {where}. Choose a distribution that keeps "

@@ -20,8 +20,18 @@ OPTIONS: dict[str, tuple[str, ...]] = {
     "poly": ("degree", "raw"),
     "bs": ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound"),
     "cr": ("df", "knots", "lower_bound", "upper_bound", "constraints"),
+    "ns": ("df", "knots"),
 }
-BASES = ("poly", "bs", "cr")
+BASES = ("poly", "bs", "cr", "ns")
+# What to write for the functions of R that have no counterpart.
+_INSTEAD = {
+    "rcs": "For a restricted cubic spline with 4 knots, write ns(x, df=3).",
+    **dict.fromkeys(("s", "pspline"), "For a smooth curve, write ns(x, df=4)."),
+    "cut": "Write a term for each band but the first: I(50 <= x < 65) + I(x >= 65).",
+    "ifelse": "A condition counts as 1 or 0, as in I(x > 60).",
+    "as.numeric": "A column of numbers needs none. Turn any other into numbers first.",
+    "frailty": "There are no random effects. For rows that belong together, pass cluster=.",
+}
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _ALLOWED = (
@@ -31,6 +41,7 @@ _ALLOWED = (
 
 _STRING = r"""(?:"(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*')"""
 _PIECE = re.compile(
+    r"(?P<package>\b(?:splines|survival|stats|rms)::)|"
     rf"%in%|`(?P<quoted>[^`]*)`|\bQ\(\s*(?P<escaped>{_STRING})\s*\)|(?P<string>{_STRING})"
     r"|(?<![\w.])(?P<word>[^\W\d][\w.]*)(?P<call>\s*\()?|(?P<stray>[`'\"#])|(?P<caret>\^)|\s+"
 )
@@ -88,8 +99,12 @@ def hide(text: str) -> str:
             return f" {_identifier(_string(match['escaped']))} "
         if match["string"]:
             return f" {_encode('text', _string(match['string']))} "
+        if match["package"]:
+            return " "
         if match["call"]:
-            return f"{match['word']}("
+            if (word := match["word"]) in _INSTEAD:
+                raise MiateError(f"{word}() is not allowed. {_INSTEAD[word]}")
+            return "C(" if word in ("factor", "as.factor") else f"{word}("
         if match["word"] and match["word"] not in ("True", "False"):
             return _identifier(match["word"])
         # R writes powers with ^, which Python would give another precedence.
@@ -122,7 +137,7 @@ def reveal(code: str) -> str:
 def read_factor(code: str) -> Expression:
     """Check the hidden text of one factor against what is allowed."""
     try:
-        tree = ast.parse(code.strip(), mode="eval").body
+        tree = _without_relevel(ast.parse(code.strip(), mode="eval").body)
         names: list[str] = []
         positive: list[str] = []
         _check(tree, names, positive, whole=True)
@@ -135,6 +150,16 @@ def read_factor(code: str) -> Expression:
         raise MiateError(f"{reveal(code)} uses no column. If it is a name, put it in backticks.")
     categorical = isinstance(tree, ast.Call) and function_name(tree) == "C"
     return Expression(code, tuple(dict.fromkeys(names)), tuple(positive), categorical)
+
+
+def _without_relevel(tree: ast.expr) -> ast.expr:
+    if not isinstance(tree, ast.Call) or function_name(tree) != "relevel":
+        return tree
+    # To R, a number there is a level's position.
+    match [*tree.args, *(k.value for k in tree.keywords)]:
+        case [ast.Call(func=ast.Name(id="C"), args=[x], keywords=[]) | x, level] if is_text(level):
+            return ast.Call(ast.Name("C"), [x, level], [])
+    raise MiateError(f"{show(tree)} must name a level in quotes, as in relevel(x, ref='2').")
 
 
 def function_name(call: ast.Call) -> str:
@@ -173,7 +198,9 @@ def literal(node: ast.expr) -> Any:
             return value
         case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as value)):
             return -value
-        case ast.List(elts=items) | ast.Tuple(elts=items):
+        case ast.Name(id="TRUE" | "FALSE" as name):
+            return name == "TRUE"
+        case ast.List(items) | ast.Tuple(items) | ast.Call(ast.Name("c"), items, []):
             return [literal(item) for item in items]
     raise MiateError(f"{show(node)} must be a number, True, False, quoted text or a list.")
 

@@ -40,7 +40,7 @@ def polynomial(x: np.ndarray, degree: int = 1, raw: bool = False) -> tuple[Itera
 
 
 def spline(kind: str, x: np.ndarray, given: dict[str, Any]) -> tuple[Iterable[int], Basis]:
-    """The column keys and the basis of `bs` or `cr`, linear beyond the boundary knots."""
+    """The column keys and the basis of `bs`, `cr` or `ns`, linear beyond the boundary knots."""
     from formulaic.transforms import TRANSFORMS
 
     degree = given.get("degree", 3)
@@ -50,6 +50,12 @@ def spline(kind: str, x: np.ndarray, given: dict[str, Any]) -> tuple[Iterable[in
     if given.get("include_intercept"):
         raise MiateError("the model has its own intercept. Remove include_intercept.")
     _check_size("df", given.get("df", 1), x)
+    if kind == "ns":
+        # R's knots, and so R's curve. Those of cr are quantiles of the distinct values.
+        inner = given.get("knots", np.quantile(x, np.linspace(0, 1, given.get("df", 1) + 1)[1:-1]))
+        if not len(inner := np.setdiff1d(inner, (x.min(), x.max()))):
+            raise MiateError("it has no knot inside the range. Raise df, or give knots.")
+        kind, given = "cr", {"knots": inner.tolist(), "constraints": "center"}
     lower, upper = given.get("lower_bound", x.min()), given.get("upper_bound", x.max())
     if not lower < upper or not all(lower <= knot <= upper for knot in given.get("knots", ())):
         raise MiateError(f"the knots must lie between the bounds, {lower:g} and {upper:g}.")

@@ -134,7 +134,8 @@ def _observe(function: Function, node: ast.expr, table: Table) -> np.ndarray:
         where = " and ".join(f"{c.name!r} is {c.show(values[c.name][bad[0]])}" for c in columns)
         raise MiateError(
             f"{show(node)} is not finite in {len(bad)} of the observed rows, as where {where}. "
-            "Use a form that is defined for every value, such as log1p(x) for log(x) with zeros."
+            "Use a form that is defined for every value, such as log1p(x) for log(x) with zeros, "
+            "or leave those rows out with subset=."
         )
     return result
 

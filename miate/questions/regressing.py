@@ -13,6 +13,7 @@ from miate.data.encode import as_frame, including
 from miate.data.strata import stratum_codes
 from miate.data.table import Table
 from miate.errors import MiateError, require_choice, require_one_column
+from miate.formulas.algebra import variables
 from miate.formulas.derived_expressions import read_derived
 from miate.imputation.families import Poisson
 from miate.imputation.families.defaults import infer_family
@@ -49,12 +50,18 @@ def prepare_regression(
     frame = as_frame(data, **marks)
     general["derived"] = derived = read_derived(general.get("derived"))
     for name, own in parts.items():
-        if own.is_computed:
-            derived[own.response] = own.response
-        if own.strata and general.get("cluster") is None:
+        derived |= {text: text for text in own.computed}
+        if by is not None and str(by) in variables(own.terms):
+            raise MiateError(
+                f"by={by!r} fits the model at each level, so {by!r} cannot be in {texts[name]!r} "
+                "too. Remove it there, or leave by= out and write its interactions."
+            )
+        if own.strata:
             with unannounced():  # `declare` warns.
                 whole = with_derived(frame, derived, **marks)
-            general["cluster"] = _matched_sets(whole, own, models[name])
+            _refuse_counts_of_sets(whole, own, general.get("frequency"))
+            if general.get("cluster") is None:
+                general["cluster"] = _matched_sets(whole, own, models[name])
 
     analysis = Analysis(models, by=None if by is None else str(by))
     model = declare(frame, analysis.needs, **general).model
@@ -89,6 +96,19 @@ def _asked(
     return RegressionModel(text, own or family, link, event, censored, name)
 
 
+def _refuse_counts_of_sets(frame: Any, parts: Formula, frequency: Any) -> None:
+    """A row's copies would join its own set, and so make one large set of many small ones."""
+    require_one_column("frequency", frequency)
+    if frequency in frame.columns and frame[frequency].nunique() > 1:
+        by_set = frame[frequency].groupby(stratum_codes(frame, parts.strata))
+        if by_set.nunique().max() == 1:
+            raise MiateError(
+                f"frequency={frequency!r} is the same throughout each stratum, so it seems to "
+                "count matched sets, not people in one. Repeat each set's rows that many times, "
+                "and give each copy a name of its own."
+            )
+
+
 def _matched_sets(frame: Any, parts: Formula, model: RegressionModel) -> str | None:
     """The column that names them, as they are the units of the variance; or None."""
     if not are_matched(stratum_codes(frame, parts.strata), model.family != "cox"):
@@ -115,12 +135,18 @@ def _settled(model: RegressionModel, parts: Formula, table: Table) -> Regression
         )
     if model.family is not None:
         return model
-    if len(column.distinct) == 2:
+    if parts.offset:
+        is_rate = str(parts.offset).startswith(("log(", "np.log(")) and model.link in (None, "log")
+        if not is_rate or parts.response.startswith("log"):
+            raise MiateError(
+                f"With that offset, the family of {model.formula!r} is not plain. Name it, as in "
+                'family="poisson" for rates.'
+            )
+        family = "poisson"
+    elif len(column.distinct) == 2:
         family = "binomial"
     elif column.levels:
         family = "ordinal" if column.kind == "ordinal" else "multinomial"
-    elif model.link in (None, "log") and column.observed.min() >= 0 and parts.offset:
-        family = "poisson"
     else:
         family = (
             "poisson" if isinstance(infer_family(column, response=True), Poisson) else "gaussian"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from miate.analyses import complete_cases
-from miate.diagnostics.tipping import Sensitivity, tipping_sentences
+from miate.diagnostics.tipping import Sensitivity, in_print, tipping_sentences
 from miate.display.check import NotApplicable
 from miate.display.rounding import p_texts
 from miate.display.text_table import DASH, MINUS, TextTable, number
@@ -88,11 +88,14 @@ def _comparison(answer: Answer) -> Iterator[TextTable]:
 
 
 def _sensitivity(sensitivities: Sequence[Sensitivity], answer: Answer) -> Iterator[TextTable]:
+    answer = answer.in_print if any(term.ratio for term in answer.terms) else answer
     for sensitivity in sensitivities:
-        table, keys = sensitivity.summary(), [sensitivity.parameter, "term"]
+        table, keys = in_print(sensitivity).summary(), [sensitivity.parameter, "term"]
+        if any(term.source for term in answer.terms):
+            keys.reverse()
         table["cell"] = answer.interval_texts(table)
         wide = table.pivot_table("cell", keys, "estimator", "first", sort=False).fillna(DASH)
-        grid, terms = (wide.index.get_level_values(key) for key in keys)
+        grid, terms = (wide.index.get_level_values(key) for key in (sensitivity.parameter, "term"))
         labels = {"Term": answer.term_names(terms)} if terms.nunique() > 1 else {}
         labels[_capital(sensitivity.parameter)] = [
             f"{value:.4g}".replace("-", MINUS) for value in grid

@@ -203,13 +203,20 @@ def _gathered(
     raised |= {doubt.text for doubt in answer.planned.doubts}
     old = [text for text in answer.warnings if parameter == "delta" or text in raised]
     ratios = frozenset((term.estimator, term.term) for term in answer.terms if term.log)
-    doubts, measure, level = (*old, *new), answer.measure or "estimate", answer.level
+    paper = answer.in_print
+    printed = {
+        (term.estimator, term.term): term.log and not own.log
+        for term, own in zip(paper.terms, answer.terms, strict=True)
+        if term.primary and paper is not answer
+    }
+    curves = {(term.estimator, term.term) for term in paper.terms if term.quantity == "basis"}
+    printed = {key: value for key, value in printed.items() if key not in curves} or printed
+    doubts, measure, level = (*old, *new), paper.measure or "estimate", answer.level
     titles = {label: answer.title(label) for label in answer.estimators}
-    labelled = dict(zip(blank["term"], answer.term_names(blank["term"]), strict=True))
+    labelled = dict(zip(blank["term"], paper.term_names(blank["term"]), strict=True))
     labelled[description] = answer.labelled(description)
-    return Sensitivity(
-        column, parameter, description, level, doubts, table, ratios, measure, arm, titles, labelled
-    )
+    shown = ratios, measure, arm, titles, labelled, printed
+    return Sensitivity(column, parameter, description, level, doubts, table, *shown)
 
 
 def _require_incomplete(model: ImputationModel, column: str) -> None:

@@ -210,7 +210,7 @@ def test_columns_seldom_observed_together_are_not_taken_for_repeats(frame):
         ("x +", "cannot be read"),
         ("x z", "cannot be read"),
         ("log(x", "cannot be read"),
-        ("x | z", "cannot be read"),
+        ("x | z", "not allowed.*derived="),
         ("`x", "stray"),
         ("z ~ x", "right-hand side"),
         ("x + x^2", r"I\(x\*\*2\)"),

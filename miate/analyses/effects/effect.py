@@ -204,7 +204,8 @@ class Effect(Part):
 
 
 def effect_of(findings: Findings) -> tuple[Plan, Effect]:
-    return findings.part(Effect, "No causal estimator was used, so there are no arms to compare.")
+    lack = "No causal estimator was used, so there are no arms to compare."
+    return findings.part(Effect, f"{lack} This needs miate.estimate, with a treatment.")
 
 
 def _term(

@@ -97,7 +97,10 @@ class Model:
         if self.family == "binomial":
             self.scoring.require_model("logistic", "family='binomial'")
         self.outcome = self.follow_up.label if self.follow_up else self.scoring.label
-        if self.family == "ordinal":
+        if self.follow_up and asked.event is not None:
+            # Nobody has said which of the other statuses compete.
+            self.outcome = self.follow_up.name_of(EVENT)
+        elif self.family == "ordinal":
             self.outcome += f" ({' < '.join(self.levels)})"
         elif self.levels:
             self.outcome += f" ({', '.join(self.levels[1:])}, each against {self.levels[0]})"
@@ -165,13 +168,7 @@ class Model:
         inputs = (*self.design.inputs, *variables(self.formula.offset), *self.formula.strata)
 
         def fitted() -> RegressionFit:
-            if sample.rehearsal is None:
-                return self._fit(sample, None)
-            try:
-                return self._fit(sample, self.fit(sample.rehearsal))
-            except MiateError as error:
-                lost = "No imputed data set may be left out, so there is no result."
-                raise MiateError(f"In an imputed data set: {error} {lost}") from None
+            return self._fit(sample, self.fit(sample.rehearsal) if sample.rehearsal else None)
 
         varying = (*inputs, self.formula.response) if sample.rehearsal else ()
         return sample.once((self.label, "fit"), varying, fitted)

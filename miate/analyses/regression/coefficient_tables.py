@@ -12,7 +12,7 @@ from miate.analyses.regression.model_set import models_of
 from miate.analyses.regression.term_tests import tests_by_key
 from miate.display.check import NotApplicable
 from miate.display.names import plain_names, with_labels_in
-from miate.display.rounding import Row, interval_text, p_text
+from miate.display.rounding import Row, interval_text, p_text, ratio_places
 from miate.display.text_table import DASH, TextTable
 from miate.seams.estimates import Term
 
@@ -46,7 +46,8 @@ def side_by_side(findings: Findings) -> Iterator[TextTable]:
             notes.append("The p beside a term's name tests all of its coefficients at once.")
         responses = dict.fromkeys(model.outcome for model in models.by_label.values())
         outcomes = " and ".join(map(findings.subject_name, responses))
-        title = f"Associations with {outcomes}{f', where {subgroup}' * bool(subgroup)}"
+        where = f" ({findings.subgroup_name(subgroup)})" * bool(subgroup)
+        title = f"Associations with {outcomes}{where}"
         yield _table(title, columns, notes)
     if plan.subgroups:
         alike = {key[:2]: test[-1] for key, test in tests.items() if key[2] is None}
@@ -119,8 +120,7 @@ def _cells(
             lines.setdefault(plain(model.design.references[source]), ["reference", ""])
         if source not in model.design.bases:
             name = term.brief if with_subgroups else term.brief.removesuffix(f", {term.subgroup}")
-            width = row["ci_high"] - row["ci_low"]
-            places = None if not term.log or width < 0.01 else 3 if width < 0.1 else 2
+            places = ratio_places(row) if term.log else None
             name = with_labels_in(name, model.table)
             lines[name] = [interval_text(row, places), _p(row["p_value"])]
     return cells

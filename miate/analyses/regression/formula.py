@@ -2,14 +2,16 @@
 
 import ast
 import re
+from contextlib import suppress
 from typing import NamedTuple
 
 from miate.errors import MiateError
 from miate.formulas import algebra
-from miate.formulas.expressions import function_name, hide, literal, read_factor, reveal, unhide
+from miate.formulas.expressions import hide, literal, read_factor, reveal, unhide
 from miate.seams.needs import Terms
 
 _SPECIAL = re.compile(r"\s*(offset|strata|cluster)\((.*)\)\s*")
+_KEYWORD = re.compile(r"\s*(?:(time|event)\s*=(?!=))?(.*)")
 _EXAMPLE = "as in 'sbp ~ age + sex' or 'Surv(days, died) ~ age + sex'"
 
 
@@ -23,18 +25,24 @@ class Formula(NamedTuple):
     status: str | None = None
     #: The status that counts, if the formula names it.
     event: object = None
-    is_computed: bool = False
+    #: Which of the response and the status are expressions.
+    computed: tuple[str, ...] = ()
 
 
 def read_formula(text: object) -> Formula:
-    sides = hide(text).split("~") if isinstance(text, str) else []
+    if not isinstance(text, str):
+        raise MiateError(
+            f"A formula is text, {_EXAMPLE}, not a {type(text).__name__}. The data come first, and "
+            "several formulas go in a dict, by name."
+        )
+    sides = hide(text).split("~")
     if len(sides) != 2 or not all(map(str.strip, sides)):
         raise MiateError(f"The formula {text!r} must have a response, a ~ and terms, {_EXAMPLE}.")
     special: dict[str, list[str]] = {"offset": [], "strata": [], "cluster": []}
     ordinary = []
     for summand in _pieces(sides[1], "+"):
         if (call := _SPECIAL.fullmatch(summand)) and _depths(call[2]).count(-1) == 0:
-            special[call[1]] += _pieces(call[2], ",")
+            special[call[1]] += [call[2]] if call[1] == "offset" else _pieces(call[2], ",")
         elif inner := re.search(r"\b(offset|strata)\(", summand):
             raise MiateError(f"In {text!r}, {inner[1]}() must be a term of its own.")
         else:
@@ -64,35 +72,55 @@ def _pieces(code: str, sign: str) -> list[str]:
 
 
 def _column(code: str, where: str) -> str:
-    if not code.strip().isidentifier():
+    if not (found := re.fullmatch(r"\s*(?:C\(\s*(\w+)\s*\)|(\w+))\s*", code)):
         raise MiateError(
-            f"{where} takes column names, not {reveal(code.strip())}. Make that a column first."
+            f"{where} takes column names, not {reveal(code.strip())!r}. Make that a column first."
         )
-    return unhide(code.strip())
+    return unhide(found[1] or found[2])
+
+
+def _named(code: str) -> tuple[str, tuple[str, ...]]:
+    """The name of a column or of an expression; and that name again, if it is to be computed."""
+    if (code := code.strip()).isidentifier():
+        return unhide(code), ()
+    if "%in%" in code:
+        raise MiateError(f"In {reveal(code)}, write %in% out, as in x == 1 | x == 2.")
+    if code.startswith("C("):
+        raise MiateError(
+            'A response needs no factor() or C(). Name it alone, and pass family="multinomial" or '
+            'family="ordinal" if its numbers stand for three or more levels.'
+        )
+    if code.startswith("I(") and min(_depths(code[2:-1]), default=-1) == 0:
+        code = code[2:-1].strip()
+    # Python would bind & and | more tightly than a comparison.
+    if not re.search(r"[&|]|!(?!=)", code):
+        code = read_factor(code).code
+    if (name := reveal(code)).startswith(("scale(", "center(")):
+        raise MiateError(f"{name} cannot be a response. Write its numbers, as in I((y - 50) / 10).")
+    return (unhide(code), ()) if code.isidentifier() else (name, (name,))
 
 
 def _response(code: str) -> Formula:
-    if code.isidentifier():
-        return Formula(unhide(code), ())
     if code.startswith("cbind("):
         raise MiateError(
             "A response cannot be cbind(events, others). Give the events and the others a row "
             "each, with their number in a column that you pass as frequency=."
         )
     if not (found := re.fullmatch(r"Surv\((.*)\)", code)):
-        tree = read_factor(code).tree
-        is_wrapped = isinstance(tree, ast.Call) and function_name(tree) == "I"
-        inner = tree.args[0] if isinstance(tree, ast.Call) and is_wrapped else tree
-        return Formula(reveal(ast.unparse(inner)), (), is_computed=True)
-    if len(arguments := _pieces(found[1], ",")) != 2:
+        name, computed = _named(code)
+        return Formula(name, (), computed=computed)
+    pieces = [_KEYWORD.fullmatch(piece) for piece in _pieces(found[1], ",")]
+    given = {piece[1] or k: piece[2] for k, piece in enumerate(pieces) if piece}
+    time, status = given.get("time", given.get(0)), given.get("event", given.get(1))
+    if len(pieces) != 2 or not time or not status:
         raise MiateError(
-            "Surv() takes a time and a status, as in Surv(days, status == 2). There is no form "
-            "for delayed entry, or for intervals."
+            "Surv() takes a time and a status, as in Surv(days, status == 2); if no row is "
+            "censored, Surv(days, days >= 0). There is no form for delayed entry, or for intervals."
         )
-    status, equals, level = arguments[1].partition("==")
-    try:
-        event = literal(ast.parse(level.strip(), mode="eval").body) if equals else None
-    except SyntaxError:
-        raise MiateError(f"{reveal(code)} cannot be read. Write Surv(days, status == 2).") from None
-    time = _column(arguments[0], "Surv()")
-    return Formula(time, (), status=_column(status, "Surv()"), event=event)
+    event = None
+    # With the event named in the status's own column, imputation keeps every cause's hazard.
+    if equality := re.fullmatch(r"\s*(\w+)\s*==(.*)", status):
+        with suppress(SyntaxError, MiateError):
+            event, status = literal(ast.parse(equality[2].strip(), mode="eval").body), equality[1]
+    (time, times), (status, statuses) = _named(time), _named(status)
+    return Formula(time, (), status=status, event=event, computed=(*times, *statuses))

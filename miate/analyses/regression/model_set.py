@@ -1,5 +1,6 @@
 """The regressions of an analysis, which share one imputation and stand side by side."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -17,6 +18,7 @@ from miate.support.doubts import Doubt, Gravity, headed
 
 #: With fewer events than this for each coefficient, estimates are biased and intervals too short.
 FEWEST_EVENTS = 5
+_LOGARITHM = re.compile(r"^(np\.)?(log|ln)(?!2|10)", re.IGNORECASE)
 
 
 class Models(Part):
@@ -45,9 +47,11 @@ class Models(Part):
         for label, model in self.by_label.items():
             if model.follow_up:
                 yield from model.follow_up.doubts
+                yield from _strata_of_design(model)
             elif label in self._guessing:
                 yield from guessed_event(model.scoring)
-                for text in censored_time_hint(model.table, name := model.formula.response):
+                name = model.formula.response
+                for text in censored_time_hint(model.table, name, in_formula=True):
                     yield Doubt("censored_time", text, Gravity.VALUES, (name,))
         for model in self.by_label.values():
             fewest = min(rehearsals, key=lambda sample: model.fit(sample).events_per_coefficient())
@@ -57,6 +61,14 @@ class Models(Part):
                     f"{model.what}{fewest.where} has {count:.1f} {counted(model)} for each "
                     f"coefficient. With under {FEWEST_EVENTS}, its intervals and p-values are "
                     "rough. Use fewer terms.",
+                )
+
+    def doubts_of_exponentials(self) -> Iterator[str]:
+        for model in self.by_label.values():
+            if not (model.ratio or _LOGARITHM.search(model.formula.response)):
+                yield (
+                    f"The coefficients of {model.what} are not logarithms, so their exponentials "
+                    "are no ratios, unless the response is itself a natural logarithm."
                 )
 
     def notes(self, findings: Findings) -> Iterator[str]:
@@ -89,10 +101,23 @@ class Models(Part):
                 f"{algebra.describe(formula.terms)}{f', with {given}' * bool(given)}."
             )
             if model.follow_up and len(model.follow_up.causes) > 1:
-                yield "Its hazards are cause-specific: a competing event ended follow-up."
+                yield "Every other status censored follow-up, so its hazards are cause-specific."
         yield (
             "Standard errors are of the robust (sandwich) kind, and each term was tested by a "
             "Wald test with an F distribution."
+        )
+
+
+def _strata_of_design(model: Model) -> Iterator[Doubt]:
+    """Stata and SAS stratify a Cox model by such an option."""
+    given = model.table.survey.columns.given if model.table.survey else {}
+    if "strata" in given and "weights" not in given and not model.formula.strata:
+        yield Doubt(
+            "design_strata",
+            f"strata={given['strata']!r} names the strata of a sampling design, and leaves the "
+            f"model with one baseline hazard. For one in each, add strata({given['strata']}) to "
+            "the formula.",
+            Gravity.NOTICE,
         )
 
 

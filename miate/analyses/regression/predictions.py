@@ -23,6 +23,7 @@ from miate.formulas import algebra
 from miate.formulas.design_matrix import Design
 from miate.formulas.transforms import code_of
 from miate.inference.pooled import Pooled
+from miate.reading.entries import listing
 from miate.seams.estimates import Term
 from miate.support.doubts import warn
 from miate.working_models.mean_models import LINKS
@@ -134,7 +135,7 @@ def predict(findings: Findings, at: Any, estimator: str | None = None) -> Predic
             parts.append(points.assign(**extra, **dict(zip(_ENDS, block.T, strict=True))))
     held = [name for name in names if is_ratio or name not in values]
     where = ", ".join(
-        f"{plain_names(table)(name)} = {table[name].show(typical[name])}" for name in held
+        f"{plain_names(table)(name)} = {_brief(table[name], typical[name])}" for name in held
     )
     quantity = findings.labelled(_quantity(model, is_ratio))
     description = f"The {quantity}" + f", {'against' if is_ratio else 'at'} {where}" * bool(where)
@@ -150,6 +151,10 @@ def predict(findings: Findings, at: Any, estimator: str | None = None) -> Predic
     )
 
 
+def _brief(column: Column, value: float) -> str:
+    return min(column.show(value), f"{value:.6g}", key=len) if value % 1 else column.show(value)
+
+
 def _quantity(model: Model, is_ratio: bool) -> str:
     name = plain_names(model.table)(model.formula.response)
     if is_ratio or model.levels:
@@ -162,11 +167,12 @@ def _quantity(model: Model, is_ratio: bool) -> str:
 def _points(model: Model, at: Any) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     """As the user writes them, and encoded. A mapping gives every combination of its values."""
     names, table = algebra.variables(model.formula.terms), model.table
-    given = at if isinstance(at, Mapping | pd.DataFrame) else {at: None}
+    given = at if isinstance(at, Mapping | pd.DataFrame) else dict.fromkeys(np.ravel(at).tolist())
     for name in given:
         if name not in names:
             raise MiateError(
-                f"{name!r} is not among the terms of {model.what}.{suggest(name, names)}"
+                f"{name!r} is not among the terms of {model.what}.{suggest(name, names)} Give "
+                f"values only for some of {listing(names)}."
             )
     if isinstance(given, Mapping):
         lists = (_spread(table[k]) if v is None else np.ravel(v).tolist() for k, v in given.items())
