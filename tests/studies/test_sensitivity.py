@@ -191,7 +191,7 @@ def test_a_failed_point_is_shown(trial):
         ("y", {}, "either slope= or delta="),
         ("y", {"delta": [0, np.nan]}, "must be a finite number"),
         ("y", {"delta": 1, "link": "logit"}, "go with slope="),
-        ("y", {"delta": 1, "arm": "drug"}, "arm='drug' is not a level"),
+        ("y", {"delta": 1, "arm": "pill"}, "arm='pill' is not a level"),
         ("a", {"delta": 1}, "has no missing value"),
         ("grades", {"delta": 1}, "Did you mean 'grade'"),
         ("site", {"delta": 1}, "have no order"),
