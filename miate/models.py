@@ -15,9 +15,10 @@ from miate.errors import MiateError
 from miate.formulas.derived import completed_frame
 from miate.imputation.chain_drawing import draw_chain
 from miate.imputation.completing.prior_predictive import prior_groups
+from miate.imputation.contract import DeclaredModel, Fitted
 from miate.imputation.declaring.conditionals import Conditional
 from miate.imputation.families import Nominal
-from miate.imputation.fitted import FittedModel, fit_model
+from miate.imputation.fitted import fit_model, with_draws
 from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.convergence import Convergence
 from miate.imputation.sampling.sampler import Request
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @guest
-class JointModel(Wrapper[ImputationModel]):
+class JointModel(Wrapper[DeclaredModel]):
     """A chain of conditional models. Complete columns with no conditional are conditioned on.
 
     Args:
@@ -71,14 +72,23 @@ class JointModel(Wrapper[ImputationModel]):
                 na_values=na_values,
                 keep_default_na=keep_default_na,
             )
-            super().__init__(ImputationModel(table, conditionals, None, integrate, problems))
+            chain = ImputationModel(table, conditionals, None, integrate, problems)
+            super().__init__(chain)
             warn_of_blind_spots(table)
-            self._plain.warn_of_doubts()
+            chain.warn_of_doubts()
         self._plain.doubts = tuple(doubts)
 
     @property
     def conditionals(self) -> tuple[Conditional, ...]:
-        return self._plain.conditionals
+        return self._chain("conditionals").conditionals
+
+    def _chain(self, asked: str) -> ImputationModel:
+        if not isinstance(self._plain, ImputationModel):
+            raise MiateError(
+                f"{asked} is for a chain of conditionals, and this model is of another kind. "
+                "PyMC's own functions take its pymc_model."
+            )
+        return self._plain
 
     @property
     def pymc_model(self) -> pm.Model:
@@ -109,12 +119,13 @@ class JointModel(Wrapper[ImputationModel]):
 
         Returns ArviZ's container, with the groups `prior`, `prior_predictive` and `observed_data`.
         """
+        joint = self._chain("prior_predictive()").joint
         with single_threaded_blas():
-            return container(prior_groups(self._plain.joint, draws, as_seed(random_seed)))
+            return container(prior_groups(joint, draws, as_seed(random_seed)))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the chain, from the top down. A dot marks each column that a conditional uses."""
-        return draw_chain(self._plain.joint, ax)
+        return draw_chain(self._chain("plot()").joint, ax)
 
     def __repr__(self) -> str:
         lines = [f"JointModel of {len(self._plain.table):,} rows, {self._plain.assumption}"]
@@ -135,7 +146,7 @@ class JointModel(Wrapper[ImputationModel]):
 
 
 @guest
-class Fit(Wrapper[FittedModel]):
+class Fit(Wrapper[Fitted]):
     """The posterior of a `JointModel`, from `impute`, `model.fit()` or sampling `pymc_model`.
 
     Attributes:
@@ -146,7 +157,7 @@ class Fit(Wrapper[FittedModel]):
     """
 
     def __init__(self, model: JointModel, idata: Any, *, random_seed: RandomSeed = None) -> None:
-        super().__init__(FittedModel(unwrap(model), idata, as_seed(random_seed)))
+        super().__init__(with_draws(unwrap(model), idata, as_seed(random_seed)))
         self._plain.require_accurate()
         self._plain.warn_unless_converged()
 

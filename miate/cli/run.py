@@ -17,8 +17,8 @@ from miate.cli.console import tell
 from miate.cli.declaration import declared
 from miate.data.survival_outcome import Survival
 from miate.errors import MiateError, require_count
+from miate.imputation.contract import DeclaredModel
 from miate.imputation.fitted import fit_model
-from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.sampler import Request
 from miate.inference.pooled import require_level
 from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare
@@ -82,7 +82,7 @@ def _named(text: str) -> tuple[str | None, str]:
     return (found[1], found[2]) if found else (None, text)
 
 
-def _fit_and_pool(model: ImputationModel, plan: Plan, m: int, flags: Flags) -> Result:
+def _fit_and_pool(model: DeclaredModel, plan: Plan, m: int, flags: Flags) -> Result:
     if "export" in flags:
         check_export(flags["export"], model.table, m)
 

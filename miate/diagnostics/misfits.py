@@ -11,6 +11,7 @@ from miate.diagnostics.sensitivity_advice import advise_sensitivity
 from miate.display.check import Finding
 from miate.display.names import plain_names
 from miate.formulas import algebra
+from miate.imputation.contract import DeclaredModel
 from miate.imputation.density.factors import Factor
 from miate.imputation.families import Gamma, LogNormal
 from miate.imputation.families.defaults import infer_family
@@ -48,7 +49,7 @@ def finding(
         if not moved <= _HARMLESS:
             harm = f"moves an estimate by {moved:.1f} standard errors"
             harm = "may move an estimate" if math.isnan(moved) else harm
-            advice = _adding(answer, factor, formula, terms)
+            advice = _adding(model, answer, factor, formula, terms)
             return Finding(f"{problem(forms.iloc[0])}; that {harm}.", advice)
     used = (factor.column.name, *factor.conditional.parents)
     imputed = [name for name in used if name in model.table.incomplete]
@@ -82,17 +83,21 @@ def finding(
     return Finding(text, f"Run the analysis again with {', '.join(arguments)}.")
 
 
-def can_be_flexible(model: ImputationModel) -> bool:
+def can_be_flexible(model: DeclaredModel) -> bool:
     """Whether miate wrote a causal chain, and imputation="flexible" can take its place."""
+    if not isinstance(model, ImputationModel):
+        return False
     is_latent = any(missing.latent for missing in model.joint.missing.values())
     is_chain = model.choice is not None and not model.is_flexible
     return is_chain and model.integrate and not (model.not_at_random or is_latent)
 
 
-def _adding(answer: Answer, factor: Factor, formula: dict, terms: list[str]) -> str:
+def _adding(
+    model: ImputationModel, answer: Answer, factor: Factor, formula: dict, terms: list[str]
+) -> str:
     """Advice to give `terms` to the imputation model and to the estimators."""
     listed = " + ".join(terms)
-    if answer.fit.model.choice is None or answer.plan is None:
+    if model.choice is None or answer.plan is None:
         return f"Add {listed} to the model of {factor.name!r}, and to each estimator's formula."
     analysis = extended = answer.plan.analysis
     for part in answer.plan.distinct_parts:

@@ -21,7 +21,8 @@ from miate.imputation.completing.identification import (
     share_outside,
     slopes,
 )
-from miate.imputation.model import ImputationModel
+from miate.imputation.contract import DeclaredModel
+from miate.imputation.fitted import FittedModel
 from miate.support.guest import guest
 from miate.support.wrapper import Wrapper, unwrap
 
@@ -29,10 +30,10 @@ _MOST_MISSING, _PATTERNS_DRAWN, _MOST_BARS = 0.7, 14, 12
 
 
 @guest
-def missingness(subject: Wrapper[ImputationModel] | AnyFit | AnyResult) -> Check:
+def missingness(subject: Wrapper[DeclaredModel] | AnyFit | AnyResult) -> Check:
     """The patterns of missing values. Fails when a column is over 70% missing, in any arm."""
     plain = unwrap(subject)
-    model = plain if isinstance(plain, ImputationModel) else fit_of(subject).model
+    model = plain if isinstance(plain, DeclaredModel) else fit_of(subject).model
     table, n = model.table, len(model.table)
     names = sorted(table.incomplete, key=lambda name: -table[name].missing.sum())
     gaps = np.array([table[name].missing for name in names], dtype=bool).reshape(-1, n).T
@@ -96,7 +97,7 @@ def imputations(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
     require_count("m", m)
     rows, findings, drawings, table = [], [], [], fit.model.table
     weights = table.row_weights
-    for name, imputed in imputed_cells(fit.imputer, m).items():
+    for name, imputed in imputed_cells(table, fit.imputer, m).items():
         column, label = table[name], plain_names(table)(name)
         rank, problem = mean_rank(column, imputed), implausibility(column, imputed)
         row = {"column": name, "missing": imputed.shape[1]}
@@ -111,7 +112,8 @@ def imputations(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
         )
         if problem:
             findings.append(advise_sensitivity(problem, fit.model, name))
-            if name in fit.model.not_at_random and list(slopes(fit.imputer)):
+            is_selected = name in fit.model.not_at_random
+            if is_selected and isinstance(fit, FittedModel) and list(slopes(fit.imputer)):
                 findings[-1] = Finding(problem, fixed_slopes(name))
         if column.levels or len(np.union1d(column.distinct, imputed)) <= _MOST_BARS:
             levels = np.union1d(column.distinct, imputed)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from miate.diagnostics.sensitivity_advice import fixed_slopes
-from miate.diagnostics.subjects import AnyFit, AnyResult, fit_of
+from miate.diagnostics.subjects import AnyFit, AnyResult, chain_of, fit_of
 from miate.display import axes
 from miate.display.axes import Drawing
 from miate.display.check import Check, NotApplicable, judged
@@ -19,9 +19,9 @@ def convergence(subject: AnyFit | AnyResult) -> Check:
     """The largest R-hat and the smallest effective sample size of each conditional."""
     fit = fit_of(subject)
     rows = []
-    for factor, place in fit.model.joint.slices.items():
-        found = assess(fit.raw[..., place], None)
-        rows.append((factor.name, factor.size, found.rhat, found.ess, has_mixed(found)))
+    for name, place in fit.blocks:
+        found = assess(draws := fit.raw[..., place], None)
+        rows.append((name, draws.shape[-1], found.rhat, found.ess, has_mixed(found)))
     table = pd.DataFrame(rows, columns=["model", "parameters", "rhat", "ess", "ok"])
     names = list(map(plain_names(fit.model.table), table["model"]))
 
@@ -41,7 +41,10 @@ def convergence(subject: AnyFit | AnyResult) -> Check:
 @guest
 def identification(subject: AnyFit | AnyResult) -> Check:
     """How well the data determine each missingness model's slopes on values that were not seen."""
-    found = list(slopes(fit_of(subject).imputer))
+    absent = "No model of values missing not at random was fitted."
+    if fit_of(subject).model.not_at_random:
+        absent = "It needs a Missingness model of miate's own. Look at the slopes' posterior."
+    found = list(slopes(chain_of(subject, absent).imputer))
     if not found:
         raise NotApplicable("No model of values missing not at random was fitted.")
     table = pd.DataFrame(

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import special
 
 from miate.diagnostics.misfits import finding
-from miate.diagnostics.subjects import AnyFit, AnyResult, fit_of
+from miate.diagnostics.subjects import AnyFit, AnyResult, chain_of
 from miate.display import axes
 from miate.display.axes import Drawing
 from miate.display.check import TABLES, Check, NotApplicable, judged
@@ -54,7 +54,7 @@ def predictive(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
     misfit that cannot move an estimate by half a standard error.
     """
     require_count("m", m)
-    fit = fit_of(subject)
+    fit = chain_of(subject, "It needs a chain of conditionals, and this model is of another kind.")
     imputer, joint = fit.imputer, fit.model.joint
     factors = {factor.name: factor for factor in joint.factors if factor.has_replicates}
     if not factors:

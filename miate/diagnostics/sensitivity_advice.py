@@ -11,8 +11,7 @@ from miate.diagnostics.tipping import Sensitivity, in_print, tipping_sentences
 from miate.display.check import Check, Finding, unsettled_in
 from miate.errors import MiateError
 from miate.formulas.derived import with_passive
-from miate.imputation.families.flexible import Flexible
-from miate.imputation.model import ImputationModel
+from miate.imputation.contract import DeclaredModel
 from miate.questions.answer import Answer
 
 # In standard deviations, or in log odds: the least departure that puts a conclusion to the test.
@@ -47,20 +46,18 @@ def read_sensitivities(answer: Answer, given: Any) -> list[Sensitivity]:
     return sensitivities
 
 
-def _least(model: ImputationModel, name: str, parameter: str) -> float:
+def _least(model: DeclaredModel, name: str, parameter: str) -> float:
     """`_STEP` as a delta or a slope, to one digit."""
-    column, missing = model.table[name], model.joint.missing[name]
+    column = model.table[name]
     if parameter == "slope":
         is_by_unit = column.kind == "numeric" and len(column.distinct) > 2
         step = _STEP / max(column.observed.std(), 1e-300) if is_by_unit else _STEP
     else:
-        scale = missing.family.delta_scale if isinstance(missing.family, Flexible) else "value"
-        is_own_scale = scale == "value" and not missing.shifts_predictor
-        step = _STEP * column.observed.std() if is_own_scale else _STEP
+        step = _STEP * column.observed.std() if model.delta(name).is_own_scale else _STEP
     return float(f"{step:.1g}")
 
 
-def _emptiest_arm(model: ImputationModel, name: str) -> str | None:
+def _emptiest_arm(model: DeclaredModel, name: str) -> str | None:
     """The `arm=` that lacks the largest share of a column, if every row's arm is known."""
     treatment = with_passive(model.table)[model.purpose.treatment] if model.purpose else None
     if treatment is None or treatment.missing.any():
@@ -70,13 +67,13 @@ def _emptiest_arm(model: ImputationModel, name: str) -> str | None:
     return TWO_ARMS[k] if len(codes) == 2 else treatment.show(codes[k])
 
 
-def _arms_to_vary(model: ImputationModel, name: str) -> tuple[str | None, ...]:
+def _arms_to_vary(model: DeclaredModel, name: str) -> tuple[str | None, ...]:
     """Each `arm=` that would do, the best first. A shift of all arms' outcomes cancels out."""
     arm = _emptiest_arm(model, name)
     return (arm,) if model.needs and name in model.needs.responses else (None, arm)
 
 
-def advise_sensitivity(problem: str, model: ImputationModel, name: str) -> Finding:
+def advise_sensitivity(problem: str, model: DeclaredModel, name: str) -> Finding:
     """The finding of a `problem` that only a sensitivity analysis of the column can settle."""
     column, step = model.table[name], _least(model, name, "delta")
     grid = f"delta=[{-step:g}, {step:g}]"
@@ -99,7 +96,7 @@ def fixed_slopes(name: str) -> str:
     )
 
 
-def settled(check: Check, model: ImputationModel, sensitivities: Sequence[Sensitivity]) -> Check:
+def settled(check: Check, model: DeclaredModel, sensitivities: Sequence[Sensitivity]) -> Check:
     """`check`, passed if the conclusion holds when each column in doubt is moved as advised."""
     columns = unsettled_in(check)
     relevant = [sensitivity for sensitivity in sensitivities if sensitivity.column in columns]
@@ -119,7 +116,7 @@ def settled(check: Check, model: ImputationModel, sensitivities: Sequence[Sensit
     return replace(check, ok=not tips, verdict=verdict, advice=advice * tips)
 
 
-def _is_thorough(sensitivity: Sensitivity, model: ImputationModel) -> bool:
+def _is_thorough(sensitivity: Sensitivity, model: DeclaredModel) -> bool:
     """Whether it goes far enough both ways, in an arm where that can tell."""
     column, parameter = sensitivity.column, sensitivity.parameter
     grid = sensitivity.summary().dropna(subset="estimate")[parameter]

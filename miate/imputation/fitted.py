@@ -1,31 +1,31 @@
-"""A model with its posterior."""
+"""The chain with its posterior, and how any model comes by its own."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self, overload
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from miate.errors import MiateError, require_count
+from miate.errors import MiateError
 from miate.imputation.chain_posterior import ADDED, with_chain, without_chain
+from miate.imputation.completing import identification
 from miate.imputation.completing.imputer import Imputer
+from miate.imputation.contract import DeclaredModel, Fitted
 from miate.imputation.declaring.causal_chain import with_shared_slopes
 from miate.imputation.density.binding import TooFewRows
 from miate.imputation.density.parameters import from_posterior, to_posterior, variable_names
 from miate.imputation.model import ImputationModel
-from miate.imputation.sampling.convergence import Convergence, assess, finding
-from miate.imputation.sampling.free_variables import free_variable, with_free_variables
+from miate.imputation.sampling.convergence import Convergence
+from miate.imputation.sampling.free_variables import free_names, free_variable, with_free_variables
 from miate.imputation.sampling.integration import distortion, is_accurate
 from miate.imputation.sampling.sampler import Request, sample
 from miate.imputation.workload import slow_notice
-from miate.seams.imputations import Cells, completed_tables
 from miate.support.compat import container, groups_of
-from miate.support.doubts import Doubt, Gravity, announce, any_unseen, collecting, unannounced, warn
+from miate.support.doubts import Gravity, announce, any_unseen, collecting, unannounced, warn
 from miate.support.progress import Progress
 from miate.support.seeds import RandomSeed, as_seed, stream
 from miate.support.threads import single_threaded_blas
@@ -43,13 +43,10 @@ _ROUGH_CHAIN = (
 )
 
 
-class FittedModel:
-    """An imputation model with its posterior draws. `Fit` wraps it."""
+class FittedModel(Fitted):
+    """A chain of conditionals with its posterior draws."""
 
-    #: What sampling warned of, other than convergence.
-    doubts: tuple[Doubt, ...] = ()
-    #: How many rows entered the sampled density through a quadratic, as far as is known.
-    expanded_rows = 0
+    model: ImputationModel
 
     def __init__(
         self,
@@ -59,14 +56,7 @@ class FittedModel:
         convergence: Convergence | None = None,
         cores: int | None = None,
     ) -> None:
-        is_container = hasattr(idata, "groups") and not isinstance(idata, pd.DataFrame)
-        if not is_container or "posterior" not in groups_of(idata):
-            raise MiateError("idata has no posterior. Pass what pm.sample returned.")
-        self.model, self.idata, self.random_seed = model, idata, seed
-        #: The limit that sampling was given, which analyses keep to as well.
-        self.cores = cores
-        if convergence is not None:
-            self.convergence = convergence
+        super().__init__(model, idata, seed, convergence, cores)
         with suppress(MiateError):  # A file may open without its model.
             self._restore_free_variables()
 
@@ -81,7 +71,6 @@ class FittedModel:
         idata.attrs, self.idata = dict(self.idata.attrs), idata
 
     def require_accurate(self) -> None:
-        """For draws that came from the user's own sampler."""
         integration = self.model.integration
         self.expanded_rows = integration.expanded_rows
         shift = 0.0 if is_accurate(integration, self.raw) else distortion(integration, self.raw)
@@ -95,25 +84,16 @@ class FittedModel:
         if shift > _HARMLESS_SHIFT:
             warn("rough_quadrature", problem)
 
-    def warn_unless_converged(self) -> None:
-        if not self.convergence.ok:
-            warn("not_converged", " ".join(self.convergence_finding), Gravity.SAMPLING)
+    def identification_doubts(self) -> list[str]:
+        return identification.doubts(self.imputer)
 
     @property
-    def convergence_finding(self) -> tuple[str, str]:
-        problem, advice = finding(self.convergence)
-        if any_unseen(self.model.doubts):
-            advice = "The likely cause is the column that is never observed in a group: mend that."
-        return problem, advice
+    def blocks(self) -> list[tuple[str, slice]]:
+        return [(factor.name, place) for factor, place in self.model.joint.slices.items()]
 
     @property
-    def approximation(self) -> str:
-        """A sentence on the quadratic, if NUTS ran on one."""
-        return bool(self.expanded_rows) * (
-            f"For sampling, the log-likelihood of {self.expanded_rows:,} of the "
-            f"{len(self.model.table):,} rows was approximated by a quadratic around the posterior "
-            "mode. R-hat does not test that approximation."
-        )
+    def named_parameters(self) -> xr.Dataset:
+        return self.posterior.drop_vars(free_names(self.model.joint), errors="ignore")
 
     @cached_property
     def raw(self) -> np.ndarray:
@@ -121,7 +101,6 @@ class FittedModel:
 
     @property
     def posterior(self) -> xr.Dataset:
-        """This model's own variables."""
         return without_chain(groups_of(self.idata)["posterior"])
 
     def shown_idata(self) -> Any:
@@ -161,18 +140,13 @@ class FittedModel:
         return fit
 
     @cached_property
-    def convergence(self) -> Convergence:
-        statistics = groups_of(self.idata).get("sample_stats")
-        return assess(self.raw, None if statistics is None else statistics.get("diverging"))
-
-    @cached_property
     def imputer(self) -> Imputer:
         model, draws = self.model, self.raw.reshape(-1, self.raw.shape[-1])
         unresolved = model.resolution.unresolved
         guarded = model.choice.guarded if model.choice else ()
         return Imputer(model.mode, model.prior, unresolved, draws, self.random_seed, guarded)
 
-    def shifted(self, deltas: Mapping[str, np.ndarray]) -> "FittedModel":
+    def shifted(self, deltas: Mapping[str, np.ndarray]) -> Self:
         """This fit with each row's imputations moved by its delta; see `Imputer.deltas`."""
         fit = copy.copy(self)
         fit.imputer = replace(self.imputer, deltas=deltas)
@@ -180,10 +154,6 @@ class FittedModel:
             placed=self.imputer.placed, linearisation=self.imputer.linearisation
         )
         return fit
-
-    def tables(self, m: int) -> Iterator[Cells]:
-        require_count("m", m)  # before the imputer, which takes time to build
-        return completed_tables(self.imputer, m)
 
     def idata_with(self, log_likelihood: bool, posterior_predictive: bool) -> Any:
         from miate.imputation.completing import predictive  # SciPy's statistics are slow to import
@@ -206,17 +176,38 @@ class FittedModel:
         return container(found)
 
 
+@overload
 def fit_model(
     model: ImputationModel, request: Request, random_seed: RandomSeed, progressbar: bool
-) -> FittedModel:
-    if notice := slow_notice(model.joint):
-        announce(notice)
+) -> FittedModel: ...
+@overload
+def fit_model(
+    model: DeclaredModel, request: Request, random_seed: RandomSeed, progressbar: bool
+) -> Fitted: ...
+def fit_model(
+    model: DeclaredModel, request: Request, random_seed: RandomSeed, progressbar: bool
+) -> Fitted:
+    """Sample any model. The chain's own steps are here, since `model.py` knows of no fit."""
+    sampled = model.sampled
+    if isinstance(model, ImputationModel):
+        sampled = partial(_sample, model)
+        if notice := slow_notice(model.joint):
+            announce(notice)
     request = replace(request, retry=not any_unseen(model.doubts))
     with collecting() as doubts, single_threaded_blas(), Progress(progressbar) as progress:
-        fit = _sample(model, request, as_seed(random_seed), progress)
+        fit = sampled(request, as_seed(random_seed), progress)
     fit.doubts = tuple(doubts)
     fit.warn_unless_converged()
     return fit
+
+
+def with_draws(
+    model: DeclaredModel, idata: Any, seed: int, convergence: Convergence | None = None
+) -> Fitted:
+    """Any model with draws that were saved, or that came from the user's own sampler."""
+    if isinstance(model, ImputationModel):
+        return FittedModel(model, idata, seed, convergence)
+    return model.fitted(idata, seed, convergence)
 
 
 def _sample(model: ImputationModel, request: Request, seed: int, progress: Progress) -> FittedModel:

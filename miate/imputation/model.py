@@ -1,10 +1,9 @@
 """A joint model for the incomplete columns of a table."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -12,6 +11,8 @@ import pymc as pm
 from miate.data.table import Table
 from miate.errors import raise_all
 from miate.formulas import algebra as formulas
+from miate.imputation.chain_deltas import chain_delta
+from miate.imputation.contract import DeclaredModel, Delta
 from miate.imputation.declaring import validation
 from miate.imputation.declaring.conditionals import (
     Conditional,
@@ -22,7 +23,9 @@ from miate.imputation.declaring.conditionals import (
 from miate.imputation.declaring.flexible_chain import FlexibleConditional, is_flexible, learnt_terms
 from miate.imputation.density.binding import bind_chain
 from miate.imputation.density.priors import Prior
+from miate.imputation.families import Family
 from miate.imputation.families.defaults import infer_family
+from miate.imputation.families.flexible import Flexible
 from miate.imputation.sampling.graph import build_model
 from miate.imputation.sampling.integration import (
     Integration,
@@ -33,7 +36,7 @@ from miate.imputation.sampling.integration import (
 )
 from miate.imputation.sampling.mode import Mode, find_mode
 from miate.seams.needs import Needs, Terms
-from miate.support.doubts import Doubt, Gravity, warn
+from miate.support.doubts import Gravity, warn
 from miate.support.threads import single_threaded_blas
 
 
@@ -55,15 +58,13 @@ def chain_name(needs: Needs | None) -> str:
     return "causal chain" if needs is None or needs.splits else "parametric chain"
 
 
-class ImputationModel:
-    """A chain of conditionals, checked and bound to an encoded table. `JointModel` wraps it.
+class ImputationModel(DeclaredModel):
+    """A chain of conditionals, checked and bound to an encoded table.
 
     `problems` are those found so far, to be raised in one error with any of the chain's own.
     """
 
     choice: Choice | None = None
-    #: What reading, screening and declaring warned of.
-    doubts: tuple[Doubt, ...] = ()
 
     def __init__(
         self,
@@ -151,10 +152,12 @@ class ImputationModel:
         model.choice = choice
         return model
 
-    @property
-    def purpose(self) -> Any:
-        """The record of the analysis for which miate wrote this model, or None."""
-        return None if self.needs is None else self.needs.purpose
+    def family_of(self, name: str) -> Family | None:
+        own = (c for c in self.conditionals if c.column == name and not isinstance(c, Missingness))
+        return next((c.family for c in own if not isinstance(c.family, Flexible)), None)
+
+    def delta(self, name: str) -> Delta:
+        return chain_delta(self.joint, name)
 
     @property
     def is_flexible(self) -> bool:
@@ -162,7 +165,6 @@ class ImputationModel:
 
     @property
     def explanation(self) -> str:
-        """A sentence on which model this is and why, if miate wrote it."""
         if self.choice is None:
             return ""
         name = "flexible model" if self.is_flexible else chain_name(self.needs)
@@ -185,7 +187,6 @@ class ImputationModel:
 
     @property
     def assumption(self) -> str:
-        """What is assumed about the missing cells, as a phrase."""
         incomplete = self.table.incomplete
         not_at_random = self.not_at_random
         if not not_at_random:
@@ -197,7 +198,6 @@ class ImputationModel:
         return text + ", and the others at random" * (len(not_at_random) < len(incomplete))
 
     def printed(self) -> list[tuple[str, str, str]]:
-        """For each conditional: its formula, its family and how much of its column is missing."""
         rows = []
         for factor in self.joint.factors:
             c, name = factor.conditional, formulas.describe((factor.column.name,))
@@ -210,3 +210,21 @@ class ImputationModel:
             missing = 0 if factor.is_missingness else factor.column.missing.sum()
             rows.append((text, repr(c.family), f"{missing:,} missing" if missing else ""))
         return rows
+
+    def methods(self) -> Iterator[str]:
+        yield "a Bayesian joint model: the chain of conditional models in the table below"
+        if self.explanation:
+            yield self.explanation.replace(" is used", " was used")
+        if self.is_flexible:
+            yield (
+                "It regressed each incomplete column on all the other columns in use, "
+                "on the scale of normal scores, with splines (curve and bend in the table), "
+                "interactions and a varying spread under empirical Bayes shrinkage."
+            )
+        if self.needs and any(relation.status for relation in self.needs.relations):
+            by_arm = ", by arm" * bool(self.needs.splits)
+            yield (
+                f"The outcome entered as the status and a curve in the follow-up time{by_arm}."
+                if self.is_flexible
+                else "The outcome entered through proportional-hazards models."
+            )

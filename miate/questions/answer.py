@@ -12,7 +12,7 @@ from miate.analyses.plan import Plan
 from miate.display.displayed import decimals
 from miate.display.rounding import p_text
 from miate.errors import require_count
-from miate.imputation.fitted import FittedModel
+from miate.imputation.contract import Fitted
 from miate.inference.leverage import with_leverage
 from miate.inference.martingale import decompose
 from miate.inference.pooled import Pooling
@@ -27,7 +27,7 @@ from miate.support.threads import single_threaded_blas
 class Answer(Findings):
     """What a `Result` wraps."""
 
-    fit: FittedModel
+    fit: Fitted
     #: For one that was loaded: by package, the version that saved it.
     saved_by: Mapping[str, str] | None = None
 

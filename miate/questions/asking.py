@@ -17,12 +17,10 @@ from miate.errors import MiateError, raise_all, require_one_column
 from miate.formulas.algebra import join
 from miate.formulas.covariates import covariates, read_roles, role_problems
 from miate.formulas.derived import with_passive
-from miate.imputation.declaring.conditionals import Missingness
+from miate.imputation.contract import DeclaredModel
 from miate.imputation.declaring.passive import through_sources
 from miate.imputation.families import Bernoulli, Poisson
 from miate.imputation.families.defaults import infer_family
-from miate.imputation.families.flexible import Flexible
-from miate.imputation.model import ImputationModel
 from miate.questions.declare import declare_effect
 from miate.seams.needs import Needs, Terms
 from miate.support.doubts import unannounced
@@ -32,7 +30,7 @@ DEFAULT_ESTIMATORS = (*WITHOUT_MATCHING, "matching")
 
 def prepare(
     data: Any, estimators: Any = DEFAULT_ESTIMATORS, **arguments: Any
-) -> tuple[ImputationModel, Plan]:
+) -> tuple[DeclaredModel, Plan]:
     """The imputation model and the plan for these arguments of `estimate`.
 
     The model has the terms of the estimators' own formulas too.
@@ -57,7 +55,7 @@ def taken(arguments: dict[str, Any], *names: str) -> dict[str, Any]:
 
 
 def ask(
-    model: ImputationModel,
+    model: DeclaredModel,
     estimators: Any,
     *,
     outcome: Hashable | None = None,
@@ -126,7 +124,7 @@ def _read(
     return analysis
 
 
-def plan_for(model: ImputationModel, analysis: Analysis) -> Plan:
+def plan_for(model: DeclaredModel, analysis: Analysis) -> Plan:
     """Unless the user chose it, the estimators' outcome model follows the imputation's."""
     roles = analysis.roles
     is_open = roles and not (roles.survival or analysis.outcome_model)
@@ -135,15 +133,8 @@ def plan_for(model: ImputationModel, analysis: Analysis) -> Plan:
     return Plan(analysis, model.table)
 
 
-def _outcome_model(model: ImputationModel, outcome: Column) -> str:
-    declared = (
-        c.family
-        for c in model.conditionals
-        if c.column == outcome.name
-        and not isinstance(c, Missingness)
-        and not isinstance(c.family, Flexible)
-    )
-    family = next(declared, None) or infer_family(outcome, response=True)
+def _outcome_model(model: DeclaredModel, outcome: Column) -> str:
+    family = model.family_of(outcome.name) or infer_family(outcome, response=True)
     if isinstance(family, Bernoulli) or len(outcome.distinct) == 2:
         return "logistic"
     return "poisson" if isinstance(family, Poisson) else "linear"

@@ -6,6 +6,7 @@ from itertools import islice
 from miate.analyses.plan import Plan
 from miate.data.table import Table
 from miate.formulas import algebra as formulas
+from miate.imputation.contract import DeclaredModel
 from miate.imputation.declaring.conditionals import Conditional
 from miate.imputation.declaring.congeniality import crossed, imputing, unspanned
 from miate.imputation.declaring.passive import sources_of, through_sources
@@ -16,12 +17,11 @@ from miate.support.doubts import Doubt, advised
 _MOST_NAMED = 3
 
 
-def doubts(model: ImputationModel, plan: Plan) -> Iterator[Doubt]:
-    table, chain = model.table, imputing(model.table, model.conditionals)
+def doubts(model: DeclaredModel, plan: Plan) -> Iterator[Doubt]:
+    table = model.table
     columns = sources_of(plan.columns, table)
     if set(columns).isdisjoint(table.incomplete):
         return
-    asked = through_sources(Needs(plan.analysis.relations, subgroups=plan.analysis.by), table)
     for name in columns:
         if name not in table.columns:
             yield advised(
@@ -30,6 +30,13 @@ def doubts(model: ImputationModel, plan: Plan) -> Iterator[Doubt]:
                 "weakens its ties to the incomplete columns.",
                 "Add it to the model and fit again.",
             )
+    if isinstance(model, ImputationModel):
+        yield from _beyond_chain(model, plan)
+
+
+def _beyond_chain(model: ImputationModel, plan: Plan) -> Iterator[Doubt]:
+    table, chain = model.table, imputing(model.table, model.conditionals)
+    asked = through_sources(Needs(plan.analysis.relations, subgroups=plan.analysis.by), table)
     if model.is_flexible:
         yield from islice(_beyond_flexible(model, asked), 1)
         return

@@ -4,9 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from miate.imputation.completing import identification
-from miate.imputation.fitted import FittedModel
-from miate.imputation.sampling.free_variables import free_names
+from miate.imputation.contract import Fitted
 from miate.inference import soundness
 from miate.inference.contrasts import reported
 from miate.inference.martingale import Flatness, Martingale
@@ -41,7 +39,7 @@ def _found(measurement: Measurement, martingale: Martingale, flat: Flatness) -> 
         yield Doubt("impossible", beyond, Gravity.IMPOSSIBLE)
     yield from compatibility.doubts(fit.model, measurement.plan)
     yield from values.doubts
-    yield from (Doubt("weak_identification", text) for text in identification.doubts(fit.imputer))
+    yield from (Doubt("weak_identification", text) for text in fit.identification_doubts())
     # The rest are symptoms, which either of these explains.
     if beyond or any_unseen(fit.model.doubts):
         return
@@ -73,11 +71,10 @@ def _is_told(doubt: Doubt, told: Sequence[Doubt]) -> bool:
     return doubt.kind in _NO_COUNTERPART and not causes.isdisjoint(doubt.columns)
 
 
-def _parameter_along(fit: FittedModel, draws: np.ndarray) -> str:
+def _parameter_along(fit: Fitted, draws: np.ndarray) -> str:
     """The posterior's variable that moves most closely with `draws`, as ArviZ labels it."""
     best, centred = (0.0, ""), draws - draws.mean()
-    posterior = fit.posterior.drop_vars(free_names(fit.model.joint), errors="ignore")
-    for name, variable in posterior.items():
+    for name, variable in fit.named_parameters.items():
         variable = variable.transpose("chain", "draw", ...)
         values = variable.values.reshape(len(draws), -1)
         closeness = np.abs(centred @ values) / np.where(np.ptp(values, 0), values.std(0), np.inf)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from miate.analyses.plan import Plan
-from miate.imputation.fitted import FittedModel
+from miate.imputation.contract import Fitted
 from miate.inference.influence_values import InfluenceValues, influence_values
 from miate.support.progress import Progress
 
@@ -14,7 +14,7 @@ from miate.support.progress import Progress
 class Measurement:
     """`Influence` wraps it."""
 
-    fit: FittedModel
+    fit: Fitted
     plan: Plan
     values: InfluenceValues
 
@@ -22,7 +22,7 @@ class Measurement:
         return replace(self, values=replace(self.values, dataset=dataset))
 
 
-def measure(fit: FittedModel, plan: Plan, m: int, progressbar: bool) -> Measurement:
+def measure(fit: Fitted, plan: Plan, m: int, progressbar: bool) -> Measurement:
     design = fit.model.table.design
     with Progress(progressbar) as progress:
         values = influence_values(fit.imputer, plan, m, fit.cores, progress, design)

@@ -7,10 +7,8 @@ from importlib import metadata
 from miate.data.survey import Survey
 from miate.diagnostics.tipping import Sensitivity
 from miate.formulas.derived import passive
-from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
 from miate.questions.design_statement import design_sentences
-from miate.support.compat import groups_of
 
 GUAN_AND_YANG = (
     "Guan and Yang, A unified inference framework for multiple imputation using martingales"
@@ -60,38 +58,16 @@ def _imputation(answer: Answer) -> Iterator[str]:
         yield "No value was missing."
         return
     gaps = ", ".join(f"{name} ({table[name].missing.mean():.1%})" for name in table.incomplete)
-    posterior = groups_of(fit.idata)["posterior"]
-    sizes, by_nutpie = posterior.sizes, posterior.attrs.get("sampler") == "nutpie"
+    sizes, (source, *sentences) = fit.posterior.sizes, model.methods()
     yield f"Values were missing in {gaps}, and were assumed {model.assumption}."
+    yield f"We drew m = {answer.m} imputed data sets from {source}."
+    yield from sentences
     yield (
-        f"We drew m = {answer.m} imputed data sets from a Bayesian joint model: the chain of "
-        "conditional models in the table below."
-    )
-    yield from _kind_of_model(model)
-    yield (
-        f"It was written in PyMC and sampled with the No-U-Turn sampler{' of nutpie' * by_nutpie} "
+        f"It was written in PyMC and sampled with {fit.sampler} "
         f"({sizes['chain']} x {sizes['draw']:,} draws; {fit.convergence})."
     )
     yield from filter(None, [fit.approximation])
     yield "Each estimator was run on each imputed data set, and its estimates were averaged."
-
-
-def _kind_of_model(model: ImputationModel) -> Iterator[str]:
-    if model.explanation:
-        yield model.explanation.replace(" is used", " was used")
-    if model.is_flexible:
-        yield (
-            "It regressed each incomplete column on all the other columns in use, "
-            "on the scale of normal scores, with splines (curve and bend in the table), "
-            "interactions and a varying spread under empirical Bayes shrinkage."
-        )
-    if model.needs and any(relation.status for relation in model.needs.relations):
-        by_arm = ", by arm" * bool(model.needs.splits)
-        yield (
-            f"The outcome entered as the status and a curve in the follow-up time{by_arm}."
-            if model.is_flexible
-            else "The outcome entered through proportional-hazards models."
-        )
 
 
 def _intervals(

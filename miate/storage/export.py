@@ -10,7 +10,7 @@ import pandas as pd
 from miate.data.table import Column, Table
 from miate.errors import MiateError, require_count
 from miate.formulas.derived import with_passive
-from miate.imputation.fitted import FittedModel
+from miate.imputation.contract import Fitted
 from miate.reading.entries import listing
 from miate.storage.left_out_rows import with_every_row
 from miate.storage.spreadsheets import as_text, warn_of_apostrophes, write_workbook
@@ -38,7 +38,7 @@ def check_export(path: str | os.PathLike[str], table: Table, m: int) -> str:
     return suffix
 
 
-def export(fit: FittedModel, path: str | os.PathLike[str], m: int, verbatim: bool) -> None:
+def export(fit: Fitted, path: str | os.PathLike[str], m: int, verbatim: bool) -> None:
     suffix = check_export(path, fit.model.table, m)
     whole = with_every_row(with_passive(fit.model.table))
     labels, columns = _original(whole)
@@ -165,7 +165,7 @@ def _guarded(names: list[str], columns: list[pd.Series]) -> tuple[list[str], lis
 
 
 def _tables(
-    fit: FittedModel, whole: Table, m: int, names: list[str], columns: list[pd.Series]
+    fit: Fitted, whole: Table, m: int, names: list[str], columns: list[pd.Series]
 ) -> Iterator[pd.DataFrame]:
     table = with_passive(fit.model.table)
     rows, first = len(whole), len(columns) - table.frame.shape[1]

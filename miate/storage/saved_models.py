@@ -12,6 +12,7 @@ from miate.analyses.plan import Plan
 from miate.data.roles import Roles
 from miate.data.table import Table
 from miate.errors import MiateError
+from miate.imputation.contract import DeclaredModel
 from miate.imputation.declaring.conditionals import Conditional, Missingness, Stratified
 from miate.imputation.declaring.flexible_chain import FlexibleConditional, Part
 from miate.imputation.declaring.passive import through_sources
@@ -21,6 +22,7 @@ from miate.seams.needs import Needs, Relation
 from miate.storage.json_values import pack_fields, pack_named, unpack, unpack_named
 from miate.storage.saved_families import AbsentFamily, Offered, build_family, describe_family
 from miate.storage.saved_priors import AbsentPrior, build_prior, describe_prior
+from miate.storage.shown_models import ShownModel
 from miate.support.doubts import unannounced, warn
 
 Spec = dict[str, Any]
@@ -52,19 +54,25 @@ class UnbuiltModel(ImputationModel):
         return [tuple(row) for row in self._spec["printed"]]
 
 
-def describe_model(model: ImputationModel) -> Spec:
-    return {
-        "conditionals": list(map(_describe_conditional, model.conditionals)),
+def describe_model(model: DeclaredModel) -> Spec:
+    spec = {
         "roles": _describe(model.purpose),
         "needs": None if model.needs is None or model.purpose else _describe_needs(model.needs),
-        "integrate": bool(model.integrate),
-        "choice": _describe_choice(model.choice),
         "assumption": model.assumption,
         "printed": model.printed(),
     }
+    if not isinstance(model, ImputationModel):
+        return spec | {"kind": "shown", "methods": list(model.methods())}
+    return spec | {
+        "conditionals": list(map(_describe_conditional, model.conditionals)),
+        "integrate": bool(model.integrate),
+        "choice": _describe_choice(model.choice),
+    }
 
 
-def build_model(spec: Spec, table: Table, offered: Offered) -> ImputationModel:
+def build_model(spec: Spec, table: Table, offered: Offered) -> DeclaredModel:
+    if "kind" in spec:  # A chain has none.
+        return ShownModel(table, _build_needs(spec, table), spec)
     conditionals = [_build_conditional(part, offered) for part in spec["conditionals"]]
     for conditional in conditionals:
         if isinstance(conditional.family, AbsentFamily):
@@ -185,7 +193,7 @@ def describe_analysis(analysis: Analysis) -> Spec:
     return {"roles": roles, "estimators": estimators, "options": pack_named(options)}
 
 
-def build_plan(spec: Spec | None, model: ImputationModel) -> Plan | None:
+def build_plan(spec: Spec | None, model: DeclaredModel) -> Plan | None:
     """That of the built-in estimators, if there were any."""
     if spec is None or not spec["estimators"]:
         return None

@@ -11,9 +11,9 @@ from typing import Any
 
 from miate.analyses.plan import Plan
 from miate.errors import MiateError
+from miate.imputation.contract import DeclaredModel, Fitted
 from miate.imputation.families import Family
-from miate.imputation.fitted import FittedModel
-from miate.imputation.model import ImputationModel
+from miate.imputation.fitted import with_draws
 from miate.imputation.sampling.convergence import Convergence
 from miate.inference.martingale import Martingale
 from miate.inference.pooled import Pooling
@@ -111,7 +111,7 @@ def _read_doubt(saved: Any) -> Doubt:
     return Doubt("saved", text, *gravity)
 
 
-def _write_fit(archive: Archive, fit: FittedModel) -> dict[str, Any]:
+def _write_fit(archive: Archive, fit: Fitted) -> dict[str, Any]:
     return {
         "seed": fit.random_seed,
         "convergence": pack_fields(fit.convergence, ("rhat", "ess", "divergences", "draws")),
@@ -121,9 +121,9 @@ def _write_fit(archive: Archive, fit: FittedModel) -> dict[str, Any]:
     }
 
 
-def _read_fit(archive: Archive, spec: dict[str, Any], model: ImputationModel) -> FittedModel:
+def _read_fit(archive: Archive, spec: dict[str, Any], model: DeclaredModel) -> Fitted:
     idata, convergence = read_idata(archive, spec["idata"]), unpack_named(spec["convergence"])
-    fit = FittedModel(model, idata, spec["seed"], Convergence(**convergence))
+    fit = with_draws(model, idata, spec["seed"], Convergence(**convergence))
     fit.expanded_rows = spec.get("expanded_rows", 0)  # Formats 1 and 2 have no such entry.
     if doubts := spec.get("doubts"):  # Format 1 has no such entry.
         model.doubts = tuple(map(_read_doubt, doubts["model"]))

@@ -12,10 +12,11 @@ from miate.data.table import Column
 from miate.errors import MiateError
 from miate.formulas import algebra as formulas
 from miate.formulas.design_matrix import Design
+from miate.imputation.contract import DeclaredModel, Fitted
 from miate.imputation.declaring.conditionals import Conditional, Missingness
 from miate.imputation.declaring.congeniality import as_levels
 from miate.imputation.density.factors import Factor
-from miate.imputation.families import Bernoulli, Nominal, Ordinal, traits
+from miate.imputation.families import Bernoulli, Nominal, traits
 from miate.imputation.families.flexible import Flexible
 from miate.imputation.fitted import FittedModel, fit_model
 from miate.imputation.model import ImputationModel
@@ -45,31 +46,14 @@ class Shift:
     meaning: str
 
     @classmethod
-    def of(cls, model: ImputationModel, column: str, arm: Arm | None) -> "Shift":
-        factor = _factor(model, column)
-        is_discrete = model.joint.missing[column].shifts_predictor
-        scale: str = factor.family.delta_scale if isinstance(factor.family, Flexible) else ""
-        if is_discrete and factor.predictors > 1:
-            raise MiateError(
-                f"The levels of {column!r} have no order, so delta has no direction to move them "
-                "in. Use slope= with category=."
-            )
-        if isinstance(factor.family, Bernoulli):
-            scale = "log odds" if factor.family.link == "logit" else "probit"
-            second = factor.column.show(factor.column.distinct[1])
-            moved = f"the {scale} that a missing {column} is {second}"
-        elif isinstance(factor.family, Ordinal) or scale == "log odds":
-            moved = f"the log odds that a missing {column} is at a higher level"
-        elif scale == "logarithm":
-            moved = f"the logarithm of each imputed {column}"
-        elif is_discrete:
-            moved = f"the linear predictor of a missing {column}"
-        else:
-            moved = f"each imputed {column}"
+    def of(cls, model: DeclaredModel, column: str, arm: Arm | None) -> "Shift":
+        delta = model.delta(column)
+        if delta.refusal:
+            raise MiateError(delta.refusal)
         rows = np.ones(len(model.table)) if arm is None else arm.rows * 1.0
-        return cls(column, rows, f"Delta is added to {moved}{_within(arm)}.")
+        return cls(column, rows, f"Delta is added to {delta.moved}{_within(arm)}.")
 
-    def __call__(self, fit: FittedModel, delta: float, cores: int | None) -> FittedModel:
+    def __call__(self, fit: Fitted, delta: float, cores: int | None) -> Fitted:
         return fit.shifted({self.column: delta * self.moved})
 
 
@@ -105,7 +89,8 @@ class Selection:
             f"{_within(arm)}, given the complete columns. At zero, {column} is missing at random.",
         )
 
-    def __call__(self, fit: FittedModel, slope: float, cores: int | None) -> FittedModel:
+    def __call__(self, fit: Fitted, slope: float, cores: int | None) -> Fitted:
+        assert isinstance(fit, FittedModel)
         old, unit = fit.model, self.missingness
         pinned = replace(unit, priors={name: slope * c for name, c in unit.priors.items()})
         kept = [c for c in old.conditionals if not is_missingness_of(c, unit.column)]

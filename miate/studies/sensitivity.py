@@ -15,6 +15,7 @@ from miate.data.treatment import arm_position
 from miate.diagnostics.tipping import Sensitivity
 from miate.errors import MiateError, suggest
 from miate.formulas.derived import passive
+from miate.imputation.contract import DeclaredModel, Fitted
 from miate.imputation.declaring.passive import sources_of
 from miate.imputation.fitted import FittedModel
 from miate.imputation.model import ImputationModel
@@ -79,6 +80,11 @@ def sensitivity(
     chosen = None if arm is None else _arm(plan, arm)
     departure: Selection | Shift
     if slope is not None:
+        if not isinstance(model, ImputationModel):
+            raise MiateError(
+                "slope= adds a Missingness to a chain of conditionals, and this imputation model "
+                "is of another kind. Use delta=."
+            )
         parameter, grid = "slope", _grid("slope", slope)
         link = link or _link(model, plan, column)
         departure = Selection.of(model, column, chosen, category, link)
@@ -115,15 +121,14 @@ def sensitivity(
     return found
 
 
-def _why_idle(shift: Shift, model: ImputationModel, plan: Plan) -> str:
+def _why_idle(shift: Shift, model: DeclaredModel, plan: Plan) -> str:
     """A flat line that the method guarantees must not pass for a robust result."""
     name, analysis = shift.column, plan.analysis
     if not shift.moved[model.table[name].missing].any():
         return f"No value of {name!r} is missing in that arm, so delta moves nothing."
     is_read = name in sources_of(plan.columns, model.table)
     is_read |= any(map(analysis.reads_any_column, analysis.estimators))
-    is_parent = any(name in factor.parents for factor in model.joint.factors)
-    if is_read or (is_parent and model.joint.missing[name].shifts_predictor):
+    if is_read or model.delta(name).spreads:
         return ""
     return (
         f"A shift in {name!r} cannot reach the outcome or the estimates: they do not use that "
@@ -136,7 +141,7 @@ def _why_idle(shift: Shift, model: ImputationModel, plan: Plan) -> str:
 class _Point:
     """Call it with a position on the grid to get the summary there, and the doubts."""
 
-    fit: FittedModel
+    fit: Fitted
     plan: Plan
     departure: Selection | Shift
     grid: tuple[float, ...]
@@ -152,13 +157,16 @@ class _Point:
             return conclude(measurement, self.pooling).summary(), doubts
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A fit holds machine code, so a worker gets the declaration and the draws.
-        fit, model, plan = self.fit, self.fit.model, self.plan
+        fit, rest = self.fit, (self.departure, self.grid, self.m, self.pooling)
+        if not isinstance(fit, FittedModel):
+            return _with_plan, (fit, self.plan.analysis, rest)
+        # A chain's fit holds machine code, so a worker gets the declaration and the draws.
+        model = fit.model
         return _rebuilt, (
             (model.table, model.conditionals, model.needs, model.integrate, model.choice),
             (fit.posterior, fit.random_seed, fit.convergence),
-            plan.analysis,
-            (self.departure, self.grid, self.m, self.pooling),
+            self.plan.analysis,
+            rest,
         )
 
 
@@ -166,8 +174,12 @@ def _rebuilt(declared: Any, sampled: Any, asked: Any, rest: Any) -> _Point:
     posterior, *seed_and_convergence = sampled
     model = ImputationModel(*declared[:-1]).with_choice(declared[-1])
     fit = FittedModel(model, container({"posterior": posterior}), *seed_and_convergence)
+    return _with_plan(fit, asked, rest)
+
+
+def _with_plan(fit: Fitted, asked: Any, rest: Any) -> _Point:
     departure, grid, m, pooling = rest
-    return _Point(fit, Plan(asked, model.table), departure, grid, m, pooling, 1)
+    return _Point(fit, Plan(asked, fit.model.table), departure, grid, m, pooling, 1)
 
 
 def _gathered(
@@ -219,7 +231,7 @@ def _gathered(
     return Sensitivity(column, parameter, description, level, doubts, table, *shown)
 
 
-def _require_incomplete(model: ImputationModel, column: str) -> None:
+def _require_incomplete(model: DeclaredModel, column: str) -> None:
     table = model.table
     if column in table.incomplete:
         return
@@ -267,6 +279,6 @@ def _link(model: ImputationModel, plan: Plan, column: str) -> Any:
     return getattr(next(declared, model.purpose or plan.analysis.roles), "link", "logit")
 
 
-def _still_assumed(model: ImputationModel, column: str, parameter: str) -> str:
+def _still_assumed(model: DeclaredModel, column: str, parameter: str) -> str:
     names = [name for name in model.not_at_random if name != column or parameter == "delta"]
     return f" The MNAR model of {', '.join(names)} stays in force." if names else ""

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from miate.data.table import Column
+from miate.data.table import Column, Table
 from miate.imputation.completing.imputer import Imputer
 from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Points
 from miate.imputation.density.scores import information
-from miate.seams.imputations import completed_tables
+from miate.seams.imputations import Imputations, completed_tables
 
 # A slope is weak when this share of its information is missing, or when its posterior standard
 # deviation is this many log odds for a typical step in its term (the default prior's is 2.5).
@@ -105,9 +105,9 @@ def slope_problems(found: Sequence[Slope]) -> Iterator[str]:
         )
 
 
-def imputed_cells(imputer: Imputer, m: int) -> Mapping[str, np.ndarray]:
+def imputed_cells(table: Table, imputer: Imputations, m: int) -> Mapping[str, np.ndarray]:
     """For each incomplete column, its imputed values in `m` tables, (table, cell)."""
-    table, tables = imputer.joint.table, list(completed_tables(imputer, m))
+    tables = list(completed_tables(imputer, m))
     return {
         name: np.array([values[name][table[name].missing] for values in tables])
         for name in table.incomplete
@@ -155,6 +155,7 @@ def doubts(imputer: Imputer) -> list[str]:
     if not found:
         return []
     table = imputer.joint.table
-    far = [implausibility(table[name], x) for name, x in imputed_cells(imputer, _TABLES).items()]
+    imputed = imputed_cells(table, imputer, _TABLES)
+    far = [implausibility(table[name], values) for name, values in imputed.items()]
     problems = [*filter(None, far), *slope_problems(found)]
     return [" ".join([*problems, ADVICE])] if problems else []
