@@ -15,7 +15,7 @@ from scipy.special import expit
 
 ROWS, SETS = 600, 300
 #: The factor g, of three levels, has no effect in any design.
-NULL = {"g[q]": 0.0, "g[r]": 0.0}
+NULL = {"g[T.q]": 0.0, "g[T.r]": 0.0}
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ DESIGNS = {
         "y ~ x + I(x**2) + b + z + g",
         "gaussian",
         linear,
-        {"Intercept": 0.0, "x": 0.5, "I(x**2)": 0.3, "b": 0.5, "z": 0.3} | NULL,
+        {"Intercept": 0.0, "x": 0.5, "I(x ** 2)": 0.3, "b": 0.5, "z": 0.3} | NULL,
     ),
     "logistic": Case(
         "y ~ x * b + z + g",
@@ -111,7 +111,7 @@ DESIGNS = {
         "Surv(time, status) ~ x + I(x**2) + b + z + g",
         "cox",
         cox,
-        {"x": 0.4, "I(x**2)": 0.2, "b": 0.5, "z": 0.3} | NULL,
+        {"x": 0.4, "I(x ** 2)": 0.2, "b": 0.5, "z": 0.3} | NULL,
     ),
     "matched": Case(
         "y ~ x + b + z + g + strata(trio)",
