@@ -40,6 +40,7 @@ evidence: $(VENV)/.dev
 	$(BIN)/python evidence/false_alarms.py
 	$(BIN)/python evidence/stand_in.py
 	$(BIN)/python evidence/real/run.py
+	$(BIN)/python evidence/regression/run.py
 	$(BIN)/python evidence/tables.py
 
 $(BIN)/python:

@@ -136,6 +136,41 @@ def false_alarms():
         }
 
 
+def regressions():
+    def span(values, digits):
+        return f"{values.min():.{digits}f} to {values.max():.{digits}f}"
+
+    methods = {"miate": "miate", "mice": "mice", "complete_cases": "complete cases"}
+    for (design, method), rows in summary("regression").groupby(["design", "method"], sort=False):
+        worst = rows.loc[(rows.bias / rows.spread).abs().idxmax()]
+        yield {
+            "Model": design * (method == "miate"),
+            "Method": methods.get(method, "nothing hidden"),
+            "Largest bias": f"{worst.bias / worst.spread:.2f} (`{worst.term}`)",
+            "Standard error over spread": span(rows.se / rows.spread, 2),
+            "Coverage": span(100 * rows.coverage, 1),
+            "Test of `g` rejects": f"{100 * worst.null_term_rejected:.1f}",
+        }
+
+
+def regressions_on_real_tables():
+    found = summary("regression_real").set_index(["method", "table"])
+    ours, mice, complete = (found.loc[method] for method in ("miate", "mice", "complete_cases"))
+    ratios, errors = ours.error / mice.error, ours.log_ratio_to_mice_mcse
+    for table, ratio in ratios.items():
+        yield {
+            "Data set": f"`{table}`",
+            "miate": f"{ours.error[table]:.2f} ± {ours.error_mcse[table]:.2f}",
+            "mice": f"{mice.error[table]:.2f} ± {mice.error_mcse[table]:.2f}",
+            "Complete cases": f"{complete.error[table]:.2f} ± {complete.error_mcse[table]:.2f}",
+            "miate over mice": f"{ratio:.2f} ± {ratio * errors[table]:.2f}",
+        }
+    *means, ratio = (x.prod() ** (1 / len(x)) for x in (ours.error, mice.error, complete.error, ratios))
+    error = ratio * (errors**2).sum() ** 0.5 / len(errors)
+    last = ["Geometric mean", *(f"{mean:.2f}" for mean in means), f"{ratio:.2f} ± {error:.2f}"]
+    yield dict(enumerate(last))
+
+
 def markdown(rows):
     rows = list(rows)
     lines = [f"| {' | '.join(map(str, line))} |" for line in (rows[0], *(r.values() for r in rows))]
@@ -148,6 +183,7 @@ def main():
     tables |= {"three_arms": three_arms(), "false_alarms": false_alarms()}
     tables["four_arms"] = percentages("four_arms", ["confounders", "measure"], "test")
     tables["small_samples"] = percentages("small_samples", ["rows", "rule"], "estimator")
+    tables |= {"regression": regressions(), "regression_real": regressions_on_real_tables()}
     text = re.sub(
         r"<!-- (\w+) -->\n(?:\n(?:\|.*\n)+)?",
         lambda found: f"<!-- {found[1]} -->\n\n{markdown(tables[found[1]])}",
