@@ -165,7 +165,9 @@ def regressions_on_real_tables():
             "Complete cases": f"{complete.error[table]:.2f} ± {complete.error_mcse[table]:.2f}",
             "miate over mice": f"{ratio:.2f} ± {ratio * errors[table]:.2f}",
         }
-    *means, ratio = (x.prod() ** (1 / len(x)) for x in (ours.error, mice.error, complete.error, ratios))
+    *means, ratio = (
+        x.prod() ** (1 / len(x)) for x in (ours.error, mice.error, complete.error, ratios)
+    )
     error = ratio * (errors**2).sum() ** 0.5 / len(errors)
     last = ["Geometric mean", *(f"{mean:.2f}" for mean in means), f"{ratio:.2f} ± {error:.2f}"]
     yield dict(enumerate(last))

@@ -97,16 +97,21 @@ def table_summary(name, found):
     squares = (distance**2).groupby([found.repeat, found.method]).mean(skipna=False).unstack()
     shares = squares / squares.mean()
     error = np.sqrt(squares.mean())
-    return pd.DataFrame(
-        {
-            "table": name,
-            "repeats": squares.count(),
-            "warned": found.dropna(subset="warnings").groupby("method").repeat.nunique(),
-            "error": error,
-            "error_mcse": error * shares.sem() / 2,
-            "log_ratio_to_mice_mcse": shares.sub(shares.mice, axis=0).sem() / 2,
-        }
-    ).set_index("table", append=True).swaplevel().fillna({"warned": 0})
+    return (
+        pd.DataFrame(
+            {
+                "table": name,
+                "repeats": squares.count(),
+                "warned": found.dropna(subset="warnings").groupby("method").repeat.nunique(),
+                "error": error,
+                "error_mcse": error * shares.sem() / 2,
+                "log_ratio_to_mice_mcse": shares.sub(shares.mice, axis=0).sem() / 2,
+            }
+        )
+        .set_index("table", append=True)
+        .swaplevel()
+        .fillna({"warned": 0})
+    )
 
 
 @click.command(help=__doc__)

@@ -1,5 +1,6 @@
 """Read, combine and print formulas. Nothing here needs data, and no text is run as code."""
 
+import ast
 import re
 from collections.abc import Collection, Iterable
 from functools import lru_cache
@@ -53,6 +54,13 @@ def categorical_variables(terms: Terms) -> tuple[str, ...]:
 def positive_variables(terms: Terms) -> tuple[str, ...]:
     """The columns that stand alone inside a logarithm or a square root."""
     return _unique(name for factor in _factors(terms) for name in factor.positive)
+
+
+def compared_variables(terms: Terms) -> tuple[str, ...]:
+    """The columns in a comparison, at whose cut-off a term jumps."""
+    nodes = (node for factor in _factors(terms) for node in ast.walk(factor.tree))
+    comparisons = (ast.unparse(node) for node in nodes if isinstance(node, ast.Compare))
+    return _unique(name for code in comparisons for name in read_factor(code).variables)
 
 
 def join(*terms: Terms) -> Terms:

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from scipy.special import expit
-from tables import QUIET
+from tables import QUIET, with_holes
 
 import miate
 from miate.cli import main
@@ -319,3 +319,18 @@ def test_the_command_takes_both_flags(question, tmp_path):
     run = CliRunner().invoke(main, [command, *files, *flags, *more])
     assert run.exit_code == 0, run.output
     assert "BMI, kg/m2" in (tmp_path / "tables.md").read_text("utf-8")
+
+
+def test_a_cut_off_in_incomplete_columns_is_not_left_to_nuts():
+    rng, n = np.random.default_rng(0), 2500
+    z, height = rng.normal(size=n), rng.normal(1.7, 0.1, n)
+    weight = rng.normal(27 + 2 * z, 4) * height**2
+    y = rng.normal(5 * (weight / height**2 >= 30) + z, 2)
+    full = pd.DataFrame({"y": y, "z": z, "height": height, "weight": weight})
+    data = with_holes(with_holes(full, rng, 0.3, ["weight"]), rng, 0.2, ["height"])
+    roles = {"outcome": "y", "treatment": "obese", "confounders": ["z"], "estimators": "regression"}
+    derived = {"obese": "weight / height**2 >= 30"}
+    result = miate.estimate(data, **roles, derived=derived, m=10, **QUIET)
+    assert "latent_cells" not in result.fit.idata["posterior"]
+    ((estimate, se),) = result.summary()[["estimate", "se"]].to_numpy()
+    assert abs(estimate - 5) < 3.5 * se

@@ -17,7 +17,9 @@ REPEATS = 30
 def test_an_incomplete_square_is_unbiased_and_covered():
     case = runpy.run_path(CASES)["DESIGNS"]["linear"]
     results = [
-        miate.regress(case.tables(number)[0], case.formula, m=10, random_seed=number, progressbar=False)
+        miate.regress(
+            case.tables(number)[0], case.formula, m=10, random_seed=number, progressbar=False
+        )
         for number in range(REPEATS)
     ]
     found = pd.concat([result.summary() for result in results], ignore_index=True)

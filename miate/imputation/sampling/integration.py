@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from miate.formulas.algebra import compared_variables
 from miate.imputation.cells import quadrature
 from miate.imputation.cells.components import Components
 from miate.imputation.cells.gauss_rules import tailored
 from miate.imputation.cells.quadrature import MOST_INTEGRATED, Cover
+from miate.imputation.density.joint import Joint
 from miate.imputation.density.scores import gradient
 from miate.imputation.sampling.expansion import Expansion, expand_continuous, expand_summed
 from miate.imputation.sampling.mode import Mode
@@ -141,7 +143,13 @@ def integrate(
                 expansion = expand_summed(rest, gibbs, mode.raw, mode.root, mode.curved)
                 integration = replace(integration, expansions=(expansion,), exact=exact_rows)
             return _expanded(integration)
-    return all_latent(mode)
+    # NUTS cannot follow a cell across a jump in its density.
+    return _expanded(all_latent(mode)) if _has_jump(joint) else all_latent(mode)
+
+
+def _has_jump(joint: Joint) -> bool:
+    compared = (compared_variables(factor.conditional.terms) for factor in joint.factors)
+    return any(not joint.missing.keys().isdisjoint(names) for names in compared)
 
 
 def _exact_rows(summed: Components) -> np.ndarray:
