@@ -50,7 +50,7 @@ def three_arms(n, seed=0):
 
 def plan_of(table, roles, estimators, design=None, **options):
     if design is not None:
-        survey = Survey(DesignColumns(), design, table.frame, np.arange(len(table)))
+        survey = Survey(DesignColumns(cluster="psu"), design, table.frame, np.arange(len(table)))
         table = Table.of(survey, table.columns, table.encoding)
     with unannounced():
         return Plan(Analysis(read_estimators(estimators), roles=roles, **options), table)

@@ -25,7 +25,7 @@ def compared(x, arm, estimators, design=None):
     frame = pd.DataFrame(x, columns=NAMES).assign(a=arm, y=np.sin(np.arange(len(x))))
     table = encode(frame, [], treatment="a", reference=0)
     if design is not None:
-        survey = Survey(DesignColumns(), design, table.frame, np.arange(len(table)))
+        survey = Survey(DesignColumns(cluster="psu"), design, table.frame, np.arange(len(table)))
         table = Table.of(survey, table.columns, table.encoding)
     analysis = Analysis(read_estimators(estimators), roles=Roles("y", "a", NAMES))
     return Comparability.of(Plan(analysis, table), [{}])

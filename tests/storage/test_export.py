@@ -94,7 +94,7 @@ def test_stata_names():
 def test_odd_unused_columns_go_into_every_format(tmp_path):
     data = miate.datasets.simulate("a", n=40, random_seed=1)[["y"]]
     odd = {
-        ".imp": [1, "a", None, (1, 2)],
+        ".id": [1, "a", None, (1, 2)],
         "none": [None] * 4,
         "zoned": pd.date_range("2020", periods=4, tz="Asia/Tokyo"),
         "gaps": pd.to_datetime(["2020-01-01", None] * 2),
@@ -109,7 +109,7 @@ def test_odd_unused_columns_go_into_every_format(tmp_path):
     result = miate.pool(miate.analyze(fit, miate.Mean("y"), m=1, progressbar=False))
     readers = {"csv": pd.read_csv, "dta": pd.read_stata, "parquet": pd.read_parquet}
     for suffix, read in (readers | {"xlsx": pd.read_excel}).items():
-        with pytest.warns(miate.MiateWarning, match="'.imp' is .*'flag' is flag_2"):
+        with pytest.warns(miate.MiateWarning, match="'.id' is .*'flag' is flag_2"):
             result.export(tmp_path / f"odd.{suffix}")
         long = read(tmp_path / f"odd.{suffix}")
         assert long.shape == (80, 12)

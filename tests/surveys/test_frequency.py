@@ -59,7 +59,9 @@ def test_the_command_gives_the_standardised_difference_of_a_cross_table(tmp_path
     sizes, share = np.array([[87, 270], [263, 80]]), np.array([357, 343]) / 700
     risks = np.array([[81, 234], [192, 55]]) / sizes
     gaps = risks[:, 0] - risks[:, 1]
-    variance = share**2 @ (risks * (1 - risks) / sizes).sum(axis=1)
-    variance += share @ (gaps - share @ gaps) ** 2 / 700
+    by_cell = share[:, None] ** 2 * risks * (1 - risks) / sizes
+    by_cell += sizes * ((gaps - share @ gaps)[:, None] / 700) ** 2
+    # A person's leverage is one over the size of their cell.
+    variance = (by_cell / (1 - 1 / sizes)).sum()
     (found,) = record["estimates"]
     assert (found["estimate"], found["se"]) == pytest.approx((share @ gaps, variance**0.5), 1e-4)

@@ -120,7 +120,7 @@ def test_a_combination_that_does_not_work_is_refused_by_name(measure, options, m
 def test_times_are_chosen_in_any_unit_and_named(unit):
     frame = COHORT.assign(time=COHORT.time * unit)
     question = asked(frame, Survival("time", "cause"), "ipw")
-    at = np.array(question.roles.survival.at)
+    at = np.unique([term.time for term in question.terms])
     assert 1 <= len(at) <= 3
     assert 0.1 <= frame.groupby("a").time.apply(lambda t: np.mean(t >= at[-1])).min() < 0.4
     assert "chosen by default" in question.description

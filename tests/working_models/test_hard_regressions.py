@@ -72,7 +72,7 @@ REFUSED = {
     "'odd' is constant within each stratum": adding(BY_MONTH, lambda d: d.celltype == "large"),
     "'odd' is not finite": adding(WEIGHT, lambda d: d.age.where(d.age > 14)),
     "must be positive": ABSENCE.but(family="gamma"),
-    "must be 0 or 1": ABSENCE.but(family="binomial"),
+    "must be from 0 to 1": ABSENCE.but(family="binomial"),
     "same in all rows": LOW.but(data=BIRTHS[BIRTHS.low == 0]),
     "No row has an event": DEATH.but(data=DEATH.data.assign(status=0)),
     "weights differ within a matched set": MATCHED.but(weights="1 + case"),
