@@ -27,7 +27,7 @@ def row_freedom(standardised: np.ndarray, terms: Sequence[Term]) -> float:
     most = 1 / 2 if all(term.is_coefficient for term in terms) else 1
     coefficients = max(term.coefficients for term in terms)
     noise = fourth * np.clip(kurtosis / _HEAVY, 1 / 3, most) / (count * (count + 1) / 2)
-    return float(np.clip(1 / noise, 1, max(n - max(coefficients, 1), 1)))
+    return max(min(float(1 / noise), float(n - max(coefficients, 1))), 1.0)
 
 
 def linearised_freedom(martingale: Martingale, se: np.ndarray, terms: Sequence[Term]) -> np.ndarray:
