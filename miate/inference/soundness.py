@@ -20,7 +20,7 @@ def flat_doubt(parameter: str, label: str) -> Doubt:
         "flat_parameter",
         f"The data barely determine the imputation model's parameter {parameter}, and the "
         f"interval ({label}) depends on it, so may be wrong.",
-        "Merge that column's rare levels, or fix the parameter with priors=.",
+        "Merge that column's rare levels, or fix the parameter in a JointModel.",
     )
 
 

@@ -84,8 +84,8 @@ def _beyond_flexible(model: ImputationModel, asked: Needs) -> Iterator[Doubt]:
                     "term_not_kept",
                     f"The analysis has the term {term}, which the flexible imputation model can "
                     "only approximate. If it is strong, the estimate is biased.",
-                    'Declare the model with that term in outcome_formula and imputation="auto", '
-                    "and fit again.",
+                    "Put that term in the formula of miate.regress, or in the outcome_formula of "
+                    'miate.estimate, and leave imputation="auto".',
                 )
 
 

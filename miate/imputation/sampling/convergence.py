@@ -59,5 +59,5 @@ def finding(convergence: Convergence) -> tuple[str, str]:
     advice = "target_accept=0.99" if has_mixed(convergence) else f"draws={longer}, tune=1000"
     return (
         f"The chains have not converged ({convergence}), so do not rely on the result.",
-        f"Give {advice} to estimate() or model.fit(), or simplify the imputation model.",
+        f"Give {advice} to the call that fits it, or simplify the imputation model.",
     )
