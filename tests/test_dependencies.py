@@ -24,7 +24,7 @@ SOURCES = {
 INTERNALS = {
     "from_pyfunc": "imputation/sampling/nuts.py",
     "get_arrow_trace": "imputation/sampling/nuts.py",
-    "_nrt=": "analyses/effects/neighbour_search.py",
+    "_nrt=": "support/compiled.py",
     "._cache_file": "support/compiled.py",
     "_state=": "formulas/splines.py",
     "ParserXDR": "reading/r_parser.py",

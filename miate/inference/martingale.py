@@ -1,5 +1,6 @@
 """The martingale terms of the multiple-imputation estimator, and their variance in closed form."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -151,6 +152,9 @@ def parameter_sharing(m: int, imputations: Imputations) -> float:
 
 def _invert(information: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inverse, and the directions with no curvature, which get the posterior's variance."""
+    with suppress(linalg.LinAlgError):
+        identity = np.eye(len(information))
+        return linalg.cho_solve(linalg.cho_factor(information), identity), identity[:, :0]
     curvature, axes = linalg.eigh(information)
     flat = curvature <= 0
     curvature[flat] = 1 / np.var(draws @ axes[:, flat], axis=0)

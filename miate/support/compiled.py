@@ -49,3 +49,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     with suppress(RuntimeError, OSError):  # No folder can be written, or the source is not a file.
         vars(dispatcher)["_cache"] = _CheckedCache(function)
     return dispatcher
+
+
+#: For what a compiled loop calls. Counting references to its arrays would cost more than its work.
+inner = numba.njit(_nrt=False)

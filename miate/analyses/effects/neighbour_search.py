@@ -6,17 +6,13 @@ their number, or -1 if they do not fit.
 
 import math
 
-import numba
 import numpy as np
 
-from miate.support.compiled import compiled
+from miate.support.compiled import compiled, inner
 
 # Distances, in standard deviations, that differ by less than this are tied.
 _TIE = 1e-9
 _LEAF, _CHUNK = 16, 64
-
-# Without reference counts, which would cost more than the few instructions of a call.
-_inner = numba.njit(_nrt=False)
 
 
 @compiled
@@ -35,7 +31,7 @@ def drop_repeats(points: np.ndarray, order: np.ndarray, kept: np.ndarray, place:
     return last + 1
 
 
-@_inner
+@inner
 def _squared_distance(a: np.ndarray, i: int, b: np.ndarray, k: int) -> float:
     total = 0.0
     for j in range(a.shape[1]):
@@ -44,7 +40,7 @@ def _squared_distance(a: np.ndarray, i: int, b: np.ndarray, k: int) -> float:
     return total
 
 
-@_inner
+@inner
 def _offer(
     squared: float,
     donor: int,
@@ -71,7 +67,7 @@ def _offer(
     return held + 1, reach
 
 
-@_inner
+@inner
 def _write_pairs(pairs: np.ndarray, found: int, seeker: int, which: np.ndarray, held: int) -> int:
     if found + held > pairs.shape[1]:
         return -1

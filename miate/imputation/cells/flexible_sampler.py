@@ -1,60 +1,81 @@
 """Draw the needed cells of a flexible model, a column at a time and all rows at once."""
 
-from collections.abc import Hashable, Iterator, Mapping
-from typing import cast
+from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 
+from miate.imputation.cells import flexible_loops
 from miate.imputation.cells.components import Components
 from miate.imputation.cells.drawing import Shifts
-from miate.imputation.density.cumulative import CumulativeFactor, interval_kernel
-from miate.imputation.density.flexible_factors import FlexibleFactor, multiplied
-from miate.imputation.density.joint import IMPOSSIBLE, Points
-from miate.imputation.families import traits
+from miate.imputation.density.cumulative import CumulativeFactor
+from miate.imputation.density.factors import Factor
+from miate.imputation.density.flexible_factors import FlexibleFactor
+from miate.imputation.density.joint import Joint, Points
+from miate.imputation.families import Bernoulli, Nominal
 
 _PROPOSALS = 3
 _PILOT_SWEEPS, _MOST_SWEEPS, _FORGOTTEN = 6, 96, 0.8
-_FEWEST_JUDGED = 100
+_FEWEST_JUDGED, _CHAINS_AT_ONCE = 100, 2000
 
 
-class _Readers:
-    """The later conditionals that read a column, stacked, so that one product moves them all.
+class _Stack:
+    """The predictors of all conditionals, its lines, as one matrix times the features they share.
 
-    `lines` has the place of each factor's predictors among those of all.
+    The columns of a chain's codes are those of the factors in order, then the complete ones.
     """
 
-    def __init__(self, name: str, lines: Mapping[FlexibleFactor, np.ndarray]) -> None:
-        #: The terms that the column is in, each with a design that can work it out.
-        self.terms = {t: f.design for f in lines for t in f.design.places if name in dict(t)}
-        alike: dict[Hashable, list[FlexibleFactor]] = {}
-        for factor in lines:
-            if name in factor.parents:
-                alike.setdefault(_kind_of_density(factor), []).append(factor)
-        self.groups = list(alike.values())
-        self._order = [(f, k) for fs in self.groups for k in range(len(lines[fs[0]])) for f in fs]
-        self.lines = np.array([lines[f][k] for f, k in self._order], dtype=int)
-        # A term that a factor lacks reads the zero after its last coefficient.
-        self._of_terms = {
-            f: np.array(
-                [
-                    f.design.places[term].start + k if term in f.design.places else -1
-                    for term, design in self.terms.items()
-                    for k in range(design.width(term))
-                ],
-                dtype=int,
-            )
-            for f in dict(self._order)
+    def __init__(self, joint: Joint, factors: Sequence[FlexibleFactor]) -> None:
+        self.scores = {f.name: f.scores for f in factors}
+        self.scores |= {name: own for f in factors for name, own in f.design.scores.items()}
+        columns = {name: k for k, name in enumerate(self.scores)}
+        terms = dict.fromkeys(term for f in factors for term in f.design.places)
+        # A short product is padded with ones, which stand first in the table.
+        rows, places = [np.ones(len(factors[0].scores.values))], {}
+        for part in dict.fromkeys(part for term in terms for part in term):
+            own, first = self.scores[part.column].features[part.form], sum(map(len, rows))
+            starts = range(first, first + own.size, own.shape[1])
+            places[part] = [(columns[part.column], start) for start in starts]
+            rows.append(own.ravel())
+        features = {term: [*product(*map(places.__getitem__, term))] for term in terms}
+        every = [(), *(feature for term in terms for feature in features[term])]
+        longest, number = max(1, *map(len, every)), {f: k for k, f in enumerate(every)}
+        self.table = np.concatenate(rows)
+        self.parts = np.array([[*f, *[(0, 0)] * (longest - len(f))] for f in every])
+        #: By column, the features that it is in.
+        self.features_of = {
+            f: np.array([number[x] for t in terms if f.name in dict(t) for x in features[t]], int)
+            for f in factors
         }
 
-    def move_to(self, coefficients: Mapping[FlexibleFactor, np.ndarray]) -> None:
-        self.slopes = np.array([coefficients[f][k, self._of_terms[f]] for f, k in self._order])
+        self.lines, blocks = dict[Factor, slice](), list[np.ndarray]()
+        for f in factors:
+            positions = f.coefficients(1 + np.arange(joint.size)[joint.slices[f]])
+            own = np.array([0, *(number[x] for term in f.design.places for x in features[term])])
+            first = sum(map(len, blocks))
+            blocks.append(np.zeros((len(positions), len(every)), dtype=int))
+            blocks[-1][:, own], self.lines[f] = positions, slice(first, first + len(positions))
+        self._positions = np.vstack(blocks).T
+
+    def coefficients(self, theta: np.ndarray) -> np.ndarray:
+        """(feature, line)"""
+        return np.append(0.0, theta)[self._positions]
+
+    def predictors(self, codes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """(chain, line)"""
+        found = []
+        for some in np.array_split(codes, 1 + len(codes) // _CHAINS_AT_ONCE):
+            flexible_loops.features(
+                self.parts, self.table, some, x := np.empty((len(some), len(self.parts)))
+            )
+            found.append(x @ coefficients)
+        return np.concatenate(found)
 
 
-def _kind_of_density(factor: FlexibleFactor) -> Hashable:
-    """Equal for factors whose densities one call can find."""
-    if isinstance(factor, CumulativeFactor):
-        return CumulativeFactor
-    return factor if factor.family.parameters else (factor.kernels, factor.predictors)
+def _is_compiled(factor: Factor) -> bool:
+    """Whether the loops know its density. One of a named family, or of missingness, they do not."""
+    is_logit = type(factor.family) is Nominal or factor.family == Bernoulli()
+    return isinstance(factor, CumulativeFactor) or (isinstance(factor, FlexibleFactor) and is_logit)
 
 
 class FlexibleSampler:
@@ -68,27 +89,40 @@ class FlexibleSampler:
         self.components, self._joint, self._shifts = gibbs, gibbs.joint, shifts or {}
         joint, rows = gibbs.joint, np.repeat(gibbs.row, copies)
         self._points = joint.observed_at(rows)
-        self._factors = [f for f in joint.factors if isinstance(f, FlexibleFactor)]
-        self._others = [f for f in joint.factors if not isinstance(f, FlexibleFactor)]
-        self._active = {f: joint.active[f][rows] for f in self._factors}
+        self._factors = factors = [f for f in joint.factors if isinstance(f, FlexibleFactor)]
+        self._stack = stack = _Stack(joint, factors)
+        self._codes = np.column_stack([own.recorded[rows] for own in stack.scores.values()])
+        self._active = np.column_stack([joint.active[f][rows] for f in factors])
         self._needed = {
             f: chains
-            for f in self._factors
+            for f in factors
             if len(chains := np.flatnonzero(joint.missing[f.name].needed[rows]))
         }
-        counts = [len(f.coefficients(np.zeros(f.size))) for f in self._factors]
-        lines = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
-        self._lines = dict(zip(self._factors, lines, strict=True))
-        self._readers = {f: _Readers(f.name, self._lines) for f in self._needed}
-        #: (predictor, chain), for every factor in turn.
-        self._linear = np.zeros((sum(counts), len(rows)))
-        self._codes: dict[str, np.ndarray] = {}
+        self._ordered = [f for f in factors if isinstance(f, CumulativeFactor)]
+        ends = np.cumsum([0, *(len(f.scores.values) + 1 for f in self._ordered)])
+        self._first_edge: dict[Factor, int] = dict(zip(self._ordered, ends, strict=False))
+        self._readers = {f: self._compiled_readers(f) for f in self._needed}
+        self._others = {
+            f: [r for r in joint.factors if f.name in r.parents and not _is_compiled(r)]
+            for f in self._needed
+        }
         self._raw: np.ndarray | None = None
         self._sweeps = 0
+
+    def _compiled_readers(self, read: FlexibleFactor) -> np.ndarray:
+        """Each one's column, first line after those of `read`, lines, and first edge if any."""
+        lines, later = self._stack.lines, self._stack.lines[read].stop
+        found = [
+            (k, lines[f].start - later, f.predictors, self._first_edge.get(f, -1))
+            for k, f in enumerate(self._factors)
+            if read.name in f.parents and _is_compiled(f)
+        ]
+        return np.array(found, dtype=int).reshape(-1, 4)
 
     def adapt(self, raw: np.ndarray) -> None:
         """Its proposals follow the parameters by themselves."""
 
+    @np.errstate(all="ignore")
     def draw(self, raw: np.ndarray, rng: np.random.Generator) -> Points:
         if raw is not self._raw:
             self._move_to(raw, rng)
@@ -102,22 +136,23 @@ class FlexibleSampler:
 
     def _move_to(self, raw: np.ndarray, rng: np.random.Generator) -> None:
         """Find every predictor anew. The first time, also draw each cell from its own model."""
-        joint, points, first = self._joint, self._points, self._raw is None
-        self._raw, self._theta = raw, joint.scaled(raw)
-        coefficients = {}
-        for factor, lines in self._lines.items():
-            run, shift = self._run(factor), self._shifts.get(factor)
-            coefficients[factor] = np.hstack([factor.coefficients(run), np.zeros((len(lines), 1))])
-            predictors = self._linear[lines[0] : lines[-1] + 1]
-            for piece in joint.pieces(factor, points, joint.active[factor], shift):
-                predictors[:, piece.where] = factor.predictors_at(piece, run)
-            if first:
-                cells = points.values[factor.name]
-                if (chains := self._needed.get(factor)) is not None:
-                    cells[chains] = factor.draw(list(predictors[:, chains]), run, rng)
-                self._codes[factor.name] = factor.scores.codes(cells)
-        for readers in self._readers.values():
-            readers.move_to(coefficients)
+        stack, first = self._stack, self._raw is None
+        self._raw, self._theta = raw, self._joint.scaled(raw)
+        coefficients = stack.coefficients(self._theta)
+        self._edges = np.concatenate([[], *(f.edges(self._run(f)) for f in self._ordered)])
+        self._slopes = {
+            f: coefficients[stack.features_of[f], stack.lines[f].stop :].copy()
+            for f in self._needed
+        }
+        for factor, chains in self._needed.items() if first else ():
+            own = stack.predictors(self._codes[chains], coefficients[:, stack.lines[factor]])
+            drawn, codes = factor.draw_codes(list(own.T), self._run(factor), rng)
+            self._points.values[factor.name][chains] = drawn
+            self._codes[chains, self._factors.index(factor)] = codes
+        self._linear = stack.predictors(self._codes, coefficients)
+        for factor in filter(self._shifts.__contains__, self._factors):
+            shift = self._shifts[factor][self._points.rows]
+            self._linear[:, stack.lines[factor]] += np.outer(shift, factor.per_delta)
 
     def _run(self, factor: FlexibleFactor) -> np.ndarray:
         return self._theta[self._joint.slices[factor]]
@@ -139,95 +174,47 @@ class FlexibleSampler:
 
     def _ranks(self) -> Iterator[np.ndarray]:
         for factor, chains in self._needed.items():
-            yield self._codes[factor.name][chains] / len(factor.scores.values)
+            yield self._codes[chains, self._factors.index(factor)] / len(factor.scores.values)
 
-    @np.errstate(all="ignore")
     def _sweep(self, rng: np.random.Generator) -> None:
         for factor, chains in self._needed.items():
-            self._update(factor, chains, rng)
+            own = np.tile(self._linear[chains, self._stack.lines[factor]].T, _PROPOSALS)
+            drawn, codes = factor.draw_codes(list(own), self._run(factor), rng)
+            # The heaviest candidate is then drawn in proportion to its likelihood.
+            luck = -np.log(rng.standard_exponential((1 + _PROPOSALS, len(chains))))
+            self._choose(factor, drawn, codes, luck)
 
-    def _update(self, factor: FlexibleFactor, chains: np.ndarray, rng: np.random.Generator) -> None:
-        name, cells = factor.name, self._points.values[factor.name]
-        own = np.tile(self._linear[self._lines[factor][:, None], chains], _PROPOSALS)
-        drawn, coded = factor.draw_codes(list(own), self._run(factor), rng)
-        candidates = np.concatenate([cells[chains], drawn]).reshape(-1, len(chains))
-        codes = np.concatenate([self._codes[name][chains], coded]).reshape(candidates.shape)
-        moved = self._moved(readers := self._readers[factor], name, chains, codes)
-        weights = self._other_weights(name, chains, candidates)
-        weights += self._later_weights(readers, chains, moved)
-        weights[~np.isfinite(weights)] = IMPOSSIBLE
-
-        cumulative = np.exp(weights - weights.max(axis=0)).cumsum(axis=0)
-        chosen = (cumulative[:-1] < rng.random(len(chains)) * cumulative[-1]).sum(axis=0)
-        each = np.arange(len(chains))
-        cells[chains], self._codes[name][chains] = candidates[chosen, each], codes[chosen, each]
-        self._linear[readers.lines[:, None], chains] = moved[:, chosen, each]
-
-    def _moved(
-        self, readers: _Readers, name: str, chains: np.ndarray, codes: np.ndarray
-    ) -> np.ndarray:
-        """(predictor, candidate, chain). Only the terms of the updated column are worked out."""
-        moved = self._linear[readers.lines[:, None, None], chains]
-        if not readers.terms:
-            return moved.repeat(len(codes), axis=1)
-        at = _At(self._codes, repeated := np.tile(chains, len(codes)))
-        at[name], rows = codes.ravel(), self._points.rows[repeated]
-        x = np.vstack([multiplied(t, own.features(at, rows)) for t, own in readers.terms.items()])
-        change = (readers.slopes @ x).reshape(-1, *codes.shape)
-        change += moved - change[:, :1]
-        return change
-
-    def _later_weights(
-        self, readers: _Readers, chains: np.ndarray, moved: np.ndarray
-    ) -> np.ndarray:
-        """(candidate, chain): the log-likelihood of the later columns."""
-        total = np.zeros(moved.shape[1:])
-        for group in readers.groups:
-            count = len(group) * len(self._lines[group[0]])
-            total += self._log_likelihood(group, chains, moved[:count])
-            moved = moved[count:]
-        return total
-
-    def _log_likelihood(
-        self, group: list[FlexibleFactor], chains: np.ndarray, moved: np.ndarray
-    ) -> np.ndarray:
-        first, candidates = group[0], moved.shape[1]
-        predictors = list(moved.reshape(len(self._lines[first]), -1))
-        y = np.array([self._response(factor, chains) for factor in group])
-        if isinstance(first, CumulativeFactor):
-            edges = [cast(CumulativeFactor, f).edges(self._run(f)) for f in group]
-            ends = [[e[k + up] for e, k in zip(edges, y, strict=True)] for up in (0, 1)]
-            logp = interval_kernel()(*np.tile(ends, candidates).reshape(2, -1), *predictors)[0]
-        else:
-            logp = first.logp(np.tile(y, candidates).ravel(), predictors, self._run(first))
-        active = np.array([self._active[factor][chains] for factor in group])[:, None]
-        return np.where(active, logp.reshape(len(group), candidates, -1), 0.0).sum(axis=0)
-
-    def _response(self, factor: FlexibleFactor, chains: np.ndarray) -> np.ndarray:
-        if traits.is_coded(factor.family):
-            return self._codes[factor.name][chains]
-        return self._points.values[factor.name][chains]
-
-    def _other_weights(self, name: str, chains: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-        """The likelihood of any missingness model that reads the column."""
-        factors = [factor for factor in self._others if name in factor.reads]
-        if not factors:
-            return np.zeros(candidates.shape)
-        repeated = np.repeat(chains, len(candidates))
-        values = {other: cells[repeated] for other, cells in self._points.values.items()}
-        points = Points(self._points.rows[repeated], values | {name: candidates.T.ravel()})
-        assert self._raw is not None
-        return self._joint.density(points, factors)(self._raw).reshape(len(chains), -1).T.copy()
-
-
-class _At(dict[str, np.ndarray]):
-    """Some chains of each array, taken when first asked for."""
-
-    def __init__(self, arrays: dict[str, np.ndarray], chains: np.ndarray) -> None:
-        self._arrays, self._chains = arrays, chains
-
-    def __missing__(self, name: str) -> np.ndarray:
-        return self.setdefault(name, self._arrays[name][self._chains])
+    def _choose(
+        self, factor: FlexibleFactor, drawn: np.ndarray, coded: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """`weights`, (candidate, chain), gain the log-likelihood of the later columns."""
+        stack, chains, column = self._stack, self._needed[factor], self._factors.index(factor)
+        cells = self._points.values[factor.name]
+        candidates = np.concatenate([cells[chains], drawn]).reshape(weights.shape)
+        if others := self._others[factor]:
+            repeated = np.repeat(chains, len(candidates))
+            values = {name: each[repeated] for name, each in self._points.values.items()}
+            values[factor.name] = candidates.T.ravel()
+            density = self._joint.density(
+                Points(self._points.rows[repeated], values), others, self._shifts
+            )
+            assert self._raw is not None
+            weights += density(self._raw).reshape(len(chains), -1).T
+        chosen = flexible_loops.choose(
+            column,
+            chains,
+            np.concatenate([self._codes[chains, column], coded]).reshape(weights.shape),
+            weights,
+            stack.parts[stack.features_of[factor]],
+            stack.table,
+            self._slopes[factor],
+            self._readers[factor],
+            self._edges,
+            self._active,
+            self._codes,
+            self._linear,
+        )
+        cells[chains] = candidates[chosen, np.arange(len(chains))]
 
 
 def _sweeps_to_forget(path: np.ndarray) -> int:

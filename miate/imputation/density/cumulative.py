@@ -97,10 +97,14 @@ class CumulativeFactor(FlexibleFactor):
         both[0], both[1, self.spread_columns] = run[: self.width], run[self.spread]
         return both
 
+    @property
+    def per_delta(self) -> np.ndarray:
+        return np.array([PROBIT_PER_LOGIT, 0])
+
     def predictors_at(self, piece: Piece, run: np.ndarray) -> list[np.ndarray]:
         mean, log_spread = (piece.linear(row) for row in self.coefficients(run))
-        if piece.offset is not None:  # a delta in log odds
-            mean = mean + PROBIT_PER_LOGIT * piece.offset
+        if piece.offset is not None:
+            mean = mean + self.per_delta[0] * piece.offset
         return [mean, log_spread]
 
     def logp(self, y: np.ndarray, predictors: Sequence[np.ndarray], run: np.ndarray) -> np.ndarray:

@@ -125,6 +125,11 @@ class FlexibleFactor(Factor):
         start = np.array(self.conditional.start)
         return start if len(start) == self.size else np.zeros(self.size)
 
+    @property
+    def per_delta(self) -> np.ndarray:
+        """How far a delta of one in the log odds moves each predictor."""
+        return np.ones(self.predictors)
+
     def draw_codes(
         self, predictors: Sequence[np.ndarray], run: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:

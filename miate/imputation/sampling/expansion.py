@@ -27,6 +27,8 @@ from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Density, Joint
 from miate.imputation.density.scores import Information, gradient, information
 
+#: The name of an expansion's root in the graph.
+ROOT = "expansion_root"
 _DRAWS, _MOST_ROUNDS, _ROWS_AT_ONCE = 64, 8, 10_000
 
 

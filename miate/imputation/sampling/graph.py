@@ -1,8 +1,7 @@
 """The PyMC model: priors as random variables, and the observed-data likelihood as a potential."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from types import SimpleNamespace
 from typing import Any
 
@@ -17,14 +16,14 @@ from miate.errors import MiateError
 from miate.imputation.cells.components import CONTINUOUS, Components
 from miate.imputation.density import parameters as variables
 from miate.imputation.density.cumulative import CumulativeFactor, interval_logp
-from miate.imputation.density.factors import Block, Factor
+from miate.imputation.density.factors import Block, Factor, Piece
 from miate.imputation.density.joint import Density, Joint, Points, Segments
 from miate.imputation.density.kernels import symbolic_logp
 from miate.imputation.density.priors import named_prior_logp
 from miate.imputation.families import Normal
 from miate.imputation.families.base import Tensor
 from miate.imputation.families.special import HALF_LOG_TAU
-from miate.imputation.sampling.expansion import Expansion, added, certain_density
+from miate.imputation.sampling.expansion import ROOT, Expansion, certain_density
 from miate.imputation.sampling.free_variables import LATENT, LATENT_DIMENSION, free_variable
 from miate.imputation.sampling.integration import Integration
 
@@ -76,6 +75,20 @@ def _with_named_priors(factor: Factor, name: str, dim: str) -> Tensor:
     )
 
 
+def _kind_of_density(piece: Piece) -> Hashable:
+    """Equal for pieces whose densities are one function of vectors."""
+    factor = piece.factor
+    if isinstance(factor, CumulativeFactor):
+        return CumulativeFactor
+    return piece.first if factor.family.parameters else (factor.kernels, factor.predictors)
+
+
+def _logp(factor: Factor, arguments: Sequence[Tensor]) -> Tensor:
+    if isinstance(factor, CumulativeFactor):
+        return interval_logp(*arguments)
+    return symbolic_logp(factor.family, arguments[0], arguments[1:])
+
+
 class _Builder:
     def __init__(self, integration: Integration) -> None:
         self.joint: Joint = integration.cover.components.joint
@@ -96,8 +109,8 @@ class _Builder:
             if len(cover.components):
                 points = cover.points()
                 total += self._likelihood(_Block(points, {}, self._data(points.log_weight)))
-            if expansions := [*filter(None, [integration.mode.expansion, *integration.expansions])]:
-                total += self._expanded(reduce(added, expansions), raw)
+            if integration.expansion is not None:
+                total += self._expanded(integration.expansion, raw)
             if len(integration.latent):
                 total += self._likelihood(self._sampled_block(integration.latent))
             pm.Potential("likelihood", total)
@@ -122,34 +135,37 @@ class _Builder:
 
     def _expanded(self, expansion: Expansion, raw: Tensor) -> Tensor:
         away = raw - self._data(expansion.centre)
-        squares = pt.sqr(pt.dot(away, self._data(expansion.root))).sum()
+        squares = pt.sqr(pt.dot(away, pytensor.shared(expansion.root, ROOT, borrow=True))).sum()
         return pt.dot(self._data(expansion.gradient), away) - 0.5 * squares
 
     def _exact_terms(self, density: Density) -> Iterator[Tensor]:
         """The log-likelihood at points that have nothing to sum over, by factor and group."""
-        points, rows = density.points, density.points.rows
+        block, alike = _Block(density.points, {}, 0.0), dict[Hashable, list[Piece]]()
         for piece in density.pieces:
-            factor, scaling = piece.factor, piece.factor.scaling
-            if type(factor.family) is not Normal:
-                at = np.arange(len(rows))[piece.where]
-                yield self._total(
-                    self._logp(factor, piece.group, _Block(points, {}, 0.0), at), piece.rows
-                )
-                continue
-            # Sufficient statistics: the triangular factor keeps every sum of squared residuals.
-            known = scaling.row_offset[piece.rows] + scaling.varying_pinned @ piece.varying
-            columns = scaling.rows[piece.rows], piece.varying.T @ scaling.varying_loadings
-            weights = self.joint.weights(piece.rows)
-            rooted = np.column_stack([*columns, piece.y - known]) * np.sqrt(weights)[:, None]
-            triangle: Any = np.linalg.qr(rooted, mode="r")
-            end = piece.first + factor.width
-            fitted = pt.dot(self._data(triangle[:, :-1]), self._theta[np.arange(piece.first, end)])
-            squares, log_sigma = (
-                pt.sqr(self._data(triangle[:, -1]) - fitted).sum(),
-                self._theta[end],
-            )
-            count = self._data(weights.sum())
-            yield -0.5 * squares * pt.exp(-2 * log_sigma) - count * (log_sigma + HALF_LOG_TAU)
+            if type(piece.factor.family) is Normal:
+                yield self._by_sufficient_statistics(piece)
+            else:
+                alike.setdefault(_kind_of_density(piece), []).append(piece)
+        # Each kind is written once, since the time to compile grows with the graph.
+        for pieces in alike.values():
+            places = np.arange(len(block.points))
+            each = (self._arguments(p.factor, p.group, block, places[p.where]) for p in pieces)
+            joined = [pt.concatenate(x) if x[1:] else x[0] for x in zip(*each, strict=True)]
+            rows = np.concatenate([piece.rows for piece in pieces])
+            yield self._total(_logp(pieces[0].factor, joined), rows)
+
+    def _by_sufficient_statistics(self, piece: Piece) -> Tensor:
+        """Of a normal regression. The triangular factor keeps every sum of squared residuals."""
+        scaling, weights = piece.factor.scaling, self.joint.weights(piece.rows)
+        known = scaling.row_offset[piece.rows] + scaling.varying_pinned @ piece.varying
+        columns = scaling.rows[piece.rows], piece.varying.T @ scaling.varying_loadings
+        rooted = np.column_stack([*columns, piece.y - known]) * np.sqrt(weights)[:, None]
+        triangle: Any = np.linalg.qr(rooted, mode="r")
+        end = piece.first + piece.factor.width
+        fitted = pt.dot(self._data(triangle[:, :-1]), self._theta[np.arange(piece.first, end)])
+        squares, log_sigma = pt.sqr(self._data(triangle[:, -1]) - fitted).sum(), self._theta[end]
+        count = self._data(weights.sum())
+        return -0.5 * squares * pt.exp(-2 * log_sigma) - count * (log_sigma + HALF_LOG_TAU)
 
     def _sampled_block(self, components: Components) -> _Block:
         size, (first, latent_size) = len(components), _latent_positions(components)
@@ -219,7 +235,7 @@ class _Builder:
             applies = applies if levels is None else applies & (levels == level)
             if applies.any():
                 at, copy_of = self._distinct(factor, block, np.flatnonzero(applies))
-                parts.append(self._logp(factor, group, block, at))
+                parts.append(_logp(factor, self._arguments(factor, group, block, at)))
                 source[applies] = used + copy_of
                 used += len(at)
         if len(parts) == 1 and np.array_equal(source, everywhere):
@@ -245,11 +261,12 @@ class _Builder:
             key = pd.factorize(key * len(levels) + codes)[0]
         return at[np.flatnonzero(np.diff(np.maximum.accumulate(key), prepend=-1))], key
 
-    def _logp(self, factor: Factor, group: int, block: _Block, at: np.ndarray) -> Tensor:
+    def _arguments(self, factor: Factor, group: int, block: _Block, at: np.ndarray) -> list[Tensor]:
+        """Those of its density at these points: the response, its predictors and parameters."""
         scaling, rows = factor.scaling, block.points.rows[at]
         values = {name: block.points.values[name][at] for name in factor.reads}
         if isinstance(factor, CumulativeFactor):
-            return self._cumulative_logp(factor, Points(rows, values))
+            return self._cumulative_arguments(factor, Points(rows, values))
         for name in filter(block.sampled.__contains__, factor.reads):
             whole = len(at) == len(block.points)
             values[name] = block.sampled[name] if whole else block.sampled[name][self._data(at)]
@@ -284,10 +301,9 @@ class _Builder:
             arguments.append(eta)
         arguments += [self._theta[k] for k in range(start + factor.width, first + factor.run)]
 
-        y = self._as_tensor(factor.response_at(rows, values))
-        return symbolic_logp(factor.family, y, arguments)
+        return [self._as_tensor(factor.response_at(rows, values)), *arguments]
 
-    def _cumulative_logp(self, factor: CumulativeFactor, points: Points) -> Tensor:
+    def _cumulative_arguments(self, factor: CumulativeFactor, points: Points) -> list[Tensor]:
         (piece,) = self.joint.pieces(factor, points, self.joint.active[factor])
         first, (mean, spread, *_) = piece.first, factor.blocks(piece, np.zeros(factor.size))
 
@@ -301,7 +317,7 @@ class _Builder:
         slopes = pt.exp(self._theta[first + np.arange(factor.slopes.start, factor.slopes.stop)])
         edges = pt.dot(slopes, self._data(factor.ramps(needed))) + self._data(factor.beyond(needed))
         below, above = (edges[self._data(index)] for index in edge_of.reshape(2, -1))
-        return interval_logp(below, above, linear(mean), linear(spread))
+        return [below, above, linear(mean), linear(spread)]
 
     def _as_tensor(self, values: Any) -> Tensor:
         return self._data(values) if isinstance(values, np.ndarray) else values

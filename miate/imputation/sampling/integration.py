@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import special
@@ -13,7 +14,7 @@ from miate.imputation.cells.gauss_rules import tailored
 from miate.imputation.cells.quadrature import MOST_INTEGRATED, Cover
 from miate.imputation.density.joint import Joint
 from miate.imputation.density.scores import gradient
-from miate.imputation.sampling.expansion import Expansion, expand_continuous, expand_summed
+from miate.imputation.sampling.expansion import Expansion, added, expand_continuous, expand_summed
 from miate.imputation.sampling.mode import Mode
 
 _HERMITE_SIZES = (3, 5, 9)
@@ -48,6 +49,12 @@ class Integration:
     expansions: tuple[Expansion, ...] = ()
     #: Which rows of the table are not expanded for their sheer number. None is all.
     exact: np.ndarray | None = None
+
+    @cached_property
+    def expansion(self) -> Expansion | None:
+        """The likelihood of all the expanded rows."""
+        parts = [*filter(None, [self.mode.expansion, *self.expansions])]
+        return reduce(added, parts) if parts else None
 
     @property
     def expanded_rows(self) -> int:

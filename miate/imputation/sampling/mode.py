@@ -1,6 +1,7 @@
 """The posterior mode and the curvature there, which place the cells and precondition NUTS."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, compress
@@ -20,7 +21,7 @@ from miate.imputation.density.scores import Information, gradient, information
 from miate.imputation.sampling.expansion import Expansion, exact_in_gibbs_rows, expand_gibbs
 
 _MOST_ITERATIONS, _LONGEST_STEP = 30, 1.5
-_MOST_MISSING = 0.98
+_MOST_MISSING, _LEAST_CURVATURE = 0.98, 0.04
 _DRAWS = 8
 # A scale or shape this many e-folds from the column's own means that nothing is left to chance.
 _DEGENERATE = 9
@@ -129,8 +130,12 @@ class _Densities:
 
 def covariance_root(complete: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """A root of the inverse of `complete - missing`, made positive definite where it is not."""
+    identity = np.eye(len(complete))
+    with suppress(linalg.LinAlgError):  # Where neither limit binds, this is ten times as quick.
+        linalg.cholesky(complete - missing / _MOST_MISSING - _LEAST_CURVATURE * identity)
+        return linalg.solve_triangular(linalg.cholesky(complete - missing), identity)
     curvature, axes = linalg.eigh(complete)
-    whiten = axes / np.sqrt(np.maximum(np.abs(curvature), 0.04))
+    whiten = axes / np.sqrt(np.maximum(np.abs(curvature), _LEAST_CURVATURE))
     fraction, turn = linalg.eigh(whiten.T @ missing @ whiten)
     return whiten @ turn / np.sqrt(np.maximum(np.abs(1 - fraction), 1 - _MOST_MISSING))
 

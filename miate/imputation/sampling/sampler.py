@@ -69,7 +69,7 @@ def sample(
     progress: Progress,
 ) -> tuple[Draws, Convergence]:
     mode = integration.mode
-    target = Target(model, mode.raw, mode.root)
+    target = Target(model, mode.raw, mode.root, integration.expansion)
     only_parameters = not target.has_latent_cells
     tune, draws = _SHORT if only_parameters else _LONG
     length = max(draws, 2 * draws // request.chains)

@@ -10,12 +10,14 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
+from scipy import linalg
 
 from miate.errors import MiateError
 from miate.imputation.backend.executable import Executable
 from miate.imputation.backend.fallback import Fallback
 from miate.imputation.backend.program import Program
 from miate.imputation.families.base import Tensor
+from miate.imputation.sampling.expansion import ROOT, Expansion
 from miate.imputation.sampling.free_variables import LATENT
 from miate.support.guest import ONE_AT_A_TIME
 
@@ -27,10 +29,25 @@ class Target:
     """The density of a position: whitened parameters, then the latent cells if there are any.
 
     The parameters are `centre + root @ position[:size]`, which amounts to a dense mass matrix.
+    Given the model's `expansion`, the axes are turned to its own, so that it needs no matrix.
     """
 
-    def __init__(self, model: pm.Model, centre: np.ndarray, root: np.ndarray) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        centre: np.ndarray,
+        root: np.ndarray,
+        expansion: Expansion | None = None,
+    ) -> None:
         self.centre, self.root, self.size = centre, root, len(centre)
+        # Its squares as a polynomial in each coordinate of the position.
+        self._squares = np.zeros((3, self.size))
+        if expansion is not None:
+            moved = expansion.root.T @ root
+            there = (centre - expansion.centre) @ expansion.root
+            self._squares[2], axes = linalg.eigh(moved.T @ moved)
+            self._squares[0, 0], self._squares[1] = there @ there, 2 * there @ moved @ axes
+            self.root = root @ axes
         continuous = model.value_vars
         sizes = tuple(value.type.shape[0] for value in continuous)
         self.dimension = sum(sizes)
@@ -42,26 +59,31 @@ class Target:
         self._function: Callable[..., list[np.ndarray]]
         try:
             with ONE_AT_A_TIME:
-                self._executable = self._compile(logp, continuous, sizes)
+                self._executable = self._compile(logp, continuous, sizes, expansion is not None)
             self._function = self._executable.instance()
             self._function(origin)
         except MemoryError:
             raise
         except Exception as error:
-            position, outputs = _whitened(logp, continuous, centre, root)
+            position, outputs = _whitened(logp, continuous, centre, self.root, 0 * self._squares)
             self._executable, self._function = None, Fallback([position], outputs, [origin], error)
 
-    def _compile(self, logp: Tensor, continuous: Sequence[Tensor], sizes: Hashable) -> Executable:
+    def _compile(
+        self, logp: Tensor, continuous: Sequence[Tensor], sizes: Hashable, is_turned: bool
+    ) -> Executable:
         data = [v for v in graph_inputs([logp]) if isinstance(v, SharedVariable)]
         signature = sizes, Program(continuous, [logp], data).signature
         if (program := _PROGRAMS.pop(signature, None)) is None:
-            centre, root = pt.dvector(), pt.dmatrix()
-            position, outputs = _whitened(logp, continuous, centre, root)
-            program = Program([position], outputs, [centre, root, *data])
+            given = pt.dvector(), pt.dmatrix(), pt.dmatrix()
+            position, outputs = _whitened(logp, continuous, *given)
+            program = Program([position], outputs, [*given, *data])
         _PROGRAMS[signature] = program
         if len(_PROGRAMS) > _MOST_CACHED:
             del _PROGRAMS[next(iter(_PROGRAMS))]
-        values = [self.centre, self.root, *(v.get_value(borrow=True) for v in data)]
+        values = [self.centre, self.root, self._squares] + [
+            np.zeros((self.size, 1)) if is_turned and v.name == ROOT else v.get_value(borrow=True)
+            for v in data
+        ]
         return Executable(program, values, [np.zeros(self.dimension)])
 
     def for_thread(self) -> "Target":
@@ -94,7 +116,7 @@ class Target:
 
 
 def _whitened(
-    logp: Tensor, continuous: Sequence[Tensor], centre: Tensor, root: Tensor
+    logp: Tensor, continuous: Sequence[Tensor], centre: Tensor, root: Tensor, squares: Tensor
 ) -> tuple[Tensor, list[Tensor]]:
     """A position, and of that: `logp`, its gradient, and a sum that is finite if both are.
 
@@ -109,5 +131,6 @@ def _whitened(
         for value, start, end in zip(continuous, [0, *ends[:-1]], ends, strict=True)
     }
     logp = graph_replace(logp, {value: part.astype(value.dtype) for value, part in parts.items()})
+    logp -= 0.5 * (squares[0] + (squares[1] + squares[2] * position[:size]) * position[:size]).sum()
     gradient = pt.grad(logp, position)
     return position, [logp, gradient, logp + gradient.sum()]

@@ -35,23 +35,27 @@ def joint():
     return unwrap(model).joint
 
 
-def test_candidates_are_weighed_by_the_later_conditionals(joint):
+@pytest.mark.parametrize("shifted", [False, True])
+def test_candidates_are_weighed_by_the_later_conditionals(joint, shifted):
     rng = np.random.default_rng(2)
-    sampler = FlexibleSampler(lay_out(joint)[1], copies=2)
+    shifts = {f: rng.normal(size=300) for f in joint.factors if shifted}
+    sampler = FlexibleSampler(lay_out(joint)[1], copies=2, shifts=shifts)
     for _ in range(2):  # Sweeps must keep the predictors up to date, and so must new parameters.
-        points = sampler.draw(raw := rng.normal(0, 0.1, joint.size), rng)
-    assert max(len(group) for r in sampler._readers.values() for group in r.groups) >= 3
+        sampler.draw(raw := rng.normal(0, 0.1, joint.size), rng)
     for factor, chains in sampler._needed.items():
-        name, readers = factor.name, sampler._readers[factor]
-        values = {column: cells[chains] for column, cells in points.values.items()}
-        candidates = np.array([values[name], rng.choice(factor.scores.values, len(chains))])
+        name, rows = factor.name, sampler._points.rows[chains]
+        values = {column: cells[chains] for column, cells in sampler._points.values.items()}
+        drawn = rng.choice(factor.scores.values, len(chains))
         later = [other for other in joint.factors if name in other.parents]
-        expected = [
-            joint.density(Points(points.rows[chains], values | {name: cells}), later)(raw)
-            for cells in candidates
-        ]
-        moved = sampler._moved(readers, name, chains, factor.scores.codes(candidates))
-        assert sampler._later_weights(readers, chains, moved) == pytest.approx(np.array(expected))
+        present, proposed = (
+            joint.density(Points(rows, values | {name: cells}), later, shifts)(raw)
+            for cells in (values[name], drawn)
+        )
+        weights = np.zeros((2, len(chains)))
+        sampler._choose(factor, drawn, factor.scores.codes(drawn), weights)
+        assert weights[1] - weights[0] == pytest.approx(proposed - present, abs=1e-8)
+        heavier = np.where(weights[1] > weights[0], drawn, values[name])
+        assert np.array_equal(sampler._points.values[name][chains], heavier)
 
 
 def test_codes_follow_the_values_and_not_the_rows(joint):

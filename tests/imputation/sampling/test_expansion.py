@@ -6,6 +6,7 @@ from tables import QUIET, ROLES
 
 import miate
 from miate.imputation.sampling.expansion import Expansion, added
+from miate.imputation.sampling.target import Target
 from miate.support.wrapper import unwrap
 
 
@@ -37,3 +38,17 @@ def test_two_expansions_about_different_centres_add_up():
         return away @ expansion.gradient - 0.5 * ((away @ expansion.root) ** 2).sum(axis=1)
 
     assert np.ptp(heights(added(one, other)) - heights(one) - heights(other)) < 1e-10
+
+
+@pytest.mark.filterwarnings("ignore::miate.MiateWarning")
+def test_turning_the_axes_leaves_the_density_as_it_is():
+    data = miate.datasets.simulate("a", 200, 1)
+    data.loc[::5, "x1"] = None
+    model = unwrap(miate.causal_model(data, **ROLES, imputation="flexible"))
+    size, mode = model.joint.size, model.mode
+    plain = Target(model.pymc_model, np.zeros(size), np.eye(size))
+    turned = Target(model.pymc_model, mode.raw, mode.root, model.integration.expansion)
+    for position in np.random.default_rng(1).normal(size=(3, size)):
+        (logp, gradient), expected = turned(position), plain(turned.parameters(position))
+        assert logp == pytest.approx(expected[0], rel=1e-12)
+        assert gradient == pytest.approx(expected[1] @ turned.root)
