@@ -7,7 +7,7 @@ from tables import ROLES
 
 import miate
 from miate.imputation.density.parameters import to_posterior
-from miate.imputation.sampling.integration import Integration, distortion, is_accurate
+from miate.imputation.sampling.integration import Integration, distortion
 from miate.imputation.sampling.sampler import Request, sample
 from miate.support.compat import container
 from miate.support.progress import Progress
@@ -25,14 +25,13 @@ def as_idata(model, raw):
     return container({"posterior": to_posterior(unwrap(model).joint, raw)})
 
 
-def test_sound_draws_are_taken_though_the_bound_on_the_error_fails(model):
+def test_sound_draws_are_taken_though_the_bound_on_the_error_fails(model, monkeypatch):
     plain, request = unwrap(model), Request(tune=200, draws=600, cores=1)
     rng = np.random.default_rng(1)
     raw = sample(plain.pymc_model, plain.integration, request, rng, Progress(False))[0].raw
-    # The bound rests on 16 draws, and fails for about half of the ways to choose them.
-    runs = (raw[:, first:] for first in range(30))
-    doubted = next(run for run in runs if not is_accurate(plain.integration, run))
-    assert miate.Fit(model, as_idata(model, doubted)).convergence.ok
+    # The bound rests on 16 draws, so it can fail by chance.
+    monkeypatch.setattr("miate.imputation.fitted.is_accurate", lambda *_: False)
+    assert miate.Fit(model, as_idata(model, raw)).convergence.ok
 
 
 def tilted(model, monkeypatch, tilt):
