@@ -18,8 +18,10 @@ if TYPE_CHECKING:  # The list of public names, for editors and for `__getattr__`
     from miate.analyses.effects.estimators import AIPW, IPW, Regression
     from miate.analyses.effects.matching import Matching
     from miate.analyses.effects.targeting import TMLE
+    from miate.analyses.interventions.mediation import Mediation
     from miate.analyses.regression.estimator import GLM
     from miate.api import analyze, causal_model, estimate, impute, pool, regress
+    from miate.data.exposures import Dose, OverTime
     from miate.data.survival_outcome import Survival
     from miate.diagnostics.tipping import Sensitivity
     from miate.errors import MiateError, MiateWarning

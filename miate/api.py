@@ -71,7 +71,7 @@ def estimate(
     Args:
         data: A pandas or polars DataFrame, or the path of a file.
         outcome: The outcome's column, or a `Survival` for a time to an event.
-        treatment: A column with a level for each arm.
+        treatment: A column with a level for each arm, a `Dose`, or an `OverTime`.
         confounders: Column names, or a formula's right-hand side.
         treated: Of two levels, the treated one; needed unless they are 0/1, false/true or no/yes.
             Of more, the arm that is the population of estimand="ATT".

@@ -192,14 +192,17 @@ class Result(Wrapper[Answer], Displayed):
         """
         return design_effects(self._plain, means)
 
-    def curves(self, estimator: str | None = None) -> "Curves":
+    def curves(self, estimator: str | None = None) -> "Curves | Predictions":
         """For a `Survival` outcome: each arm's adjusted risk over time, and the differences.
+        For a `Dose`: the mean outcome at each dose. Both have simultaneous bands.
 
-        They come from the same imputed data sets, by "aipw" if the result has it.
+        They come from the same imputed data sets: by "aipw" if the result has it, and for a dose
+        by the first estimator.
         """
         from miate.analyses.survival.curves import curves_of
 
-        return curves_of(self._plain, estimator)
+        own = (part.curves(self._plain, estimator) for part in self._plain.parts)
+        return next(filter(None, own), None) or curves_of(self._plain, estimator)
 
     def contrast(
         self,

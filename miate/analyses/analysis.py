@@ -9,6 +9,7 @@ from miate.analyses.effects.effect_needs import effect_needs
 from miate.analyses.part import Part
 from miate.data.roles import Roles
 from miate.data.table import Table
+from miate.errors import MiateError
 from miate.seams.needs import Needs, Relation
 
 
@@ -21,6 +22,13 @@ class Estimator:
     name: str | None
     #: Estimators with the same key share one `Part`.
     _part_key: ClassVar[str | None] = None
+    #: Whether it estimates an effect, and so takes the roles and the scale.
+    _is_causal: ClassVar[bool] = False
+
+    @property
+    def _mediators(self) -> tuple[str, ...]:
+        """The columns that it takes to lie between the treatment and the outcome."""
+        return ()
 
     @property
     def _label(self) -> str:
@@ -89,6 +97,23 @@ class Analysis:
         if self.roles is not None:
             return effect_needs(self.roles)
         return Needs(self.relations, subgroups=self.by)
+
+    @property
+    def is_causal(self) -> bool:
+        return any(estimator._is_causal for estimator in self.estimators.values())
+
+    @property
+    def mediators(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(n for e in self.estimators.values() for n in e._mediators))
+
+    def roles_for(self, estimator: Estimator) -> Roles:
+        if self.roles is None:
+            raise MiateError(
+                f"The estimator {estimator.name or estimator._label!r} needs an outcome, a "
+                "treatment and confounders. Name them, or use Mean, Proportion, Quantile, GLM or "
+                "a function of your own."
+            )
+        return self.roles
 
     def reads_any_column(self, label: str) -> bool:
         return self.estimators[label]._columns(self) is None

@@ -10,6 +10,8 @@ from miate.analyses.effects.balancing import Balancing
 from miate.analyses.effects.estimators import AIPW, IPW, Regression
 from miate.analyses.effects.matching import Matching
 from miate.analyses.effects.targeting import TMLE
+from miate.analyses.interventions.g_method import GMethod
+from miate.analyses.interventions.mediation import Mediation
 from miate.analyses.regression.estimator import GLM, RegressionModel
 from miate.errors import MiateError, suggest
 
@@ -18,7 +20,16 @@ BY_NAME: dict[str, Estimator] = {estimator._label: estimator for estimator in _N
 #: Those that can be saved, and written on the command line.
 BUILT_IN: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (*map(type, _NAMED), Mean, Proportion, Quantile, GLM, RegressionModel)
+    for kind in (
+        *map(type, _NAMED),
+        Mean,
+        Proportion,
+        Quantile,
+        GLM,
+        RegressionModel,
+        Mediation,
+        GMethod,
+    )
 }
 
 

@@ -1,6 +1,6 @@
 """Pooled estimates with the plan that gave them: all that a part's checks and tables may read."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,7 +8,7 @@ import pandas as pd
 
 from miate.analyses.part import Part
 from miate.analyses.plan import Kind, Plan
-from miate.display.check import NotApplicable
+from miate.display.check import Check, NotApplicable
 from miate.display.names import plain_names, with_labels_in
 from miate.display.rounding import interval_text, places_for, ratio_places
 from miate.errors import MiateError
@@ -60,6 +60,11 @@ class Findings(Pooled):
         if (part := self.plan.part(kind)) is None:
             raise NotApplicable(lacking)
         return self.plan, part
+
+    def own_check(self, usual: Callable[..., Check]) -> Callable[..., Check] | None:
+        """The check that a part has in place of the `usual` one of that name."""
+        own = (part.checks().get(usual.__name__) for part in self.parts)
+        return next((check for check in own if check not in (None, usual)), None)
 
     @property
     def measure(self) -> str:

@@ -94,6 +94,10 @@ class Part:
         """Table 1, over `m` imputed data sets."""
         return None
 
+    def curves(self, findings: Any, estimator: str | None) -> Any:
+        """What `Result.curves` returns, if it has a curve of its own."""
+        return None
+
     def figures(self, findings: Any) -> Iterable[tuple[str, Drawing]]:
         """Each with its caption."""
         return ()

@@ -208,7 +208,8 @@ def _encoded(analysis: Analysis, source: Table) -> Table:
     if roles := analysis.roles:
         table = with_follow_up(table, roles.survival) if roles.survival else table
         table = including(table, [roles.outcome, roles.treatment])
-        table = with_arms(table, roles.treatment, analysis.treated, analysis.reference)
+        if roles.arms:
+            table = with_arms(table, roles.arms, analysis.treated, analysis.reference)
     table = including(table, analysis.columns)
     raise_all(
         [

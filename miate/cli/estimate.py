@@ -51,7 +51,12 @@ _PARAMETERS = [
     *section(
         "Question",
         flag("--outcome", "COLUMN", "The outcome."),
-        flag("--treatment", "COLUMN", "A column with a level for each arm."),
+        flag(
+            "--treatment",
+            "COLUMN",
+            "A column with a level for each arm; or 'Dose(cigarettes, at=[0, 10])'; or "
+            "'OverTime({a0: [], a1: [cd4]}, regimes={never: [0, 0], always: [1, 1]})'.",
+        ),
         repeatable("--confounders", "TERMS", "A comma list, or a formula: 'age + log(income)'."),
         flag("--treated", "LEVEL", "Needed for two levels but 0/1 or no/yes; of more, the ATT's."),
         flag("--reference", "LEVEL", "The arm with which the others are compared."),
@@ -60,7 +65,8 @@ _PARAMETERS = [
             "--estimators",
             "LIST",
             "Any of regression, ipw, ipw_ht, aipw, matching, tmle and balancing, or calls such as "
-            "'Matching(matches=3)'. [default: regression, ipw, aipw, and matching where it can]",
+            "'Matching(matches=3)' and 'Mediation(job_seek)'. "
+            "[default: regression, ipw, aipw, and matching where it can]",
         ),
         choice("--estimand", "ATE ATT ATC ATO", "Whose effect. [default: ATE]"),
         choice("--scale", "difference ratio odds_ratio", "[default: difference]"),

@@ -15,6 +15,7 @@ from miate.cli import syntax
 from miate.cli.analysis_command import Flags
 from miate.cli.console import tell
 from miate.cli.declaration import declared
+from miate.data.exposures import Dose, OverTime
 from miate.data.survival_outcome import Survival
 from miate.errors import MiateError, require_count
 from miate.imputation.contract import DeclaredModel
@@ -39,6 +40,8 @@ _SAMPLER = ("draws", "tune", "chains", "cores", "target_accept")
 def estimate(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
     columns = {*map(str, data.columns), *_by_name(flags, "derived")}
     roles = _given(flags, _ROLES) | _terms(flags, ("confounders",), columns)
+    if (given := roles.get("treatment", "")) not in columns and "(" in given:
+        roles["treatment"] = syntax.call("--treatment", given, {"Dose": Dose, "OverTime": OverTime})
     if "status" in flags:
         roles["outcome"] = _survival(flags, roles.pop("event", None), columns)
     arguments = roles | _given(flags, _ANALYSIS)

@@ -97,6 +97,8 @@ def call(flag: str, text: str, classes: Mapping[str, Any]) -> Any:
                 return constant
             case ast.List(items) | ast.Tuple(items):
                 return tuple(map(value, items))
+            case ast.Dict(keys, items) if all(keys):
+                return dict(zip(map(value, filter(None, keys)), map(value, items), strict=True))
             case ast.UnaryOp(ast.USub(), inner) if isinstance(number := value(inner), int | float):
                 return -number
         raise malformed()

@@ -4,12 +4,15 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+from miate.data.exposures import Dose, OverTime
 from miate.data.survival_outcome import Survival
 from miate.errors import MiateError
 from miate.seams.needs import Terms
 
 # `Terms`, as a user may give them.
 Names = str | Iterable[Hashable]
+#: What may stand for a column in a role. Each is saved as its fields.
+RECORDS = (Survival, Dose, OverTime)
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,24 @@ class Roles:
     event: object = None
     #: If the outcome is a time to an event. `outcome` is then its time.
     survival: Survival | None = None
+    #: If the treatment is not one column of arms. `treatment` is then its first column.
+    exposure: Dose | OverTime | None = None
+    #: The columns through which the estimators trace the effect.
+    mediators: tuple[str, ...] = ()
+
+    @property
+    def arms(self) -> str | None:
+        """The column whose levels are the arms, if there are any."""
+        return None if self.exposure else self.treatment
+
+    @property
+    def times(self) -> tuple[tuple[str, Terms], ...]:
+        """Each treatment after the first, with the confounders newly measured before it."""
+        return self.exposure.treatments[1:] if isinstance(self.exposure, OverTime) else ()
+
+    @property
+    def treatments(self) -> tuple[str, ...]:
+        return self.treatment, *(name for name, _ in self.times)
 
     @property
     def outcome_columns(self) -> tuple[str, ...]:

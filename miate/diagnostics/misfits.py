@@ -132,6 +132,8 @@ def _working_formula(
     roles = answer.plan.analysis.roles if answer and answer.plan else model.purpose
     if not terms or roles is None or model.is_flexible:
         return {}
+    if set(roles.mediators).intersection(algebra.variables(algebra.join(*terms))):
+        return {}
     outcome, propensity, _ = formulas(roles)
     if factor.name == roles.outcome:
         return {"outcome_formula": algebra.join(outcome, *terms)}

@@ -44,8 +44,8 @@ def missingness(subject: Wrapper[DeclaredModel] | AnyFit | AnyResult) -> Check:
     frame = pd.DataFrame({"missing": listed, "rows": counts, "share": counts / n})
 
     groups = {"": np.ones(n, dtype=bool)}
-    if model.purpose is not None:
-        arms = with_passive(table)[model.purpose.treatment]
+    if model.purpose is not None and model.purpose.arms:
+        arms = with_passive(table)[model.purpose.arms]
         places = [f" in the {arms.show(code)!r} arm" for code in arms.distinct]
         places = places if len(places) > 2 else [" among the controls", " among the treated"]
         groups |= dict(zip(places, arms.values == arms.distinct[:, None], strict=True))

@@ -59,7 +59,8 @@ def _least(model: DeclaredModel, name: str, parameter: str) -> float:
 
 def _emptiest_arm(model: DeclaredModel, name: str) -> str | None:
     """The `arm=` that lacks the largest share of a column, if every row's arm is known."""
-    treatment = with_passive(model.table)[model.purpose.treatment] if model.purpose else None
+    arms = model.purpose and model.purpose.arms
+    treatment = with_passive(model.table)[arms] if arms else None
     if treatment is None or treatment.missing.any():
         return None
     missing, codes = model.table[name].missing, treatment.distinct

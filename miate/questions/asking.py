@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from miate.analyses.analysis import Analysis
 from miate.analyses.catalogue import read_estimators
-from miate.analyses.effects.method import Method
 from miate.analyses.effects.paper.sentences import WITHOUT_MATCHING
+from miate.analyses.interventions.g_method import generalised, methods_for
 from miate.analyses.plan import Plan
 from miate.data.blind_spots import blank_arm
 from miate.data.encode import add_columns
@@ -15,7 +15,14 @@ from miate.data.roles import Names, Roles, read_outcome
 from miate.data.table import Column, Table
 from miate.errors import MiateError, raise_all, require_one_column
 from miate.formulas.algebra import join
-from miate.formulas.covariates import covariates, read_roles, role_problems
+from miate.formulas.covariates import (
+    after_baseline,
+    covariates,
+    read_roles,
+    require_arms_for,
+    role_problems,
+    with_treatment,
+)
 from miate.formulas.derived import with_passive
 from miate.imputation.contract import DeclaredModel
 from miate.imputation.declaring.passive import through_sources
@@ -36,12 +43,15 @@ def prepare(
     The model has the terms of the estimators' own formulas too.
     """
     options = taken(arguments, "estimand", "scale", "trim", "outcome_model")
+    if estimators is not DEFAULT_ESTIMATORS:
+        asked = Analysis(read_estimators(estimators))
+        estimators, arguments["mediators"] = list(asked.estimators.values()), asked.mediators
     declaration = declare_effect(data, **arguments)
     roles, wanted = declaration.needs.purpose, dict[str, Terms]()
     table = with_passive(declaration.table)
     analysis = _read(table, estimators, roles, roles.event, by=roles.by, **options)
     _require_use_for_treated(table, analysis, table.encoding.treated)
-    if _is_causal(analysis):
+    if analysis.is_causal and roles.arms:
         _require_both_arms(table, roles)
     for relation in through_sources(Needs(analysis.relations), table).relations:
         wanted[relation.response] = join(wanted.get(relation.response, ()), relation.terms)
@@ -74,14 +84,17 @@ def ask(
     by = None if by is None or by is False else str(by)
     if roles is not None:
         outcome = (roles.survival or roles.outcome) if outcome is None else outcome
-        treatment = roles.treatment if treatment is None else treatment
+        treatment = (roles.exposure or roles.treatment) if treatment is None else treatment
         link = link or roles.link
         if event is None and str(outcome) == roles.outcome:
             event = roles.event
         if confounders is None:
             column, survival = read_outcome(outcome, event)
             roles = replace(roles, outcome=column, survival=survival, event=event)
-            roles = replace(roles, treatment=str(treatment), link=link)
+            later = after_baseline(roles)
+            roles = with_treatment(replace(roles, link=link), treatment, model.table.columns)
+            if len(later) > 1 and after_baseline(roles) != later:
+                raise MiateError("With other treatments than the model's, give confounders= too.")
     if outcome is not None and treatment is not None and confounders is not None:
         labels, link = model.table.frame.columns, link or "logit"
         roles = read_roles(labels, outcome, treatment, confounders, by, link, None, None, event)
@@ -93,8 +106,10 @@ def ask(
             "returns a statsmodels or lifelines model. For the effect of a treatment, give "
             "outcome=, treatment= and confounders=."
         )
-    raise_all(list(role_problems(roles)) if roles else [])
     analysis = _read(model.table, estimators, roles, given_event, by=by, **options)
+    if roles is not None:
+        raise_all(list(role_problems(replace(roles, mediators=analysis.mediators))))
+        require_arms_for(roles, analysis.treated, analysis.reference)
     _require_use_for_treated(model.table, analysis, analysis.treated)
     return plan_for(model, analysis)
 
@@ -105,12 +120,14 @@ def _read(
     if roles is not None and estimators is DEFAULT_ESTIMATORS:
         # The defaults do without what would be refused.
         is_simple = table.design is None or table.design.is_simple
-        if roles.survival and roles.survival.measure == "hazard":
+        if roles.exposure:
+            estimators = methods_for(roles)
+        elif roles.survival and roles.survival.measure == "hazard":
             estimators = "ipw"
         elif roles.survival or not is_simple or _count_arms(table, roles) > 2:
             estimators = WITHOUT_MATCHING
-    analysis = Analysis(read_estimators(estimators), roles=roles, **options)
-    if _is_causal(analysis):
+    analysis = generalised(Analysis(read_estimators(estimators), roles=roles, **options))
+    if analysis.is_causal:
         return analysis
     if event is not None:
         raise MiateError(
@@ -138,10 +155,6 @@ def _outcome_model(model: DeclaredModel, outcome: Column) -> str:
     if isinstance(family, Bernoulli) or len(outcome.distinct) == 2:
         return "logistic"
     return "poisson" if isinstance(family, Poisson) else "linear"
-
-
-def _is_causal(analysis: Analysis) -> bool:
-    return any(isinstance(estimator, Method) for estimator in analysis.estimators.values())
 
 
 def _column(table: Table, name: str) -> Column | None:

@@ -15,7 +15,7 @@ from miate.data.survey import DesignColumns
 from miate.data.usable_columns import usable_columns
 from miate.errors import MiateError, raise_all, require_choice, suggest
 from miate.formulas import algebra as formulas
-from miate.formulas.covariates import read_roles, role_problems
+from miate.formulas.covariates import read_roles, require_arms_for, role_problems
 from miate.formulas.derived import passive, with_passive
 from miate.formulas.derived_expressions import read_derived
 from miate.imputation.choice import IMPUTATIONS, Declaration
@@ -44,6 +44,7 @@ def declare_effect(
     outcome_formula: Names | None = None,
     propensity_formula: Names | None = None,
     auxiliary: Names = (),
+    mediators: tuple[str, ...] = (),
     **general: Any,
 ) -> Declaration:
     """Read the arguments of `causal_model` that concern an effect, and `declare` the others."""
@@ -52,12 +53,14 @@ def declare_effect(
     own = outcome_formula, propensity_formula
     known = [*frame.columns, *read_derived(general.get("derived"))]
     roles = read_roles(known, outcome, treatment, confounders, by, link, *own, event)
+    roles = replace(roles, mediators=mediators)
+    require_arms_for(roles, treated, reference)
     declaration = declare(
         frame,
         effect_needs(roles),
         auxiliary=auxiliary,
         link=link,
-        coding={"treatment": roles.treatment, "treated": treated, "reference": reference},
+        coding={"treatment": roles.arms, "treated": treated, "reference": reference},
         problems=role_problems(roles, auxiliary),
         **general,
     )

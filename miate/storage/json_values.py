@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from fractions import Fraction
+from functools import partial
 from typing import Any
 from uuid import UUID
 from zoneinfo import ZoneInfo
@@ -12,7 +13,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from miate.data.survival_outcome import Survival
+from miate.data.roles import RECORDS
 from miate.support.doubts import warn
 
 
@@ -111,6 +112,10 @@ def _from_clock(kind: Any) -> Callable[[list[Any]], Any]:
     return lambda parts: kind.fromisoformat(parts[0]).replace(tzinfo=parts[1], fold=parts[2])
 
 
+def _record(kind: Any, settings: dict[str, Any]) -> Any:
+    return kind(**settings)
+
+
 # By tag: the type, a value's parts, and the value from its parts.
 _TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "float": (float, repr, float),
@@ -142,7 +147,7 @@ _TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
         lambda p: pd.Period(ordinal=p[0], freq=p[1]),
     ),
     "interval": (pd.Interval, lambda v: [v.left, v.right, v.closed], lambda p: pd.Interval(*p)),
-    "survival": (Survival, vars, lambda settings: Survival(**settings)),
+    **{kind.__name__.lower(): (kind, vars, partial(_record, kind)) for kind in RECORDS},
 }
 _BUILDERS: dict[str, Callable[[Any], Any]] = {
     **{tag: build for tag, (_, _, build) in _TYPES.items()},

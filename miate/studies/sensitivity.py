@@ -261,6 +261,8 @@ def _grid(argument: str, given: Any) -> tuple[float, ...]:
 def _arm(plan: Plan, arm: Hashable) -> Arm:
     if plan.analysis.roles is None:
         raise MiateError("This analysis has no treatment, so it has no arms. Leave out arm=.")
+    if plan.analysis.roles.arms is None:
+        raise MiateError("A dose or a treatment over time has no arms. Leave out arm=.")
     table = including(plan.table, [plan.analysis.roles.treatment])
     treatment = table[plan.analysis.roles.treatment]
     if treatment.missing.any():

@@ -1,6 +1,6 @@
 """The effect of a treatment: each estimator's means of the arms, turned into contrasts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,6 +21,7 @@ from miate.analyses.plan import Plan
 from miate.analyses.sample import Subgroup
 from miate.analyses.survival.time_to_event import TimeToEvent
 from miate.data.table import Table
+from miate.display.check import NotApplicable
 from miate.errors import MiateError, require_choice
 from miate.formulas.algebra import join, variables
 from miate.formulas.design_matrix import Design
@@ -112,7 +113,7 @@ class Effect(Part):
         estimate, influence = map(np.concatenate, zip(*found, strict=True))
         terms = self._named(label, sample, propensity.population.inverse_probability[0])
         return Estimates(
-            terms, estimate, influence, (*_redundant(designs), *sample.doubts[earlier:])
+            terms, estimate, influence, (*redundant(designs), *sample.doubts[earlier:])
         )
 
     def leverage(self, label: str, sample: ArmSample) -> np.ndarray:
@@ -204,6 +205,11 @@ class Effect(Part):
 
 
 def effect_of(findings: Findings) -> tuple[Plan, Effect]:
+    if findings.plan and findings.plan.analysis.is_causal and not findings.plan.part(Effect):
+        raise NotApplicable(
+            'This needs an estimator that compares arms, such as "aipw". Mediation, a dose and a '
+            "treatment over time do not have it."
+        )
     lack = "No causal estimator was used, so there are no arms to compare."
     return findings.part(Effect, f"{lack} This needs miate.estimate, with a treatment.")
 
@@ -224,7 +230,7 @@ def _term(
     )
 
 
-def _redundant(designs: Designs) -> Iterator[Doubt]:
+def redundant(designs: Iterable[Design | None]) -> Iterator[Doubt]:
     if dropped := {k: v for design in filter(None, designs) for k, v in design.dropped.items()}:
         yield headed(
             "redundant_columns", " ".join(dropped.values()), Gravity.NOTICE, tuple(dropped)

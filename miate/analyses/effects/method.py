@@ -13,6 +13,7 @@ from miate.analyses.survival.hazards import Hazards
 from miate.data.roles import Roles
 from miate.errors import MiateError
 from miate.formulas.algebra import join, split, variables
+from miate.formulas.covariates import history
 from miate.formulas.expressions import hide
 from miate.seams.needs import Relation, Terms
 from miate.seams.sampling_design import SamplingDesign
@@ -30,7 +31,7 @@ def formulas(roles: Roles, outcome: Any = None, propensity: Any = None) -> Formu
     """Those of the question, unless an estimator has its own."""
 
     def choose(what: str, response: str, *candidates: Terms | None) -> Terms:
-        terms = next(terms for terms in (*candidates, roles.confounders) if terms is not None)
+        terms = next(terms for terms in (*candidates, history(roles)) if terms is not None)
         if not isinstance(terms, str | tuple | list):
             raise MiateError(f"The {what} must be a formula or column names, not {terms!r}.")
         if isinstance(terms, str) and "~" in hide(terms):
@@ -38,7 +39,8 @@ def formulas(roles: Roles, outcome: Any = None, propensity: Any = None) -> Formu
             if left != response:
                 raise MiateError(f"The {what} must describe {response!r}, not {left!r}.")
         terms = terms if isinstance(terms, str) else tuple(map(str, terms))
-        for name in {roles.outcome, response} & set(variables(terms)):
+        barred = {roles.outcome} if roles.times else {roles.outcome, response}
+        for name in barred & set(variables(terms)):
             role = "outcome" if name == roles.outcome else "treatment"
             raise MiateError(f"The {what} cannot use the {role} {name!r} as a term. Remove it.")
         return terms
@@ -51,7 +53,7 @@ def formulas(roles: Roles, outcome: Any = None, propensity: Any = None) -> Formu
 
 
 class Method(Estimator):
-    _part_key = "effect"
+    _part_key, _is_causal = "effect", True
     #: For "outcome" and "propensity", if it fits that model: the field with its own formula.
     _own: ClassVar[Mapping[str, str]] = {}
     #: Whose weights it has: "propensity" for the inverse probabilities, "own", or None.
@@ -135,12 +137,7 @@ class Method(Estimator):
         return model in self._own and getattr(self, self._own[model]) is not None
 
     def _columns(self, analysis: Analysis) -> tuple[str, ...]:
-        if (roles := analysis.roles) is None:
-            raise MiateError(
-                f"The estimator {self.name or self._label!r} needs an outcome, a treatment and "
-                "confounders. Name them, or use Mean, Proportion, Quantile, GLM or a function of "
-                "your own."
-            )
+        roles = analysis.roles_for(self)
         terms = (*self._formulas(roles), *formulas(roles), roles.censoring_formula or ())
         return (*roles.outcome_columns, roles.treatment, *(n for t in terms for n in variables(t)))
 

@@ -34,7 +34,7 @@ _ENDS = ["estimate", "ci_low", "ci_high", "band_low", "band_high"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictions(Displayed):
-    """What `Result.predict` returns.
+    """What `Result.predict` returns, and `Result.curves` for a dose.
 
     Attributes:
         description: What is predicted, and at which values of the other columns.
@@ -56,6 +56,14 @@ class Predictions(Displayed):
     def plot(self, ax: "axes.Axes | None" = None) -> "axes.Axes":
         """The predictions along the first column that varies, with a curve for each of the rest."""
         return Drawing(self._draw, 3.6).on(ax)
+
+    def _figure(self) -> tuple[str, Drawing]:
+        """For the report, with its caption."""
+        bands = (
+            f" Dark shading is the pointwise {100 * self._level:g}% interval, and light shading "
+            "the band that covers the whole curve."
+        )
+        return self.description + bands, Drawing(self.plot, 3.6)
 
     def _draw(self, ax: "axes.Axes") -> None:
         along, *others = self._varied
@@ -260,9 +268,4 @@ def curve_figures(findings: Findings) -> Iterator[tuple[str, Drawing]]:
         if not others and factor.is_curve and not model.table[factor.variables[0]].levels
     }
     for name, label in curved.items():
-        found = predict(findings, name, label)
-        bands = (
-            f" Dark shading is the pointwise {100 * findings.level:g}% interval, and light shading "
-            "the band that covers the whole curve."
-        )
-        yield found.description + bands, Drawing(found.plot, 3.6)
+        yield predict(findings, name, label)._figure()

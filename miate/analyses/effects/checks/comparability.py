@@ -51,8 +51,8 @@ class Comparability:
                 histograms.append(_histograms(arms))
         numbers = ["rows", "effective_rows", "largest_share", "unmatched_share", "needed"]
         return cls(
-            _averaged(sizes, ["subgroup", "weights", "arm"], numbers),
-            _averaged(differences, ["subgroup", "term", "weights"], ["before", "after", "limit"]),
+            averaged(sizes, ["subgroup", "weights", "arm"], numbers),
+            averaged(differences, ["subgroup", "term", "weights"], ["before", "after", "limit"]),
             np.mean(histograms, axis=0),
         )
 
@@ -72,7 +72,7 @@ class Comparability:
         )
 
 
-def _averaged(rows: list[tuple], keys: list[str], numbers: list[str]) -> pd.DataFrame:
+def averaged(rows: list[tuple], keys: list[str], numbers: list[str]) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=keys + numbers).astype(dict.fromkeys(numbers, float))
     return table.groupby(keys, sort=False, as_index=False).mean()
 

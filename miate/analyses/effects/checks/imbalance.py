@@ -32,7 +32,9 @@ def balance(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
     model corrects what remains, unless a randomised trial of the same effective size could differ
     as much by chance. Sampling weights apply both before and after.
     """
-    plan, effect = effect_of(findings := findings_of(result))
+    if own := (findings := findings_of(result)).own_check(balance):
+        return own(findings, m=m)
+    plan, effect = effect_of(findings)
     comparability, advice = comparability_and_advice(findings, m)
     if comparability.differences.empty:
         raise NotApplicable("There is no confounder to balance.")

@@ -34,7 +34,9 @@ def overlap(result: Wrapper[Findings] | Findings, *, m: int = TABLES) -> Check:
     sampling weights, an arm's size is the effective one that they leave it. The probabilities are
     first shrunk by as much as fitting to noise would spread them.
     """
-    plan, effect = effect_of(findings := findings_of(result))
+    if own := (findings := findings_of(result)).own_check(overlap):
+        return own(findings, m=m)
+    plan, effect = effect_of(findings)
     comparability, advice = comparability_and_advice(findings, m)
     arms = ComparedArms(plan, effect, next(findings.tables(1)))
     too_few, unsupported = comparability.too_few(), comparability.unsupported()

@@ -69,7 +69,7 @@ def _risk_ratios(findings: Findings, effect: Effect) -> Iterator[tuple[int, np.n
     """For each effect: its place, a risk ratio with its limits, and a key of `BASES`."""
     intervals = findings.summary(means=True)[_INTERVAL].to_numpy()
     # A difference between subgroups is not an effect of treatment.
-    terms = {k: term for k, term in enumerate(findings.terms) if term.arm is not None}
+    terms = {k: t for k, t in enumerate(findings.terms) if t.estimator in effect.designs}
     effects = {k: term for k, term in terms.items() if term.primary and not term.versus}
     means = {(t.estimator, t.time, t.subgroup, t.arm): k for k, t in terms.items() if not t.primary}
     outcome = effect.outcome

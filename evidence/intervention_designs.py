@@ -1,0 +1,69 @@
+"""A dose, a mediator and a treatment over time. In each, two columns lack a third of their values.
+
+Whether a value is missing depends on the outcome and on a complete confounder.
+"""
+
+import pandas as pd
+from designs import ROLES, holes
+from scipy.special import expit
+
+import miate
+
+
+def hidden(rng, frame, *columns):
+    outcome = (frame.y - frame.y.mean()) / frame.y.std()
+    for column in columns:
+        holes(frame, rng, column, expit(-0.77 + 0.6 * outcome + 0.3 * frame.x1))
+    return frame
+
+
+def dosed(rng, n=500):
+    x1, x2 = rng.normal(size=n), rng.binomial(1, 0.5, n)
+    dose = rng.normal(0.25 * x1 + 0.4 * (x2 - 0.5))
+    y = rng.normal(0.5 * dose + 0.2 * dose**2 + 0.6 * x1 + 0.8 * x2)
+    return hidden(rng, pd.DataFrame({"x1": x1, "x2": x2, "dose": dose, "y": y}), "x2", "dose")
+
+
+def dose():
+    analysis = ROLES | {"treatment": miate.Dose("dose", at=[-1, 0, 1])}
+    return {
+        "generate": dosed,
+        "analysis": analysis,
+        "truth": {"ATE[0 vs -1]": 0.3, "ATE[1 vs -1]": 1.0},
+    }
+
+
+def mediated(rng, n=500):
+    x1, x2 = rng.normal(size=(2, n))
+    a = rng.binomial(1, expit(0.4 * x1 + 0.4 * x2))
+    m = rng.normal(0.6 * a + 0.3 * x1 + 0.4 * x2)
+    y = rng.normal(0.4 * a + 0.5 * m + 0.3 * a * m + 0.5 * x1 + 0.5 * x2)
+    return hidden(rng, pd.DataFrame({"x1": x1, "x2": x2, "a": a, "m": m, "y": y}), "x2", "m")
+
+
+def mediation():
+    analysis = ROLES | {"estimators": [miate.Mediation("m")]}
+    truth = {"direct": 0.4, "indirect": 0.48, "total": 0.88}
+    return {"generate": mediated, "analysis": analysis, "truth": truth}
+
+
+def followed(rng, n=600):
+    """Each treatment lowers the next confounder, which makes the next treatment less likely."""
+    x1 = rng.normal(size=n)
+    a0 = rng.binomial(1, expit(0.5 * x1))
+    l1 = rng.normal(0.5 * x1 - 0.6 * a0)
+    a1 = rng.binomial(1, expit(0.5 * l1 + 1.2 * (a0 - 0.5)))
+    l2 = rng.normal(0.5 * l1 - 0.6 * a1)
+    a2 = rng.binomial(1, expit(0.5 * l2 + 1.2 * (a1 - 0.5)))
+    y = rng.normal(0.5 * (a0 + a1 + a2) + 0.3 * x1 + 0.4 * l1 + 0.6 * l2)
+    frame = pd.DataFrame({"x1": x1, "a0": a0, "l1": l1, "a1": a1, "l2": l2, "a2": a2, "y": y})
+    return hidden(rng, frame, "l1", "a1")
+
+
+def over_time():
+    treatment = miate.OverTime({"a0": [], "a1": ["l1"], "a2": ["l2"]})
+    analysis = {"outcome": "y", "treatment": treatment, "confounders": ["x1"]}
+    return {"generate": followed, "analysis": analysis, "truth": 1.5 - 0.4 * 0.6 - 0.6 * 0.9}
+
+
+INTERVENTION_DESIGNS = {design.__name__: design for design in (dose, mediation, over_time)}
