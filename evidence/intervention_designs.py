@@ -4,10 +4,12 @@ Whether a value is missing depends on the outcome and on a complete confounder.
 """
 
 import pandas as pd
-from designs import ROLES, holes
+from designs import holes
 from scipy.special import expit
 
 import miate
+
+ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"], "imputation": "auto"}
 
 
 def hidden(rng, frame, *columns):
@@ -62,7 +64,7 @@ def followed(rng, n=600):
 
 def over_time():
     treatment = miate.OverTime({"a0": [], "a1": ["l1"], "a2": ["l2"]})
-    analysis = {"outcome": "y", "treatment": treatment, "confounders": ["x1"]}
+    analysis = ROLES | {"treatment": treatment, "confounders": ["x1"]}
     return {"generate": followed, "analysis": analysis, "truth": 1.5 - 0.4 * 0.6 - 0.6 * 0.9}
 
 

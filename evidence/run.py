@@ -8,17 +8,19 @@ from pathlib import Path
 
 import click
 import designs
+from intervention_designs import INTERVENTION_DESIGNS
 from survey_designs import SURVEY_DESIGNS
 
 import miate
 
 HERE = Path(__file__).parent
-DESIGNS = designs.DESIGNS | SURVEY_DESIGNS
+DESIGNS = designs.DESIGNS | SURVEY_DESIGNS | INTERVENTION_DESIGNS
 REPEATS = {
     "small_sample": 400,
     "skewed_2000": 300,
     "poor_overlap_steady": 400,
 } | dict.fromkeys(SURVEY_DESIGNS, 400)
+REPEATS |= dict.fromkeys(INTERVENTION_DESIGNS, 300)
 
 
 @click.command(help=__doc__)

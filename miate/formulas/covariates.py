@@ -28,7 +28,7 @@ def read_roles(
     require_choice("link", link, ("logit", "probit"))
     for argument, name in {"outcome": outcome, "treatment": treatment, "by": by}.items():
         require_one_column(argument, name)
-    terms = partial(read_terms, labels=(labels := set(map(str, labels))))
+    terms = partial(read_terms, labels=(known := set(map(str, labels))))
     column, survival = read_outcome(outcome, event)
     if survival and survival.censoring_formula is not None:
         survival = replace(survival, censoring_formula=terms(survival.censoring_formula))
@@ -43,7 +43,7 @@ def read_roles(
         event,
         survival,
     )
-    return with_treatment(roles, treatment, labels)
+    return with_treatment(roles, treatment, known)
 
 
 def with_treatment(roles: Roles, treatment: Hashable, labels: Collection[str]) -> Roles:

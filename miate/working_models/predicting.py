@@ -18,7 +18,7 @@ class Predictor:
         self, family: str, basis: Basis, response: np.ndarray, weights: np.ndarray, what: str
     ) -> None:
         self.basis, self._family, self._response = basis, family, response
-        self._weights = weights / weights.mean()
+        self._counts = weights / weights.mean()
         self.fit = fit_glm(family, basis.coordinates, response, weights, what)
         self._coefficients = basis.original(self.fit.coefficients)
         self.mean, self.slope = mean_and_slope(family, self.fit.eta)
@@ -38,16 +38,16 @@ class Predictor:
     def pull(self, gradient: np.ndarray) -> np.ndarray:
         """The derivative in each row's response, for when that is another model's prediction."""
         unit = (self._response.mean() or 1.0) if self._family == "poisson" else 1.0
-        return gradient @ self.fit.inverse_hessian @ self.fit.design * self._weights / unit
+        return gradient @ self.fit.inverse_hessian @ self.fit.design * self._counts / unit
 
     def leverage(self) -> np.ndarray:
-        return hat_values(self.fit.design, self._weights * self.slope)
+        return hat_values(self.fit.design, self._counts * self.slope)
 
     # As a normal model of its response.
 
     @cached_property
     def _squares(self) -> np.ndarray:
-        return self._weights * (self._response - self.mean) ** 2
+        return self._counts * (self._response - self.mean) ** 2
 
     @cached_property
     def sigma(self) -> float:
@@ -62,4 +62,4 @@ class Predictor:
     @cached_property
     def sigma_influence(self) -> np.ndarray:
         """On its logarithm."""
-        return (self._squares / self._squares.mean() - self._weights) / (2 * len(self._weights))
+        return (self._squares / self._squares.mean() - self._counts) / (2 * len(self._counts))

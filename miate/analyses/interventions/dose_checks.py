@@ -114,7 +114,7 @@ class ReportedDoses(Doses):
         return judged("balance", without_empty_subgroup(table), drawing, fine, problems, plain)
 
     def _weights(self, findings: Findings, m: int = TABLES) -> Check:
-        rows, problems, points = [], dict[tuple[str, str], list[str]](), {}
+        rows, problems, points = [], dict[tuple[str, str], list[str]](), dict[tuple, tuple]()
         for sample in self.samples(findings, m):
             for name, terms in self._named_weights().items():
                 weighting, key = self.weights(sample, terms), (sample.subgroup, name)

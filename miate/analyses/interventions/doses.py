@@ -40,6 +40,8 @@ class Weighting(NamedTuple):
 
 
 class Doses(TreatmentModels):
+    heading = "Dose"
+
     def __init__(self, analysis: Analysis, table: Table, models: Models, crude: Estimator) -> None:
         super().__init__(analysis, table, models, crude)
         dose = self.roles.exposure

@@ -41,6 +41,8 @@ class Following(NamedTuple):
 
 
 class Regimes(TreatmentModels):
+    heading = "Regime"
+
     def __init__(self, analysis: Analysis, table: Table, models: Models, crude: Estimator) -> None:
         super().__init__(analysis, table, models, crude)
         exposure = self.roles.exposure

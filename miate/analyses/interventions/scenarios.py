@@ -110,6 +110,7 @@ class Scenarios(Part):
         groups: The observed rows that stand for each scenario, if there are such.
     """
 
+    heading = "Scenario"
     names: Sequence[str]
     designs: Mapping[str, Sequence[Design]]
 
@@ -258,7 +259,7 @@ class Scenarios(Part):
         if own:
             yield TextTable.of(
                 f"Adjusted {kind} of {self.outcome.subject} ({findings.confidence})",
-                {"Scenario": list(next(iter(lines.values())))},
+                {self.heading: list(next(iter(lines.values())))},
                 {title: list(line.values()) for title, line in lines.items()},
                 [f"Each is the {kind} that the whole population would have in that scenario."],
             )
