@@ -2,7 +2,7 @@
 
 import os
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -20,6 +20,7 @@ from miate.imputation.declaring.conditionals import Conditional
 from miate.imputation.families import Nominal
 from miate.imputation.fitted import fit_model, with_draws
 from miate.imputation.model import ImputationModel
+from miate.imputation.own.own_model import OwnModel
 from miate.imputation.sampling.convergence import Convergence
 from miate.imputation.sampling.sampler import Request
 from miate.reading.entries import NaValues
@@ -77,6 +78,19 @@ class JointModel(Wrapper[DeclaredModel]):
             warn_of_blind_spots(table)
             chain.warn_of_doubts()
         self._plain.doubts = tuple(doubts)
+
+    @staticmethod
+    def from_pymc(model: pm.Model, data: Any, cluster: Hashable | None = None) -> "JointModel":
+        """Impute from a PyMC model of your own. It is read as it stands now, and is not changed.
+
+        Args:
+            model: Its observed variables are named for columns, and have NaN in the gaps.
+            data: A DataFrame or the path of a file, with the model's rows in the model's order.
+                The model must impute every column that has gaps.
+            cluster: A column that names each row's group, if the model has random effects or
+                the rows were sampled in clusters.
+        """
+        return wrap(JointModel, OwnModel(model, data, cluster))
 
     @property
     def conditionals(self) -> tuple[Conditional, ...]:

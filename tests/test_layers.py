@@ -30,6 +30,7 @@ LAYERS = [
     {"imputation.sampling"},
     {"imputation.completing", "imputation.choosing"},
     {"imputation"},
+    {"imputation.own"},
     {"questions"},
     {"diagnostics"},
     {"reporting", "storage", "studies"},

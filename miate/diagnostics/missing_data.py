@@ -100,6 +100,7 @@ def imputations(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
     for name, imputed in imputed_cells(table, fit.imputer, m).items():
         column, label = table[name], plain_names(table)(name)
         rank, problem = mean_rank(column, imputed), implausibility(column, imputed)
+        problem *= name not in fit.model.censored
         row = {"column": name, "missing": imputed.shape[1]}
         for kind, values in {"observed": column.observed[None], "imputed": imputed}.items():
             shares = np.broadcast_to(weights[column.missing == (kind == "imputed")], values.shape)

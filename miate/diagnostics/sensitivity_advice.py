@@ -12,6 +12,7 @@ from miate.display.check import Check, Finding, unsettled_in
 from miate.errors import MiateError
 from miate.formulas.derived import with_passive
 from miate.imputation.contract import DeclaredModel
+from miate.imputation.model import ImputationModel
 from miate.questions.answer import Answer
 
 # In standard deviations, or in log odds: the least departure that puts a conclusion to the test.
@@ -76,6 +77,8 @@ def _arms_to_vary(model: DeclaredModel, name: str) -> tuple[str | None, ...]:
 
 def advise_sensitivity(problem: str, model: DeclaredModel, name: str) -> Finding:
     """The finding of a `problem` that only a sensitivity analysis of the column can settle."""
+    if not isinstance(model, ImputationModel) and (refusal := model.delta(name).refusal):
+        return Finding(problem, refusal)  # Only a chain has slope= to offer in its place.
     column, step = model.table[name], _least(model, name, "delta")
     grid = f"delta=[{-step:g}, {step:g}]"
     if column.kind == "nominal" and len(column.distinct) > 2:

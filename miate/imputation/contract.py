@@ -86,6 +86,11 @@ class DeclaredModel(ABC):
         """The columns whose chance of being observed is modelled on unseen values."""
         return []
 
+    @property
+    def censored(self) -> tuple[str, ...]:
+        """The columns whose missing values lie beyond a limit, and so apart from the others."""
+        return ()
+
     def family_of(self, name: str) -> Family | None:
         """The parametric family that was declared for a column, if it is one of miate's."""
         return None

@@ -108,14 +108,16 @@ def decompose(
     # Influence values include the sampling weights, and scores do not.
     weights = np.ones(n) if design is None else design.weights
     mean = values.mean(axis=1)
+    gamma = n * dataset["gamma"].values
+    is_by_cluster = gamma.any() and imputations.linearisation.is_by_cluster
     spread = np.zeros((terms, terms))
     for k in range(draws):
         deviation = values[:, k] - mean
-        spread += deviation @ deviation.T / (draws - 1)
+        apart = design.cluster_sums(deviation) if design and is_by_cluster else deviation
+        spread += apart @ apart.T / (draws - 1)
 
     rows, noise, parameter = mean, spread / draws, np.zeros((terms, terms))
     flat_variance, flat_draws = np.zeros(terms), np.empty((terms, 0))
-    gamma = n * dataset["gamma"].values
     if gamma.any():
         linear = imputations.linearisation
         covariance, flat = _invert(linear.information, imputations.draws)

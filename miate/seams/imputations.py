@@ -21,6 +21,8 @@ class Linearisation:
     information: np.ndarray
     #: The covariance that Monte Carlo error adds to `scores`, summed over rows.
     score_noise: np.ndarray
+    #: Whether the imputations of a cluster's rows depend on each other, given the parameters.
+    is_by_cluster: bool = False
 
 
 class Imputations(Protocol):

@@ -1,0 +1,1 @@
+"""An imputation model that the user wrote in PyMC."""
