@@ -32,10 +32,12 @@ notebooks: $(VENV)/.dev
 benchmark: $(VENV)/.dev
 	$(BIN)/python benchmarks/run.py
 	$(BIN)/python benchmarks/beside_mice.py
+	$(BIN)/python benchmarks/trials.py
 
 evidence: $(VENV)/.dev
 	$(BIN)/python evidence/run.py
 	$(BIN)/python evidence/three_arms.py
+	$(BIN)/python evidence/dropout_trials.py
 	$(BIN)/python evidence/small_samples.py
 	$(BIN)/python evidence/false_alarms.py
 	$(BIN)/python evidence/stand_in.py

@@ -23,6 +23,7 @@ if TYPE_CHECKING:  # The list of public names, for editors and for `__getattr__`
     from miate.api import analyze, causal_model, estimate, impute, pool, regress
     from miate.data.exposures import Dose, OverTime
     from miate.data.survival_outcome import Survival
+    from miate.data.visit_outcome import Visits
     from miate.diagnostics.tipping import Sensitivity
     from miate.errors import MiateError, MiateWarning
     from miate.imputation.declaring.conditionals import Conditional, Missingness

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Literal
 
 from miate.data.roles import Names
+from miate.data.visit_outcome import Visits
 from miate.errors import MiateError, require_count
 from miate.imputation.families import Family
 from miate.imputation.fitted import fit_model
@@ -15,6 +16,7 @@ from miate.questions.asking import DEFAULT_ESTIMATORS, ask, prepare, taken
 from miate.questions.declare import declare_columns, declare_effect
 from miate.questions.measurement import measure
 from miate.questions.regressing import prepare_regression
+from miate.questions.trials import asked_again, declare_trial, refuse_variance
 from miate.reading.entries import NaValues
 from miate.result import Influence, Result
 from miate.support.guest import guest
@@ -70,7 +72,7 @@ def estimate(
 
     Args:
         data: A pandas or polars DataFrame, or the path of a file.
-        outcome: The outcome's column, or a `Survival` for a time to an event.
+        outcome: The outcome's column, a `Survival` for a time to an event, or a trial's `Visits`.
         treatment: A column with a level for each arm, a `Dose`, or an `OverTime`.
         confounders: Column names, or a formula's right-hand side.
         treated: Of two levels, the treated one; needed unless they are 0/1, false/true or no/yes.
@@ -185,7 +187,8 @@ def _in_one_call(
     # Planned before sampling, so that a question that cannot be answered costs no time.
     model, plan = prepared(**arguments)
     fit = fit_model(model, request, random_seed, progressbar)
-    return pool(wrap(Influence, measure(fit, plan, m, progressbar)), level=level)
+    influence = wrap(Influence, measure(fit, plan, m, progressbar))
+    return pool(influence, level=level, variance=plan.analysis.variance)
 
 
 @guest
@@ -225,6 +228,9 @@ def causal_model(
     column directly, given the others. Unless `imputation` is "causal", rough fits are made here to
     learn its terms. `estimate` describes the arguments, and `JointModel` describes `integrate`.
     """
+    if isinstance(outcome, Visits):
+        refuse_variance(outcome)
+        return wrap(JointModel, declare_trial(**locals()))
     return wrap(JointModel, declare_effect(**locals()).model)
 
 
@@ -292,8 +298,8 @@ def analyze(
     and `by`; any other needs the first three for a causal estimator. `by=False` turns the
     model's subgroups off. New `confounders` also take the place of its outcome and propensity
     formulas. The model's weights, strata, clusters and subset always apply. An estimator may be a
-    function that returns a fitted statsmodels or lifelines model. `estimate` describes the other
-    arguments.
+    function that returns a fitted statsmodels or lifelines model. For a trial, `outcome` may be its
+    `Visits` with another rule for dropout. `estimate` describes the other arguments.
     """
     taken(arguments := dict(locals()), "fit", "m", "progressbar")
     if not isinstance(fit, Fit):
@@ -301,8 +307,12 @@ def analyze(
             f"analyze needs a Fit, not a {type(fit).__name__}. Call model.fit() first."
         )
     require_count("m", m)
-    plan = ask(unwrap(fit.model), **arguments)
-    return wrap(Influence, measure(unwrap(fit), plan, m, progressbar))
+    fitted = unwrap(fit)
+    if isinstance(outcome, Visits):
+        refuse_variance(outcome)
+        fitted = asked_again(fitted, arguments.pop("outcome"))
+    plan = ask(fitted.model, **arguments)
+    return wrap(Influence, measure(fitted, plan, m, progressbar))
 
 
 @guest
@@ -310,7 +320,7 @@ def pool(
     influence: Influence,
     *,
     level: float = 0.95,
-    variance: Literal["martingale", "paper"] = "martingale",
+    variance: Literal["martingale", "paper", "rubin"] = "martingale",
     bootstrap_weights: str = "mammen",
     replicates: int = 2000,
     random_seed: RandomSeed = None,
@@ -321,7 +331,8 @@ def pool(
         influence: What `analyze` returned.
         level: The confidence level.
         variance: "martingale" has three parts. "paper" leaves out the one for drawing the
-            parameters, as Guan and Yang do, and is too small when m is small.
+            parameters, as Guan and Yang do, and is too small when m is small. "rubin" makes
+            Rubin's rule the primary variance.
         bootstrap_weights: "mammen", "rademacher", "normal", "poisson" or "multinomial". The
             standard error is in closed form and does not depend on them.
         replicates: The number of bootstrap replicates.

@@ -160,7 +160,7 @@ class Result(Wrapper[Answer], Displayed):
         """The unadjusted and the complete-case estimates, beside the imputed ones.
 
         `rows` is the number that each used. `note` has any reason to doubt one, or why there is
-        none.
+        none. A trial also gets a row for each rule for dropout.
         """
         from miate.analyses.complete_cases import comparison
 

@@ -30,7 +30,7 @@ LAYERS = [
     {"imputation.sampling"},
     {"imputation.completing", "imputation.choosing"},
     {"imputation"},
-    {"imputation.own"},
+    {"imputation.own", "imputation.trial"},
     {"questions"},
     {"diagnostics"},
     {"reporting", "storage", "studies"},

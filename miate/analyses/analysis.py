@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from miate.analyses.effects.effect_needs import effect_needs
 from miate.analyses.part import Part
@@ -114,6 +114,13 @@ class Analysis:
                 "a function of your own."
             )
         return self.roles
+
+    @property
+    def variance(self) -> Literal["martingale", "rubin"]:
+        """The primary one, which only a trial's arguments can choose."""
+        return (
+            self.roles.visits.asked.variance if self.roles and self.roles.visits else "martingale"
+        )
 
     def reads_any_column(self, label: str) -> bool:
         return self.estimators[label]._columns(self) is None

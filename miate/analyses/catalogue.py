@@ -13,6 +13,7 @@ from miate.analyses.effects.targeting import TMLE
 from miate.analyses.interventions.g_method import GMethod
 from miate.analyses.interventions.mediation import Mediation
 from miate.analyses.regression.estimator import GLM, RegressionModel
+from miate.analyses.visits.ancova import Ancova
 from miate.errors import MiateError, suggest
 
 _NAMED = Regression(), IPW(), IPW(normalize=False), AIPW(), Matching(), TMLE(), Balancing()
@@ -29,6 +30,7 @@ BUILT_IN: dict[str, Any] = {
         RegressionModel,
         Mediation,
         GMethod,
+        Ancova,
     )
 }
 

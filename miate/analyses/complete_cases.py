@@ -27,7 +27,12 @@ def comparison(findings: Findings) -> pd.DataFrame:
         # One at a time, so that one's failure leaves the others their estimates.
         alone = plan if len(plan.parts) == 1 else plan.but(estimators={label: estimator})
         parts.append(_without_imputation(findings, alone, COMPLETE))
-    table = pd.concat([*parts, imputed], ignore_index=True)
+    others = findings.alternatives().items()
+    parts += [
+        imputed,
+        *(own.summary().assign(analysis=k, rows=len(plan.table)) for k, own in others),
+    ]
+    table = pd.concat(parts, ignore_index=True)
     table["note"] = table["note"].fillna("")
     order = np.argsort(pd.factorize(table["term"])[0], kind="stable")
     return table.iloc[order][["analysis", *_KEYS, "rows", *_NUMBERS, "note"]].reset_index(drop=True)

@@ -1,6 +1,6 @@
 """Pooled estimates with the plan that gave them: all that a part's checks and tables may read."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -31,6 +31,10 @@ class Findings(Pooled):
 
     def repeated(self, plan: Plan) -> Self:
         """Another plan on the same data sets. It gives no warning, and has only its own doubts."""
+        raise NotImplementedError
+
+    def alternatives(self) -> Mapping[str, Self]:
+        """By name, the same plan under each assumption, if the fit can serve several."""
         raise NotImplementedError
 
     @property
@@ -134,7 +138,8 @@ class Findings(Pooled):
 
     def method_note(self) -> str:
         formula = "martingale" if self.has_parameter_part else "two-part martingale"
-        text = f"{100 * self.level:g}% {self.interval_name} from the {formula} variance."
+        source = "Rubin's rule" if self.is_by_rubin else f"the {formula} variance"
+        text = f"{100 * self.level:g}% {self.interval_name} from {source}."
         if self.is_widened.any():
             text += " Few degrees of freedom (df) widen an interval."
         if any(term.trials and term.primary for term in self.terms):

@@ -26,6 +26,8 @@ class Part:
     measure = ""
     #: Whether a paper should cover all of an estimator's main terms at once.
     is_family = False
+    #: Whether its estimates and influence values are linear in the outcome's columns.
+    is_linear = False
 
     def __init__(
         self,

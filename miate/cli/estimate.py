@@ -23,7 +23,9 @@ from miate.cli.flags import (
 
 _ROLES = ("outcome", "treatment", "confounders")
 _SURVIVAL = ("at", "measure", "censored", "censoring_formula")
+_TRIAL = ("visit", "visits", "person", "dropout", "stopped", "covariance", "variance")
 _DECLARING = (
+    *_TRIAL,
     "imputation",
     "family",
     "missingness",
@@ -86,6 +88,18 @@ _PARAMETERS = [
         repeatable("--censored", "LEVELS", "The statuses that mean censored, if not 0 or 'alive'."),
         repeatable("--censoring-formula", "TERMS", "What censoring may depend on."),
     ),
+    *section(
+        "A trial's visits (--outcome with --visit and --person, or --visits)",
+        flag("--visit", "COLUMN", "With one row a visit, the column that names it."),
+        flag("--person", "COLUMN", "The column that names each person."),
+        repeatable("--visits", "LIST", "With one row a person, the outcome's columns in order."),
+        flag(
+            "--dropout", "RULE|COLUMN", "MAR, J2R, CR, CIR or LMCF, or their column. [default: MAR]"
+        ),
+        flag("--stopped", "COLUMN", "The first visit after an event such as stopping treatment."),
+        choice("--covariance", "shared by_arm", "Of the visits. [default: shared]"),
+        choice("--variance", "martingale rubin", "The primary one. [default: martingale]"),
+    ),
     *COLUMNS,
     *DESIGN,
     *IMPUTATION,
@@ -128,7 +142,17 @@ def _check_combination(flags: Flags) -> None:
     def spelled(names: list[str]) -> str:
         return ", ".join(f"--{name.replace('_', '-')}" for name in names)
 
-    if "model" not in flags and (lacking := [name for name in _ROLES if name not in flags]):
+    trial = [name for name in _TRIAL if name in flags]
+    if trial and not {"visit", "visits"} & set(trial):
+        raise click.UsageError(
+            f"{spelled(trial)} needs a trial's visits. Give --visit or --visits."
+        )
+    if trial and "status" in flags:
+        raise click.UsageError(f"{spelled(trial)} cannot be combined with --status.")
+    if "visits" in flags and "outcome" in flags:
+        raise click.UsageError("--visits names the outcome's columns. Leave --outcome out.")
+    lacking = [name for name in _ROLES["visits" in flags :] if name not in flags]
+    if "model" not in flags and lacking:
         raise click.UsageError(f"Give {spelled(lacking)}, or declare a model with --model.")
     if "status" not in flags and (idle := [name for name in _SURVIVAL if name in flags]):
         raise click.UsageError(f"{spelled(idle)} needs a time to an event. Give --status too.")

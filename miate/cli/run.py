@@ -17,6 +17,7 @@ from miate.cli.console import tell
 from miate.cli.declaration import declared
 from miate.data.exposures import Dose, OverTime
 from miate.data.survival_outcome import Survival
+from miate.data.visit_outcome import Visits
 from miate.errors import MiateError, require_count
 from miate.imputation.contract import DeclaredModel
 from miate.imputation.fitted import fit_model
@@ -34,6 +35,7 @@ from miate.support.wrapper import unwrap, wrap
 _ROLES = ("outcome", "treatment", "treated", "reference", "event", "by", "link")
 _ANALYSIS = ("estimand", "scale", "trim", "outcome_model", "m")
 _DESIGN = ("weights", "strata", "cluster", "subset", "frequency")
+_TRIAL = ("visit", "person", "dropout", "stopped", "covariance", "variance")
 _SAMPLER = ("draws", "tune", "chains", "cores", "target_accept")
 
 
@@ -44,6 +46,10 @@ def estimate(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
         roles["treatment"] = syntax.call("--treatment", given, {"Dose": Dose, "OverTime": OverTime})
     if "status" in flags:
         roles["outcome"] = _survival(flags, roles.pop("event", None), columns)
+    if "visits" in flags:
+        roles["outcome"] = list(map(syntax.unquoted, syntax.names(flags["visits"], columns)))
+    if "visit" in flags or "visits" in flags:
+        roles["outcome"] = Visits(roles["outcome"], **_given(flags, _TRIAL))
     arguments = roles | _given(flags, _ANALYSIS)
     if "estimators" in flags:
         arguments["estimators"] = list(map(_estimator, syntax.split(flags["estimators"])))
@@ -94,7 +100,8 @@ def _fit_and_pool(model: DeclaredModel, plan: Plan, m: int, flags: Flags) -> Res
     tell(flags, f"Fitting the imputation model to {len(model.table):,} rows, with --seed {seed}...")
     fit = fit_model(model, Request(**_given(flags, _SAMPLER)), seed, bars)
     tell(flags, f"Estimating on {m:,} imputed data set{'s' * (m > 1)}...")
-    return api.pool(wrap(Influence, measure(fit, plan, m, bars)), level=flags["level"])
+    influence = wrap(Influence, measure(fit, plan, m, bars))
+    return api.pool(influence, level=flags["level"], variance=plan.analysis.variance)
 
 
 def _given(flags: Flags, names: tuple[str, ...]) -> dict[str, Any]:

@@ -136,7 +136,8 @@ def _advice(frame: pd.DataFrame, table: Table, label: str, people: np.ndarray) -
         f"Column {label!r} repeats: it has {people.max() + 1:,} different values in "
         f"{(people >= 0).sum():,} rows{constant}. Each row counts as another person, so if these "
         "are visits or copies, the intervals are wrong. Keep one row for each, such as the last "
-        f"visit, with earlier visits as auxiliary columns; or pass cluster={label!r} (--cluster)."
+        f"visit, with earlier visits as auxiliary columns; or pass cluster={label!r} (--cluster). "
+        "For a trial, use miate.Visits (--visit)."
     )
 
 

@@ -6,13 +6,14 @@ from typing import Literal
 
 from miate.data.exposures import Dose, OverTime
 from miate.data.survival_outcome import Survival
+from miate.data.visit_outcome import Schedule, Visits
 from miate.errors import MiateError
 from miate.seams.needs import Terms
 
 # `Terms`, as a user may give them.
 Names = str | Iterable[Hashable]
 #: What may stand for a column in a role. Each is saved as its fields.
-RECORDS = (Survival, Dose, OverTime)
+RECORDS = (Survival, Dose, OverTime, Visits, Schedule)
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Roles:
     event: object = None
     #: If the outcome is a time to an event. `outcome` is then its time.
     survival: Survival | None = None
+    #: If it is measured at a trial's visits. `outcome` is then the last one's column.
+    visits: Schedule | None = None
     #: If the treatment is not one column of arms. `treatment` is then its first column.
     exposure: Dose | OverTime | None = None
     #: The columns through which the estimators trace the effect.
@@ -51,6 +54,8 @@ class Roles:
 
     @property
     def outcome_columns(self) -> tuple[str, ...]:
+        if self.visits:
+            return self.visits.analysed
         return (self.outcome, str(self.survival.status)) if self.survival else (self.outcome,)
 
     @property
@@ -60,6 +65,8 @@ class Roles:
 
 def read_outcome(outcome: Hashable, event: object) -> tuple[str, Survival | None]:
     """The outcome's column, and the rest of it if it is a time to an event."""
+    if isinstance(outcome, Visits):
+        raise MiateError("This model is not of a trial. Give Visits to estimate or causal_model.")
     if not isinstance(outcome, Survival):
         return str(outcome), None
     if event is not None:

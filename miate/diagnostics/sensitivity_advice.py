@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from miate.analyses.effects.arms import TWO_ARMS
-from miate.diagnostics.tipping import Sensitivity, in_print, tipping_sentences
+from miate.diagnostics.tipping import Sensitivity, in_print, parameters_of, tipping_sentences
 from miate.display.check import Check, Finding, unsettled_in
 from miate.errors import MiateError
 from miate.formulas.derived import with_passive
@@ -32,11 +32,12 @@ def read_sensitivities(answer: Answer, given: Any) -> list[Sensitivity]:
             )
         table = sensitivity.summary()
         # A delta of zero changes nothing, so it repeats the result, give or take new imputations.
-        unmoved = table[(table[sensitivity.parameter] == 0) & (sensitivity.parameter == "delta")]
+        unmoved = table[(table[parameters_of(sensitivity)] == 0).all(axis=1)]
+        unmoved = unmoved[:0] if sensitivity.parameter == "slope" else unmoved
         both = unmoved.merge(own, on=keys)
         gaps = (both["estimate_x"] - both["estimate_y"]).abs()
         if (
-            sensitivity.column not in answer.fit.model.table.incomplete
+            not set(sensitivity._moved) <= set(answer.fit.model.table.incomplete)
             or not table[keys].drop_duplicates().equals(own[keys])
             or (gaps > (both["ci_high_y"] - both["ci_low_y"]) / 4).any()
         ):
@@ -103,11 +104,12 @@ def fixed_slopes(name: str) -> str:
 def settled(check: Check, model: DeclaredModel, sensitivities: Sequence[Sensitivity]) -> Check:
     """`check`, passed if the conclusion holds when each column in doubt is moved as advised."""
     columns = unsettled_in(check)
-    relevant = [sensitivity for sensitivity in sensitivities if sensitivity.column in columns]
+    relevant = [found for found in sensitivities if set(found._moved) & set(columns)]
     if not relevant:
         return check
     tips = any(in_print(found).tipping_point()["tips"].any() for found in relevant)
-    if not tips and {s.column for s in relevant if _is_thorough(s, model)} != set(columns):
+    covered = {name for s in relevant for name in s._moved if _is_thorough(s, name, model)}
+    if not tips and not covered >= set(columns):
         note = "The sensitivity analyses given do not cover the column, range and arm advised."
         return replace(check, verdict=f"{check.verdict} {note}")
     found = [
@@ -120,10 +122,10 @@ def settled(check: Check, model: DeclaredModel, sensitivities: Sequence[Sensitiv
     return replace(check, ok=not tips, verdict=verdict, advice=advice * tips)
 
 
-def _is_thorough(sensitivity: Sensitivity, model: DeclaredModel) -> bool:
+def _is_thorough(sensitivity: Sensitivity, column: str, model: DeclaredModel) -> bool:
     """Whether it goes far enough both ways, in an arm where that can tell."""
-    column, parameter = sensitivity.column, sensitivity.parameter
+    parameter = sensitivity.parameter
     grid = sensitivity.summary().dropna(subset="estimate")[parameter]
     is_wide = min(-grid.min(), grid.max()) >= _least(model, column, parameter)
     is_placed = model.purpose is None or sensitivity.arm in _arms_to_vary(model, column)
-    return bool(is_wide) and is_placed
+    return bool(is_wide and (is_placed or sensitivity._other_deltas))

@@ -45,6 +45,12 @@ class Sensitivity(Displayed):
     _labelled: Mapping[str, str] = field(default_factory=dict)
     #: A regression's terms as a paper gives them, with whether each is the logarithm of a ratio.
     _printed: Mapping[tuple[str, str], bool] = field(default_factory=dict)
+    #: The columns of the table with the other arms' deltas.
+    _other_deltas: tuple[str, ...] = ()
+    #: The terms of the last visit or time.
+    _final: tuple[str, ...] = ()
+    #: The model's columns that were varied: `column`, or a trial's visits.
+    _moved: tuple[str, ...] = ()
 
     def summary(self) -> pd.DataFrame:
         """A row for each grid point, estimator and term, with the columns of `Result.summary`."""
@@ -139,8 +145,23 @@ class Sensitivity(Displayed):
         return ax
 
     def _curves(self) -> Iterator[tuple[dict[str, Any], pd.DataFrame, bool]]:
-        for key, curve in self._table.dropna(subset="estimate").groupby(_TERM, sort=False):
-            yield dict(zip(_TERM, key, strict=True)), curve, key in self._ratios
+        keys = [*_TERM, *self._other_deltas]
+        for key, curve in self._table.dropna(subset="estimate").groupby(keys, sort=False):
+            yield dict(zip(keys, key, strict=True)), curve, key[:2] in self._ratios
+
+    def _sentences(self) -> Iterator[str]:
+        parameter = self.parameter
+        grid = self.summary().dropna(subset="estimate")[parameter]
+        if grid.nunique() < 2:
+            return
+        table = in_print(self).tipping_point()
+        for row in table[table["tips"]].itertuples():
+            name = row.estimator + f", {row.term}" * (table["term"].nunique() > 1)
+            ends = " and ".join(f"{x:.3g}" for x in (row.downwards, row.upwards) if not np.isnan(x))
+            change = "excludes" if row.verdict == "includes" else "includes"
+            yield f"For {name}, the interval first {change} no effect at {parameter} {ends}."
+        if not table["tips"].any():
+            yield f"No conclusion changes for {parameter} from {grid.min():g} to {grid.max():g}."
 
     def _preamble(self) -> list[str]:
         return [f"Sensitivity to the missing values of {self.column}. {self.description}"]
@@ -187,18 +208,11 @@ def in_print(found: Sensitivity) -> Sensitivity:
 
 
 def tipping_sentences(sensitivity: Sensitivity) -> Iterator[str]:
-    parameter = sensitivity.parameter
-    grid = sensitivity.summary().dropna(subset="estimate")[parameter]
-    if grid.nunique() < 2:
-        return
-    table = in_print(sensitivity).tipping_point()
-    for row in table[table["tips"]].itertuples():
-        name = row.estimator + f", {row.term}" * (table["term"].nunique() > 1)
-        ends = " and ".join(f"{x:.3g}" for x in (row.downwards, row.upwards) if not np.isnan(x))
-        change = "excludes" if row.verdict == "includes" else "includes"
-        yield f"For {name}, the interval first {change} no effect at {parameter} {ends}."
-    if not table["tips"].any():
-        yield f"No conclusion changes for {parameter} from {grid.min():g} to {grid.max():g}."
+    return sensitivity._sentences()
+
+
+def parameters_of(sensitivity: Sensitivity) -> list[str]:
+    return [sensitivity.parameter, *sensitivity._other_deltas]
 
 
 def term_labels(summary: pd.DataFrame) -> pd.Series:

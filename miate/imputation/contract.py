@@ -35,6 +35,8 @@ class Delta:
     spreads: bool = False
     #: Why no delta can move it, if none can.
     refusal: str = ""
+    #: Whether each imputation moves by just delta: no bound, rounding or transformation.
+    is_exact: bool = False
 
 
 class DeclaredModel(ABC):

@@ -22,7 +22,8 @@ from miate.imputation.model import ImputationModel
 from miate.imputation.sampling.convergence import Convergence
 from miate.imputation.sampling.free_variables import free_names, free_variable, with_free_variables
 from miate.imputation.sampling.integration import distortion, is_accurate
-from miate.imputation.sampling.sampler import Request, sample
+from miate.imputation.sampling.sampler import Request, sample, with_statistics
+from miate.imputation.sampling.target import Target
 from miate.imputation.workload import slow_notice
 from miate.support.compat import container, groups_of
 from miate.support.doubts import Gravity, announce, any_unseen, collecting, unannounced, warn
@@ -212,17 +213,13 @@ def with_draws(
 
 def _sample(model: ImputationModel, request: Request, seed: int, progress: Progress) -> FittedModel:
     progress.stage("Finding the mode and building the graph")
-    rng = stream(seed, "sampling")
-    found, convergence = sample(model.pymc_model, model.integration, request, rng, progress)
+    graph, mode = model.pymc_model, model.integration.mode
+    target = Target(graph, mode.raw, mode.root, model.integration.expansion)
+    found, convergence = sample(target, request, stream(seed, "sampling"), progress)
     if not is_accurate(model.integration, found.raw):
         return _sample(model.refined(found.raw), request, seed, progress)
-    posterior = to_posterior(model.joint, found.raw).assign_attrs(sampler=found.sampler)
+    posterior = to_posterior(model.joint, found.raw)
     posterior = with_free_variables(model.joint, posterior, found.raw, found.latent)
-    statistics = xr.Dataset(
-        {name: (("chain", "draw"), values) for name, values in found.statistics.items()},
-        {name: posterior[name] for name in ("chain", "draw")},
-    )
-    idata = container({"posterior": posterior, "sample_stats": statistics})
-    fit = FittedModel(model, idata, seed, convergence, request.cores)
+    fit = FittedModel(model, with_statistics(posterior, found), seed, convergence, request.cores)
     fit.expanded_rows = model.integration.expanded_rows
     return fit

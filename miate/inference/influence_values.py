@@ -54,9 +54,11 @@ def influence_values(
     cores: int | None,
     progress: Progress,
     design: SamplingDesign | None = None,
+    draws: int | None = None,
 ) -> InfluenceValues:
+    """`draws` is the number of reference tables, if that is not to be chosen."""
     n, terms = imputations.row_count, estimator.terms
-    counts = reference_counts(n) if imputations.has_gaps else [2]
+    counts = [draws] if draws else reference_counts(n) if imputations.has_gaps else [2]
     cells = n * max(10, *(term.coefficients for term in terms))
     cores = min(cores or available_cores(), _MOST_THREADS) if estimator.thread_safe else 1
     threads = cores if cells >= _FEWEST_THREADED_CELLS else 1

@@ -17,7 +17,7 @@ from miate.inference.degrees_of_freedom import linearised_freedom, row_freedom
 from miate.inference.joint_test import wald_test
 from miate.inference.martingale import Martingale
 from miate.inference.possible import impossible, risk_intervals
-from miate.inference.rubin import rubin_freedom, rubin_variance
+from miate.inference.rubin import rubin_covariance, rubin_freedom, rubin_variance
 from miate.seams.estimates import Term
 from miate.support.seeds import stream
 
@@ -36,7 +36,7 @@ class Pooling:
 
     def __post_init__(self) -> None:
         require_level(self.level)
-        require_choice("variance", self.variance, ("martingale", "paper"))
+        require_choice("variance", self.variance, ("martingale", "paper", "rubin"))
         require_choice("bootstrap_weights", self.weights, WEIGHTS)
         require_count("replicates", self.replicates, 100)
 
@@ -76,6 +76,7 @@ class Pooled:
             rubin_se=np.sqrt(rubin_variance(self.corrected)),
             mc_se=np.sqrt(self.martingale.monte_carlo),
             df=self._freedom,
+            **({"martingale_se": self._usual._se} if self.is_by_rubin else {}),
             **({"note": np.where(marked, "impossible", "")} if marked.any() else {}),
         )
 
@@ -168,7 +169,18 @@ class Pooled:
 
     @property
     def has_parameter_part(self) -> bool:
-        return self.pooling.variance == "martingale"
+        return self.pooling.variance != "paper"
+
+    @property
+    def is_by_rubin(self) -> bool:
+        return self.pooling.variance == "rubin"
+
+    def by_variance(self, variance: str) -> Self:
+        return replace(self, pooling=replace(self.pooling, variance=variance))
+
+    @cached_property
+    def _usual(self) -> Self:
+        return self.by_variance("martingale")
 
     @property
     def allows_for_leverage(self) -> bool:
@@ -181,14 +193,20 @@ class Pooled:
 
     @cached_property
     def _covariance(self) -> np.ndarray:
+        if self.is_by_rubin:
+            return rubin_covariance(self.corrected)
         return self.corrected.covariance(self.has_parameter_part)
 
     @cached_property
     def _se(self) -> np.ndarray:
+        if self.is_by_rubin:
+            return np.sqrt(np.diag(self._covariance))
         return self.corrected.se(self.has_parameter_part)
 
     @cached_property
     def _freedom(self) -> np.ndarray:
+        if self.is_by_rubin:
+            return rubin_freedom(self.corrected, self._usual._freedom)
         if self.pooling.variance == "paper":
             return np.full(len(self.terms), self.corrected.most_freedom)
         if not self.allows_for_leverage:
@@ -197,7 +215,7 @@ class Pooled:
         return np.array([row_freedom(d / se, [t]) if se else np.inf for d, se, t in each])
 
     def _joint_freedom(self, chosen: np.ndarray, whitening: np.ndarray) -> float:
-        if not self.allows_for_leverage:
+        if self.is_by_rubin or not self.allows_for_leverage:
             return 1 / np.mean(1 / np.minimum(self._freedom[chosen & (self._se > 0)], 1e12))
         terms = list(compress(self.terms, chosen))
         return row_freedom(whitening @ self.corrected.row_terms[chosen], terms)
@@ -210,6 +228,9 @@ class Pooled:
     def replicates(self) -> np.ndarray:
         how = self.pooling
         rng = stream(how.seed, "bootstrap")
+        if self.is_by_rubin:  # It has no terms to weight, so the errors are normal.
+            zeros = np.zeros(len(self.terms))
+            return rng.multivariate_normal(zeros, self._covariance, how.replicates, "ignore")
         return replicate(self.corrected, self.has_parameter_part, how.weights, how.replicates, rng)
 
     def shown(self, means: bool) -> np.ndarray:
@@ -236,14 +257,15 @@ class Pooled:
             widened = self._widened(special.ndtr(multiple)) if multiple else 1.0
             below = above = multiple * widened * self._se
             upper = max(upper, special.ndtr(multiple))
-        elif method == "rubin":
+        elif method == "rubin" or self.is_by_rubin:
             variance = rubin_variance(self.corrected)
             if np.isnan(variance).any():
                 raise MiateError(
                     "Rubin's rule needs m of 2 or more. Use method='wald', or raise m."
                 )
             se, plain_se = np.sqrt(variance), np.sqrt(rubin_variance(self.martingale))
-            below = above = _t_quantile(rubin_freedom(self.corrected, self._freedom), upper) * se
+            freedom = self._usual._freedom if self.is_by_rubin else self._freedom
+            below = above = _t_quantile(rubin_freedom(self.corrected, freedom), upper) * se
         else:
             below = above = _t_quantile(self._freedom, upper) * self._se
         estimate = self.martingale.estimate

@@ -16,6 +16,11 @@ def rubin_variance(martingale: Martingale) -> np.ndarray:
     return np.diag(martingale.within) + (1 + 1 / martingale.m) * between(martingale)
 
 
+def rubin_covariance(martingale: Martingale) -> np.ndarray:
+    deviations, m = martingale.by_table - martingale.estimate, martingale.m
+    return martingale.within + (1 + 1 / m) * deviations.T @ deviations / max(m - 1, 1)
+
+
 def rubin_freedom(martingale: Martingale, small_sample: np.ndarray) -> np.ndarray:
     """Rubin's degrees of freedom for m imputations, joined with the `small_sample` ones.
 

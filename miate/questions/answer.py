@@ -11,7 +11,7 @@ from miate.analyses.findings import Findings
 from miate.analyses.plan import Plan
 from miate.display.displayed import decimals
 from miate.display.rounding import p_text
-from miate.errors import require_count
+from miate.errors import MiateError, require_count
 from miate.imputation.contract import Fitted
 from miate.inference.leverage import with_leverage
 from miate.inference.martingale import decompose
@@ -19,6 +19,7 @@ from miate.inference.pooled import Pooling
 from miate.questions.design_statement import design_sentences
 from miate.questions.doubting import gather
 from miate.questions.measurement import Measurement, measure
+from miate.questions.trials import under_each_rule
 from miate.seams.estimates import Values
 from miate.support.threads import single_threaded_blas
 
@@ -43,6 +44,12 @@ class Answer(Findings):
         return replace(
             self, terms=values.terms, martingale=martingale, plan=plan, doubts=values.doubts
         )
+
+    def alternatives(self) -> dict[str, Self]:
+        return {
+            rule: self if fit is self.fit else replace(self, fit=fit).repeated(self.planned)
+            for rule, fit in under_each_rule(self.fit)
+        }
 
     def preamble(self) -> list[str]:
         model = self.fit.model
@@ -73,21 +80,24 @@ class Answer(Findings):
     def display(self) -> pd.DataFrame:
         """The summary as text, with two digits of each standard error."""
         summary, rows = self.summary(), []
+        errors = summary.columns.intersection(["se", "rubin_se", "mc_se", "martingale_se"])
         for term, row in zip(
             (t for t in self.terms if t.primary), summary.to_dict("records"), strict=True
         ):
-            places = dict.fromkeys(("se", "rubin_se", "mc_se"), decimals(row["se"])) | {"df": 0}
+            places = dict.fromkeys(errors, decimals(row["se"])) | {"df": 0}
             spread = row["se"] * row["estimate"] if term.log else row["se"]
             places |= dict.fromkeys(("estimate", "ci_low", "ci_high"), decimals(spread))
             row["p_value"] = p_text(row["p_value"])
             rows.append(row | {name: f"{row[name]:.{n}f}" for name, n in places.items()})
-        shown = pd.DataFrame(rows).replace("nan", "-")
+        shown = pd.DataFrame(rows).replace("nan", "-").drop(columns=["rubin_se"] * self.is_by_rubin)
         return shown if self.is_widened.any() else shown.drop(columns="df")
 
 
 def conclude(measurement: Measurement, pooling: Pooling) -> Answer:
     """Pool, and warn of every reason to doubt the answer."""
     fit, plan, values = measurement.fit, measurement.plan, measurement.values
+    if pooling.variance == "rubin" and values.dataset.sizes["table"] < 2:
+        raise MiateError('variance="rubin" needs m of 2 or more. Raise m.')
     with single_threaded_blas():
         martingale, flat = decompose(values.dataset, fit.imputer, fit.model.table.design)
         doubts = gather(measurement, martingale, flat)

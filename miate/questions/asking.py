@@ -9,10 +9,12 @@ from miate.analyses.catalogue import read_estimators
 from miate.analyses.effects.paper.sentences import WITHOUT_MATCHING
 from miate.analyses.interventions.g_method import generalised, methods_for
 from miate.analyses.plan import Plan
+from miate.analyses.visits.ancova import Ancova
 from miate.data.blind_spots import blank_arm
 from miate.data.encode import add_columns
 from miate.data.roles import Names, Roles, read_outcome
 from miate.data.table import Column, Table
+from miate.data.visit_outcome import Visits
 from miate.errors import MiateError, raise_all, require_one_column
 from miate.formulas.algebra import join
 from miate.formulas.covariates import (
@@ -29,6 +31,7 @@ from miate.imputation.declaring.passive import through_sources
 from miate.imputation.families import Bernoulli, Poisson
 from miate.imputation.families.defaults import infer_family
 from miate.questions.declare import declare_effect
+from miate.questions.trials import declare_trial
 from miate.seams.needs import Needs, Terms
 from miate.support.doubts import unannounced
 
@@ -43,6 +46,9 @@ def prepare(
     The model has the terms of the estimators' own formulas too.
     """
     options = taken(arguments, "estimand", "scale", "trim", "outcome_model")
+    if isinstance(arguments.get("outcome"), Visits):
+        model = declare_trial(data, **arguments)
+        return model, ask(model, estimators, **options)
     if estimators is not DEFAULT_ESTIMATORS:
         asked = Analysis(read_estimators(estimators))
         estimators, arguments["mediators"] = list(asked.estimators.values()), asked.mediators
@@ -78,6 +84,7 @@ def ask(
 ) -> Plan:
     """The plan for these arguments of `analyze`. The model supplies those that are left out."""
     roles, given_event = model.purpose, event
+    visits = roles.visits if roles is not None and outcome is None else None
     require_one_column("by", by)
     if by is None and model.needs is not None:
         by = model.needs.subgroups or model.needs.passive_subgroups
@@ -106,6 +113,7 @@ def ask(
             "returns a statsmodels or lifelines model. For the effect of a treatment, give "
             "outcome=, treatment= and confounders=."
         )
+    roles = roles and replace(roles, visits=visits)
     analysis = _read(model.table, estimators, roles, given_event, by=by, **options)
     if roles is not None:
         raise_all(list(role_problems(replace(roles, mediators=analysis.mediators))))
@@ -120,14 +128,21 @@ def _read(
     if roles is not None and estimators is DEFAULT_ESTIMATORS:
         # The defaults do without what would be refused.
         is_simple = table.design is None or table.design.is_simple
-        if roles.exposure:
+        if roles.visits:
+            estimators = Ancova()
+        elif roles.exposure:
             estimators = methods_for(roles)
         elif roles.survival and roles.survival.measure == "hazard":
             estimators = "ipw"
         elif roles.survival or not is_simple or _count_arms(table, roles) > 2:
             estimators = WITHOUT_MATCHING
     analysis = generalised(Analysis(read_estimators(estimators), roles=roles, **options))
-    if analysis.is_causal:
+    if roles and roles.visits and analysis.is_causal:
+        raise MiateError(
+            "estimators= cannot be combined with Visits, which gets an ANCOVA at each visit. For "
+            f"another estimator, use analyze(result.fit, ..., outcome={roles.outcome!r})."
+        )
+    if analysis.is_causal or any(isinstance(e, Ancova) for e in analysis.estimators.values()):
         return analysis
     if event is not None:
         raise MiateError(
@@ -144,7 +159,7 @@ def _read(
 def plan_for(model: DeclaredModel, analysis: Analysis) -> Plan:
     """Unless the user chose it, the estimators' outcome model follows the imputation's."""
     roles = analysis.roles
-    is_open = roles and not (roles.survival or analysis.outcome_model)
+    is_open = roles and not (roles.survival or roles.visits or analysis.outcome_model)
     if roles and is_open and (outcome := _column(model.table, roles.outcome)):
         analysis = replace(analysis, outcome_model=_outcome_model(model, outcome))
     return Plan(analysis, model.table)

@@ -22,14 +22,20 @@ def doubts(model: DeclaredModel, plan: Plan) -> Iterator[Doubt]:
     columns = sources_of(plan.columns, table)
     if set(columns).isdisjoint(table.incomplete):
         return
+    roles = plan.analysis.roles
+    # A visit's derived outcome follows from the model's columns, even where it has no gap.
+    visits = roles.visits.analysed if roles and roles.visits else ()
     for name in columns:
-        if name not in table.columns:
+        if name not in (*table.columns, *visits):
             yield advised(
                 "column_not_imputed_from",
                 f"The analysis uses {name!r}, which the imputation model does not, so imputing "
                 "weakens its ties to the incomplete columns.",
                 "Add it to the model and fit again.",
             )
+    by = plan.analysis.by
+    if visits and by is not None and model.needs and by != model.needs.subgroups:
+        yield _lost_subgroups(by)
     if isinstance(model, ImputationModel):
         yield from _beyond_chain(model, plan)
 
@@ -69,12 +75,7 @@ def _beyond_flexible(model: ImputationModel, asked: Needs) -> Iterator[Doubt]:
     for relation in (r for r in asked.relations if r.response in needs.responses):
         within = {asked.subgroups, relation.within} - {split, needs.subgroups}
         for name in within.intersection(table.columns):
-            yield advised(
-                "subgroups_not_kept",
-                f"The analysis has subgroups by {name!r}, and the imputation model does not. That "
-                "may weaken their differences.",
-                f"Declare the model with by={name!r}, and fit again.",
-            )
+            yield _lost_subgroups(str(name))
         for term in formulas.each(formulas.beyond(relation.terms, compared)):
             names = set(formulas.variables(term)) - {split}
             is_plain = isinstance(term, tuple) or formulas.categorical_variables(term)
@@ -87,6 +88,15 @@ def _beyond_flexible(model: ImputationModel, asked: Needs) -> Iterator[Doubt]:
                     "Put that term in the formula of miate.regress, or in the outcome_formula of "
                     'miate.estimate, and leave imputation="auto".',
                 )
+
+
+def _lost_subgroups(name: str) -> Doubt:
+    return advised(
+        "subgroups_not_kept",
+        f"The analysis has subgroups by {name!r}, and the imputation model does not. That "
+        "may weaken their differences.",
+        f"Declare the model with by={name!r}, and fit again.",
+    )
 
 
 def _lacking(

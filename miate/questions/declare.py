@@ -49,7 +49,7 @@ def declare_effect(
 ) -> Declaration:
     """Read the arguments of `causal_model` that concern an effect, and `declare` the others."""
     marks = {name: general[name] for name in ("na_values", "keep_default_na") if name in general}
-    frame, auxiliary = as_frame(data, **marks), _listed(auxiliary)
+    frame, auxiliary = as_frame(data, **marks), listed(auxiliary)
     own = outcome_formula, propensity_formula
     known = [*frame.columns, *read_derived(general.get("derived"))]
     roles = read_roles(known, outcome, treatment, confounders, by, link, *own, event)
@@ -72,10 +72,10 @@ def declare_effect(
 def declare_columns(data: Any, columns: Names | None, **general: Any) -> Declaration:
     """For `impute`: no analysis, and by default every column that is a variable."""
     marks = {name: general[name] for name in ("na_values", "keep_default_na")}
-    frame, names, doubts = as_frame(data, **marks), _listed(columns), list[Doubt]()
+    frame, names, doubts = as_frame(data, **marks), listed(columns), list[Doubt]()
     if columns is None:
         design = design_columns(**{f.name: general[f.name] for f in fields(DesignColumns)})
-        auxiliary = _listed(general["auxiliary"])
+        auxiliary = listed(general["auxiliary"])
         with unannounced():  # Those that are kept are encoded again.
             whole = with_derived(frame, derived := read_derived(general["derived"]), **marks)
             table, _ = try_encode(whole, (), design=design, derived=derived, **marks)
@@ -117,7 +117,7 @@ def declare(
     `problems` are the caller's own, to be raised in one error with any that are found here.
     """
     require_choice("imputation", imputation, IMPUTATIONS)
-    auxiliary, named = _listed(auxiliary), _named_families(families)
+    auxiliary, named = listed(auxiliary), _named_families(families)
     frame = as_frame(data, na_values=na_values, keep_default_na=keep_default_na)
     derived = read_derived(derived)
     with collecting() as earlier:
@@ -187,7 +187,7 @@ def _clashes(needs: Needs, auxiliary: tuple[str, ...]) -> Iterator[str]:
             yield f"by={needs.subgroups!r} is a response, so it cannot also make the subgroups."
 
 
-def _listed(names: Names | None) -> tuple[str, ...]:
+def listed(names: Names | None) -> tuple[str, ...]:
     if isinstance(names, str) or not isinstance(names, Iterable):
         return () if names is None else (str(names),)
     return tuple(map(str, names))

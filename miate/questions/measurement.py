@@ -22,8 +22,10 @@ class Measurement:
         return replace(self, values=replace(self.values, dataset=dataset))
 
 
-def measure(fit: Fitted, plan: Plan, m: int, progressbar: bool) -> Measurement:
+def measure(
+    fit: Fitted, plan: Plan, m: int, progressbar: bool, draws: int | None = None
+) -> Measurement:
     design = fit.model.table.design
     with Progress(progressbar) as progress:
-        values = influence_values(fit.imputer, plan, m, fit.cores, progress, design)
+        values = influence_values(fit.imputer, plan, m, fit.cores, progress, design, draws)
     return Measurement(fit, plan, values)

@@ -18,7 +18,7 @@ def forest(
 ) -> Drawing:
     """Each estimate with its martingale interval, and Rubin's beneath where there is one."""
     require_choice("rubin", rubin, (True, False))
-    answer = answer.in_print
+    answer = (answer.by_variance("martingale") if rubin and answer.is_by_rubin else answer).in_print
     # A spline's coefficients would stretch the axis, and mean nothing alone.
     terms = [replace(t, primary=t.primary and t.quantity != "basis") for t in answer.terms]
     if any(term.primary for term in terms):

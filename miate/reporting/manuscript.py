@@ -10,6 +10,7 @@ import pandas as pd
 
 from miate.analyses import complete_cases
 from miate.diagnostics.tipping import Sensitivity, in_print, tipping_sentences
+from miate.diagnostics.tipping_grid import SensitivityGrid, frontier
 from miate.display.check import NotApplicable
 from miate.display.rounding import p_texts
 from miate.display.text_table import DASH, MINUS, TextTable, number
@@ -90,6 +91,19 @@ def _comparison(answer: Answer) -> Iterator[TextTable]:
 def _sensitivity(sensitivities: Sequence[Sensitivity], answer: Answer) -> Iterator[TextTable]:
     answer = answer.in_print if any(term.ratio for term in answer.terms) else answer
     for sensitivity in sensitivities:
+        title = f"Sensitivity to the missing values of {sensitivity.column}"
+        notes = [sensitivity.description, *tipping_sentences(sensitivity)]
+        notes += [
+            f"Warning: {text}" for text in sensitivity.warnings if text not in answer.warnings
+        ]
+        if isinstance(sensitivity, SensitivityGrid):
+            table = frontier(sensitivity)
+            numbers = {
+                _capital(name): table[name].str.replace("-", MINUS) for name in table.columns[2:]
+            }
+            labels = {"Term": answer.term_names(table["term"])} | answer.row_names(table)
+            yield TextTable.of(title, labels, numbers, notes)
+            continue
         table, keys = in_print(sensitivity).summary(), [sensitivity.parameter, "term"]
         if any(term.source for term in answer.terms):
             keys.reverse()
@@ -101,9 +115,4 @@ def _sensitivity(sensitivities: Sequence[Sensitivity], answer: Answer) -> Iterat
             f"{value:.4g}".replace("-", MINUS) for value in grid
         ]
         numbers = {answer.title(str(name)): wide[name] for name in wide}
-        title = f"Sensitivity to the missing values of {sensitivity.column}. {answer.heading}"
-        notes = [sensitivity.description, *tipping_sentences(sensitivity)]
-        notes += [
-            f"Warning: {text}" for text in sensitivity.warnings if text not in answer.warnings
-        ]
-        yield TextTable.of(title, labels, numbers, notes)
+        yield TextTable.of(f"{title}. {answer.heading}", labels, numbers, notes)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from importlib import metadata
 
 from miate.data.survey import Survey
-from miate.diagnostics.tipping import Sensitivity
+from miate.diagnostics.tipping import Sensitivity, parameters_of
 from miate.formulas.derived import passive
 from miate.questions.answer import Answer
 from miate.questions.design_statement import design_sentences
@@ -74,7 +74,9 @@ def _intervals(
     answer: Answer, has_e_values: bool, sensitivities: Sequence[Sensitivity]
 ) -> Iterator[str]:
     level = f"{100 * answer.level:g}% {answer.interval_name}"
-    if answer.fit.model.table.incomplete:
+    if answer.is_by_rubin:
+        yield f"The {level} come from Rubin's rule."
+    elif answer.fit.model.table.incomplete:
         added = ", with a term added for drawing the parameters" * answer.has_parameter_part
         yield f"The {level} come from the martingale variance ({GUAN_AND_YANG}){added}."
         yield "Unlike Rubin's rule, it does not need the imputation and analysis to be congenial."
@@ -93,10 +95,14 @@ def _intervals(
     if has_e_values:
         yield f"We assessed unmeasured confounding with E-values ({_E_VALUE})."
     for varied in sensitivities:
-        grid = ", ".join(f"{value:g}" for value in varied.summary()[varied.parameter].unique())
+        table = varied.summary()
+        grids = " and ".join(
+            f"{name} = {', '.join(f'{value:g}' for value in table[name].unique())}"
+            for name in parameters_of(varied)
+        )
         yield (
-            f"We repeated the analysis with {varied.column} missing not at random, at "
-            f"{varied.parameter} = {grid}. {varied.description}"
+            f"We repeated the analysis with {varied.column} missing not at random, at {grids}. "
+            f"{varied.description}"
         )
 
 

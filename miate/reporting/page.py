@@ -14,7 +14,7 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from miate.diagnostics.diagnosis import diagnose, headline_of
-from miate.diagnostics.tipping import Sensitivity, in_print
+from miate.diagnostics.tipping import Sensitivity, in_print, parameters_of
 from miate.display import html
 from miate.display.axes import Drawing
 from miate.display.check import Check, drawings_of, status_of, table_as_text, words_of
@@ -89,6 +89,8 @@ def _figure(caption: str, drawing: Drawing) -> str:
 
 
 def _curve(sensitivity: Sensitivity) -> Drawing:
+    if len(parameters_of(sensitivity)) > 1:
+        return Drawing(sensitivity.plot, 5.0)
     curves = len(in_print(sensitivity).tipping_point())
     return Drawing(sensitivity.plot, 3.6 + 0.11 * curves)
 

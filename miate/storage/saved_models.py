@@ -17,7 +17,9 @@ from miate.imputation.declaring.conditionals import Conditional, Missingness, St
 from miate.imputation.declaring.flexible_chain import FlexibleConditional, Part
 from miate.imputation.declaring.passive import through_sources
 from miate.imputation.model import Choice, ImputationModel
+from miate.imputation.trial.visit_model import VisitModel
 from miate.questions.asking import plan_for
+from miate.questions.trials import visit_model
 from miate.seams.needs import Needs, Relation
 from miate.storage.json_values import pack_fields, pack_named, unpack, unpack_named
 from miate.storage.saved_families import AbsentFamily, Offered, build_family, describe_family
@@ -61,6 +63,8 @@ def describe_model(model: DeclaredModel) -> Spec:
         "assumption": model.assumption,
         "printed": model.printed(),
     }
+    if isinstance(model, VisitModel):  # Its roles say all.
+        return spec | {"kind": "visits"}
     if not isinstance(model, ImputationModel):
         return spec | {"kind": "shown", "methods": list(model.methods())}
     return spec | {
@@ -71,6 +75,9 @@ def describe_model(model: DeclaredModel) -> Spec:
 
 
 def build_model(spec: Spec, table: Table, offered: Offered) -> DeclaredModel:
+    if spec.get("kind") == "visits":
+        with unannounced():
+            return visit_model(table, Roles(**unpack_named(spec["roles"])))
     if "kind" in spec:  # A chain has none.
         return ShownModel(table, _build_needs(spec, table), spec)
     conditionals = [_build_conditional(part, offered) for part in spec["conditionals"]]

@@ -1,15 +1,16 @@
 """Two ways to depart from a fitted model's assumption about one column's missing cells."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from miate.data.attendance import Attendance
 from miate.data.columns import position_of
 from miate.data.encode import including
 from miate.data.roles import Terms
 from miate.data.table import Column
-from miate.errors import MiateError
+from miate.errors import MiateError, raise_all
 from miate.formulas import algebra as formulas
 from miate.formulas.design_matrix import Design
 from miate.imputation.contract import DeclaredModel, Fitted
@@ -38,23 +39,28 @@ class Arm:
 
 @dataclass(frozen=True, eq=False)
 class Shift:
-    """Delta is added to a column's imputations. Nothing is sampled again."""
+    """Deltas are added to imputations. Nothing is sampled again."""
 
-    column: str
-    #: 1 in the rows that are moved, and 0 in the others.
-    moved: np.ndarray
+    #: By column, (delta, row): 1 where that delta applies, and 0 elsewhere.
+    moved: Mapping[str, np.ndarray]
     meaning: str
 
     @classmethod
-    def of(cls, model: DeclaredModel, column: str, arm: Arm | None) -> "Shift":
-        delta = model.delta(column)
-        if delta.refusal:
-            raise MiateError(delta.refusal)
-        rows = np.ones(len(model.table)) if arm is None else arm.rows * 1.0
-        return cls(column, rows, f"Delta is added to {delta.moved}{_within(arm)}.")
+    def of(cls, model: DeclaredModel, columns: Sequence[str], arms: Sequence[Arm]) -> "Shift":
+        deltas = list(map(model.delta, columns))
+        raise_all([delta.refusal for delta in deltas if delta.refusal])
+        rows = 1.0 * np.array([arm.rows for arm in arms] or [np.ones(len(model.table))])
+        moved, what = dict.fromkeys(columns, rows), deltas[-1].moved
+        visits = model.purpose and model.purpose.visits
+        if visits and columns[0] in visits.modelled:
+            unseen = Attendance(model.table, visits).unseen
+            moved = {name: rows * unseen[:, visits.modelled.index(name)] for name in columns}
+            what = what.replace(columns[-1], ", ".join(columns)) + " after leaving"
+        where = ", with its own for each arm named" if arms[1:] else _within(next(iter(arms), None))
+        return cls(moved, f"Delta is added to {what}{where}.")
 
-    def __call__(self, fit: Fitted, delta: float, cores: int | None) -> Fitted:
-        return fit.shifted({self.column: delta * self.moved})
+    def __call__(self, fit: Fitted, deltas: tuple[float, ...], cores: int | None) -> Fitted:
+        return fit.shifted({name: deltas @ rows for name, rows in self.moved.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +95,9 @@ class Selection:
             f"{_within(arm)}, given the complete columns. At zero, {column} is missing at random.",
         )
 
-    def __call__(self, fit: Fitted, slope: float, cores: int | None) -> Fitted:
+    def __call__(self, fit: Fitted, point: tuple[float, ...], cores: int | None) -> Fitted:
         assert isinstance(fit, FittedModel)
-        old, unit = fit.model, self.missingness
+        old, unit, (slope,) = fit.model, self.missingness, point
         pinned = replace(unit, priors={name: slope * c for name, c in unit.priors.items()})
         kept = [c for c in old.conditionals if not is_missingness_of(c, unit.column)]
         table = including(old.table, unit.parents)

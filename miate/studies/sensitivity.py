@@ -1,8 +1,10 @@
 """Run a sensitivity analysis: the same question, over a grid of departures from the assumption."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +15,7 @@ from miate.analyses.plan import Plan
 from miate.data.encode import including
 from miate.data.treatment import arm_position
 from miate.diagnostics.tipping import Sensitivity
+from miate.diagnostics.tipping_grid import SensitivityGrid
 from miate.errors import MiateError, suggest
 from miate.formulas.derived import passive
 from miate.imputation.contract import DeclaredModel, Fitted
@@ -24,6 +27,7 @@ from miate.questions.answer import Answer, conclude
 from miate.questions.measurement import measure
 from miate.reading.entries import listing
 from miate.studies import engines
+from miate.studies.delta_surface import DeltaSurface, Point
 from miate.studies.departures import Arm, Selection, Shift, is_missingness_of
 from miate.studies.engines import Attempt
 from miate.support.compat import container
@@ -33,15 +37,16 @@ from miate.support.progress import Progress
 from miate.support.wrapper import Wrapper, unwrap
 
 Grid = float | Iterable[float]
+_MOST_NAMED = 12
 
 
 @guest
 def sensitivity(
     result: Wrapper[Answer],
-    column: Hashable,
+    column: Hashable | list[Hashable],
     *,
     slope: Grid | None = None,
-    delta: Grid | None = None,
+    delta: Grid | Mapping[Any, Grid] | None = None,
     arm: Hashable | None = None,
     category: object = None,
     link: Literal["logit", "probit"] | None = None,
@@ -55,11 +60,14 @@ def sensitivity(
 
     Args:
         result: What `estimate` or `pool` returned. Its estimators, m, level and seed are used.
-        column: An incomplete column of the imputation model.
+        column: An incomplete column of the imputation model. For a trial, the outcome; or the
+            column of one visit, or a list of such.
         slope: Values for the slope of being *observed* on the column's own value, on the scale of
             `link`. Positive means that the missing values are lower. Each is a new fit.
         delta: Values to add to the imputations, or to a discrete column's linear predictor.
-            Positive means that the missing values are higher. Nothing is sampled again.
+            Positive means that the missing values are higher. Nothing is sampled again. A dict
+            of values by arm gives all their combinations. In a trial, only the values after
+            leaving are moved.
         arm: Depart in this arm alone: its level, or of two arms "treated" or "control".
         category: With `slope`, the level that it applies to. Unordered levels need one.
         link: With `slope`, "logit" or "probit"; by default that of the model.
@@ -71,13 +79,13 @@ def sensitivity(
         raise MiateError(
             f"sensitivity needs what estimate or pool returns, not a {type(result).__name__}."
         )
-    plan, column = answer.planned, str(column)
-    model = answer.fit.model
-    _require_incomplete(model, column)
+    plan, model = answer.planned, answer.fit.model
+    columns = _columns(model, column)
+    column = ", ".join(columns) if isinstance(column, list) else str(column)
     engines.require_engine(workers, client)
     if (slope is None) == (delta is None):
         raise MiateError("Give either slope= or delta=, such as delta=[-1, -0.5, 0, 0.5, 1].")
-    chosen = None if arm is None else _arm(plan, arm)
+    arms = [] if arm is None else [_arm(plan, arm)]
     departure: Selection | Shift
     if slope is not None:
         if not isinstance(model, ImputationModel):
@@ -85,15 +93,29 @@ def sensitivity(
                 "slope= adds a Missingness to a chain of conditionals, and this imputation model "
                 "is of another kind. Use delta=."
             )
-        parameter, grid = "slope", _grid("slope", slope)
+        if columns != (column,):
+            raise MiateError(f"slope= is for one of {listing(columns)}. For all, use delta=.")
+        parameter, grids = "slope", {"slope": _grid("slope", slope)}
         link = link or _link(model, plan, column)
-        departure = Selection.of(model, column, chosen, category, link)
+        departure = Selection.of(model, column, next(iter(arms), None), category, link)
     elif category is not None or link is not None:
         raise MiateError("category= and link= go with slope=, not with delta=.")
     else:
-        parameter, grid = "delta", _grid("delta", delta)
-        departure = Shift.of(model, column, chosen)
+        parameter, grids = "delta", {}
+        if not isinstance(delta, Mapping):
+            grids["delta"] = _grid("delta", delta)
+        elif arm is not None or not delta:
+            raise MiateError("A dict in delta= names one or more arms, and takes no arm=.")
+        else:
+            arms = [_arm(plan, name) for name in delta]
+            if len({own.position for own in arms}) < len(arms):
+                raise MiateError(f"delta= names an arm twice, among {listing(delta)}.")
+            for name, values in delta.items():
+                key = f"delta[{name}]" if len(delta) > 1 else "delta"
+                grids[key] = _grid(f"delta[{name!r}]", values)
+        departure = Shift.of(model, columns, arms)
 
+    grid = tuple(product(*grids.values()))
     job = _Point(answer.fit, plan, departure, grid, answer.m, answer.pooling, None)
     workers = (workers or 1) if client is None else None
     attempts = []
@@ -107,24 +129,24 @@ def sensitivity(
             progress.advance()
     attempts.sort(key=lambda attempt: attempt.task)
     if all(attempt.error for attempt in attempts):
-        raise MiateError(f"Every {parameter} failed. At {grid[0]:g}: {attempts[0].error}")
+        raise MiateError(f"Every {parameter} failed. At {_written(grid[0])}: {attempts[0].error}")
 
     meaning = departure.meaning + _still_assumed(model, column, parameter)
-    varied = None if chosen is None else chosen.name
-    found = _gathered(answer, column, parameter, meaning, varied, grid, attempts)
+    found = _gathered(answer, column, list(grids), meaning, grid, attempts)
+    found = replace(found, arm=arms[0].name if arms else None, _moved=columns)
     for doubt in found.warnings:
         if doubt not in answer.warnings:
             warn("sensitivity", doubt)
     if isinstance(departure, Shift) and (idle := _why_idle(departure, model, plan)):
-        warn("idle_shift", idle, columns=[column])
+        warn("idle_shift", idle, columns=columns)
         return replace(found, warnings=(idle, *found.warnings))
     return found
 
 
 def _why_idle(shift: Shift, model: DeclaredModel, plan: Plan) -> str:
     """A flat line that the method guarantees must not pass for a robust result."""
-    name, analysis = shift.column, plan.analysis
-    if not shift.moved[model.table[name].missing].any():
+    name, analysis = list(shift.moved)[-1], plan.analysis
+    if not any(rows[:, model.table[own].missing].any() for own, rows in shift.moved.items()):
         return f"No value of {name!r} is missing in that arm, so delta moves nothing."
     is_read = name in sources_of(plan.columns, model.table)
     is_read |= any(map(analysis.reads_any_column, analysis.estimators))
@@ -144,7 +166,7 @@ class _Point:
     fit: Fitted
     plan: Plan
     departure: Selection | Shift
-    grid: tuple[float, ...]
+    grid: tuple[Point, ...]
     m: int
     pooling: Pooling
     cores: int | None
@@ -152,9 +174,23 @@ class _Point:
     def __call__(self, position: int) -> tuple[pd.DataFrame, list[Doubt]]:
         # Every point has the same seed, so that Monte Carlo error does not roughen the curve.
         with collecting() as doubts:
-            fit = self.departure(self.fit, self.grid[position], self.cores)
-            measurement = measure(fit, self.plan, self.m, progressbar=False)
+            point = self.grid[position]
+            if self._surface is None:
+                measurement = measure(self._at(point), self.plan, self.m, progressbar=False)
+            else:
+                measurement = self._surface(point)
             return conclude(measurement, self.pooling).summary(), doubts
+
+    def _at(self, point: Point) -> Fitted:
+        return self.departure(self.fit, point, self.cores)
+
+    @cached_property
+    def _surface(self) -> DeltaSurface | None:
+        moved = self.departure.moved if isinstance(self.departure, Shift) else {}
+        is_exact = moved and all(self.fit.model.delta(name).is_exact for name in moved)
+        if is_exact and all(part.is_linear for part in self.plan.distinct_parts):
+            return DeltaSurface(self._at, self.plan, self.m, self.grid)
+        return None
 
     def __reduce__(self) -> tuple[Any, ...]:
         fit, rest = self.fit, (self.departure, self.grid, self.m, self.pooling)
@@ -185,10 +221,9 @@ def _with_plan(fit: Fitted, asked: Any, rest: Any) -> _Point:
 def _gathered(
     answer: Answer,
     column: str,
-    parameter: str,
+    parameters: Sequence[str],
     description: str,
-    arm: str | None,
-    grid: Sequence[float],
+    grid: Sequence[Point],
     attempts: Sequence[Attempt],
 ) -> Sensitivity:
     blank = answer.summary().drop(columns="note", errors="ignore")
@@ -196,7 +231,10 @@ def _gathered(
     tables = [blank if attempt.error else attempt.value[0] for attempt in attempts]
     table = pd.concat(tables, ignore_index=True)
     table = table.fillna({"note": ""})
-    table.insert(0, parameter, np.repeat(grid, len(blank)))
+    for k, name in enumerate(parameters):
+        table.insert(k, name, np.repeat([point[k] for point in grid], len(blank)))
+    parameter, *others = parameters
+    parameter_kind = "delta" if others else parameter
 
     # Warnings of one kind differ in their figures from point to point; one example will do.
     kinds: dict[tuple, tuple[str, list[str]]] = {}
@@ -207,13 +245,13 @@ def _gathered(
             raised.add(doubt.text)
             if doubt.text not in answer.warnings:
                 kinds.setdefault((doubt.kind, doubt.columns), (doubt.text, []))[1].append(
-                    f"{value:g}"
+                    _written(value)
                 )
-    new = [f"At {parameter} {', '.join(dict.fromkeys(at))}: {t}" for t, at in kinds.values()]
+    new = [f"At {parameter_kind} {_some(at)}: {text}" for text, at in kinds.values()]
     # A slope's points are new fits, to which only the doubts about the data need apply.
     raised |= {doubt.text for doubt in answer.fit.model.doubts}
     raised |= {doubt.text for doubt in answer.planned.doubts}
-    old = [text for text in answer.warnings if parameter == "delta" or text in raised]
+    old = [text for text in answer.warnings if parameter != "slope" or text in raised]
     ratios = frozenset((term.estimator, term.term) for term in answer.terms if term.log)
     paper = answer.in_print
     printed = {
@@ -227,8 +265,37 @@ def _gathered(
     titles = {label: answer.title(label) for label in answer.estimators}
     labelled = dict(zip(blank["term"], paper.term_names(blank["term"]), strict=True))
     labelled[description] = answer.labelled(description)
-    shown = ratios, measure, arm, titles, labelled, printed
-    return Sensitivity(column, parameter, description, level, doubts, table, *shown)
+    last = max(term.time or 0 for term in answer.terms)
+    final = tuple(term.term for term in answer.terms if (term.time or 0) == last)
+    shown = ratios, measure, None, titles, labelled, printed, tuple(others), final
+    kind = SensitivityGrid if others else Sensitivity
+    return kind(column, parameter, description, level, doubts, table, *shown)
+
+
+def _written(point: Point) -> str:
+    text = ", ".join(f"{value:g}" for value in point)
+    return f"({text})" if point[1:] else text
+
+
+def _some(points: Sequence[str]) -> str:
+    points = list(dict.fromkeys(points))
+    more = len(points) - _MOST_NAMED
+    return ", ".join(points[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
+
+
+def _columns(model: DeclaredModel, given: Any) -> tuple[str, ...]:
+    """The one that is named, or those of a trial's visits."""
+    visits = model.purpose and model.purpose.visits
+    names = list(map(str, given)) if isinstance(given, list) else [str(given)]
+    if visits and names == [visits.measured]:
+        names = list(visits.modelled)
+    elif visits and names == [visits.asked.outcome]:
+        raise MiateError(f"{given!r} is derived. Vary {visits.measured!r}, and it will follow.")
+    elif len(names) != 1 and not (visits and names and set(names) <= set(visits.modelled)):
+        raise MiateError(f"column={given!r} must be one column, or a list of a trial's visits.")
+    columns = tuple(name for name in names if name in model.table.incomplete)
+    _require_incomplete(model, (columns or names)[-1])
+    return columns
 
 
 def _require_incomplete(model: DeclaredModel, column: str) -> None:

@@ -166,7 +166,7 @@ def test_slopes_of_levels(levels):
     assert pinned("site", category="north") == [1, 0]
     assert pinned("site", category="east") == [-1, -1]
 
-    fit = Selection.of(model, "site", control, "east", "logit")(unwrap(levels[1].fit), -8.0, 1)
+    fit = Selection.of(model, "site", control, "east", "logit")(unwrap(levels[1].fit), (-8.0,), 1)
     sites = wrap(Fit, fit).completed(1)[0]["site"][levels[0]["site"].isna()]
     share = (sites == "east").groupby(levels[0]["a"]).mean()
     assert share["placebo"] > 0.9 > 0.6 > share["drug"]

@@ -21,6 +21,12 @@ def effect_needs(roles: Roles) -> Needs:
         else:
             relations.append(Relation(name, restrict(timed, earlier), within=roles.arms))
         earlier.append(name)
+    if visits := roles.visits:
+        within = roles.arms if visits.asked.covariance == "by_arm" else None
+        relations += [
+            Relation(name, within=within, implied=roles.confounders) for name in visits.modelled
+        ]
+        return Needs(tuple(relations), roles.confounders, roles.by, purpose=roles)
     dose = curve(roles.exposure) if isinstance(roles.exposure, Dose) else ()
     outcome = Relation(
         roles.outcome,

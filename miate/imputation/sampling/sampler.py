@@ -1,15 +1,16 @@
 """Sample a model for as long as it needs to converge."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-import pymc as pm
+import xarray as xr
 
 from miate.errors import MiateError, require_count
 from miate.imputation.sampling.convergence import Convergence, assess, has_diverged, has_mixed
-from miate.imputation.sampling.integration import Integration
 from miate.imputation.sampling.nuts import Draws, Settings, run_nutpie
 from miate.imputation.sampling.target import Target
+from miate.support.compat import container
 from miate.support.limits import MAX_CHAINS, MAX_DRAWS
 from miate.support.progress import Progress
 
@@ -62,14 +63,8 @@ def _quarter_turn(size: int) -> int:
 
 
 def sample(
-    model: pm.Model,
-    integration: Integration,
-    request: Request,
-    rng: np.random.Generator,
-    progress: Progress,
+    target: Target, request: Request, rng: np.random.Generator, progress: Progress
 ) -> tuple[Draws, Convergence]:
-    mode = integration.mode
-    target = Target(model, mode.raw, mode.root, integration.expansion)
     only_parameters = not target.has_latent_cells
     tune, draws = _SHORT if only_parameters else _LONG
     length = max(draws, 2 * draws // request.chains)
@@ -101,3 +96,13 @@ def sample(
         depth = min(settings.max_depth + 2, _FULL_DEPTH)
         settings = replace(settings, tune=max(2 * settings.tune, _LONG[0]), max_depth=depth)
     return found, convergence
+
+
+def with_statistics(posterior: xr.Dataset, found: Draws) -> Any:
+    """ArviZ's container for `posterior`, which was made from `found`."""
+    statistics = xr.Dataset(
+        {name: (("chain", "draw"), values) for name, values in found.statistics.items()},
+        {name: posterior[name] for name in ("chain", "draw")},
+    )
+    posterior = posterior.assign_attrs(sampler=found.sampler)
+    return container({"posterior": posterior, "sample_stats": statistics})

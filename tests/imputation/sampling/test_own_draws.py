@@ -9,6 +9,7 @@ import miate
 from miate.imputation.density.parameters import to_posterior
 from miate.imputation.sampling.integration import Integration, distortion
 from miate.imputation.sampling.sampler import Request, sample
+from miate.imputation.sampling.target import Target
 from miate.support.compat import container
 from miate.support.progress import Progress
 from miate.support.wrapper import unwrap
@@ -28,7 +29,8 @@ def as_idata(model, raw):
 def test_sound_draws_are_taken_though_the_bound_on_the_error_fails(model, monkeypatch):
     plain, request = unwrap(model), Request(tune=200, draws=600, cores=1)
     rng = np.random.default_rng(1)
-    raw = sample(plain.pymc_model, plain.integration, request, rng, Progress(False))[0].raw
+    target = Target(plain.pymc_model, plain.integration.mode.raw, plain.integration.mode.root)
+    raw = sample(target, request, rng, Progress(False))[0].raw
     # The bound rests on 16 draws, so it can fail by chance.
     monkeypatch.setattr("miate.imputation.fitted.is_accurate", lambda *_: False)
     assert miate.Fit(model, as_idata(model, raw)).convergence.ok

@@ -1,0 +1,1 @@
+"""The effect of a trial's treatment at each visit."""
