@@ -1,8 +1,9 @@
-"""A dose, a mediator and a treatment over time. In each, two columns lack a third of their values.
+"""A dose, a mediator, a treatment over time, and learners. Hidden columns lack a third of values.
 
 Whether a value is missing depends on the outcome and on a complete confounder.
 """
 
+import numpy as np
 import pandas as pd
 from designs import holes
 from scipy.special import expit
@@ -68,4 +69,24 @@ def over_time():
     return {"generate": followed, "analysis": analysis, "truth": 1.5 - 0.4 * 0.6 - 0.6 * 0.9}
 
 
-INTERVENTION_DESIGNS = {design.__name__: design for design in (dose, mediation, over_time)}
+def curved(rng, n=1000):
+    """Curves, a product and a step confound the effect, and the default regressions have none."""
+    x1, x2, x3 = rng.normal(size=(3, n))
+    step = 0.6 * (x2 > 0.5)
+    a = rng.binomial(1, expit(np.abs(x1) - 1 + 0.6 * np.tanh(x1 * x2) + step + 0.4 * x3))
+    y = rng.normal(a + 0.7 * x1**2 + 0.6 * x1 * x2 + 0.5 * np.sin(2 * x2) + step + 0.7 * x3)
+    return hidden(rng, pd.DataFrame({"x1": x1, "x2": x2, "x3": x3, "a": a, "y": y}), "x3")
+
+
+def learners():
+    learning = [
+        miate.AIPW(learner="auto", name="aipw, auto"),
+        miate.TMLE(learner="auto", name="tmle, auto"),
+    ]
+    analysis = ROLES | {"confounders": ["x1", "x2", "x3"], "estimators": ["aipw", *learning]}
+    return {"generate": curved, "analysis": analysis, "truth": 1.0}
+
+
+INTERVENTION_DESIGNS = {
+    design.__name__: design for design in (dose, mediation, over_time, learners)
+}

@@ -26,6 +26,11 @@ class Estimator:
     _is_causal: ClassVar[bool] = False
 
     @property
+    def _learners(self) -> Mapping[str, tuple[Any, int]]:
+        """By working model, the learner that takes its place, and the number of folds."""
+        return {}
+
+    @property
     def _mediators(self) -> tuple[str, ...]:
         """The columns that it takes to lie between the treatment and the outcome."""
         return ()
@@ -101,6 +106,10 @@ class Analysis:
     @property
     def is_causal(self) -> bool:
         return any(estimator._is_causal for estimator in self.estimators.values())
+
+    @property
+    def learns(self) -> bool:
+        return any(estimator._learners for estimator in self.estimators.values())
 
     @property
     def mediators(self) -> tuple[str, ...]:

@@ -35,6 +35,12 @@ BUILT_IN: dict[str, Any] = {
 }
 
 
+def can_be_saved(estimator: Estimator) -> bool:
+    """The user's own function or learner is code, which no file holds."""
+    is_plain = all(isinstance(learner, str) for learner, _ in estimator._learners.values())
+    return type(estimator) in BUILT_IN.values() and is_plain
+
+
 def read_estimators(given: Any) -> dict[str, Estimator]:
     """The estimators by label. A second one of a kind, if unnamed, is "kind_2", and so on."""
     many = isinstance(given, Iterable) and not isinstance(given, str)

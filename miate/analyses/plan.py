@@ -1,8 +1,10 @@
 """An analysis checked against a table, ready to run on each of its completions."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +14,7 @@ from miate.analyses.few_clusters import cluster_doubts, require_clusters
 from miate.analyses.part import Part
 from miate.analyses.sample import Sample, Subgroup
 from miate.analyses.subgroups import Subgroups
+from miate.analyses.training import Training
 from miate.data.encode import including
 from miate.data.follow_up import with_follow_up
 from miate.data.table import Table
@@ -43,6 +46,7 @@ class Plan:
     def __init__(self, analysis: Analysis, source: Table) -> None:
         source = with_passive(source)
         self.analysis, self.source, self._imputed = analysis, source, frozenset(source.incomplete)
+        self._training = Training()
         self.thread_safe = not any(map(analysis.reads_any_column, analysis.estimators))
         strata = (name for relation in analysis.relations for name in relation.strata)
         self.columns = tuple(
@@ -89,7 +93,8 @@ class Plan:
         self._fixed = {
             label: rehearsed[label]
             for label, estimator in analysis.estimators.items()
-            if self._imputed.isdisjoint(
+            if not estimator._learners
+            and self._imputed.isdisjoint(
                 [*(estimator._columns(analysis) or self._imputed), analysis.by]
             )
         }
@@ -114,9 +119,26 @@ class Plan:
     def but(self, source: Table | None = None, **changes: Any) -> "Plan":
         """With another table or other options. Nobody asked for it, so it gives no warning."""
         with unannounced():
-            return Plan(
+            plan = Plan(
                 replace(self.analysis, **changes), self.source if source is None else source
             )
+        plan._training = self._training if source is None else Training(self._training.seed)
+        return plan
+
+    def trained_on(self, tables: Callable[[int], Iterable[Values]], seed: int) -> "Plan":
+        """With the imputed tables that its learners, if it has any, will be fitted to."""
+        if not self.analysis.learns:
+            return self
+        plan = copy(self)
+        plan._training = Training(seed, tables)
+        return plan
+
+    def _learnt(self, part: Part, place: int, key: Hashable, m: int, learn: Any) -> Any:
+        training, key = self._training, (key, self.analysis.by, place)
+        if key not in training.learnt:
+            samples = [self.samples(table)[part][place] for table in training.tables(m)]
+            training.learnt[key] = learn(samples, training.seed)
+        return training.learnt[key]
 
     def __call__(self, imputed: Values) -> Estimates:
         samples = self.samples(imputed)
@@ -138,9 +160,13 @@ class Plan:
     def samples(self, imputed: Values) -> Mapping[Part, Sequence[Any]]:
         """For each part, the subgroups of the table that `imputed` completes."""
         recoded = (name for name in self._imputed if self.table[name] is not self.source[name])
-        return self._samples(
+        samples = self._samples(
             self._filled({**imputed, **{n: self._recoded(n, imputed[n]) for n in recoded}})
         )
+        for part, own in samples.items():
+            for place, sample in enumerate(own):
+                sample.learnt = partial(self._learnt, part, place)
+        return samples
 
     def _recoded(self, name: str, values: np.ndarray) -> np.ndarray:
         """From the imputation model's codes of a column's levels to those of the analysis."""

@@ -35,7 +35,11 @@ class Sample:
         weights: The sampling weights of its rows, with mean 1.
         where: Names the subgroup in a message.
         doubts: What the estimators have found so far.
+        learnt: `learnt(key, m, learn)` is what `learn(samples, seed)` returns for this subgroup of
+            the first `m` imputed tables. It is called once for all tables, and not in a rehearsal.
     """
+
+    learnt: Callable[[Hashable, int, Callable[[list[Any], int], Any]], Any]
 
     def __init__(
         self, table: Table, values: Values, subgroup: Subgroup, rehearsal: Self | None

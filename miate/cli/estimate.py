@@ -67,7 +67,7 @@ _PARAMETERS = [
             "--estimators",
             "LIST",
             "Any of regression, ipw, ipw_ht, aipw, matching, tmle and balancing, or calls such as "
-            "'Matching(matches=3)' and 'Mediation(job_seek)'. "
+            "'Matching(matches=3)', 'Mediation(job_seek)' and 'TMLE(learner=auto)'. "
             "[default: regression, ipw, aipw, and matching where it can]",
         ),
         choice("--estimand", "ATE ATT ATC ATO", "Whose effect. [default: ATE]"),

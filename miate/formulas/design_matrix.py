@@ -50,7 +50,11 @@ class Design:
     """
 
     def __init__(self, terms: Terms, table: Table, varying: Collection[str] | None = None) -> None:
-        self._arguments = (terms, table, None if varying is None else tuple(varying))
+        self._arguments: tuple[Any, ...] = (
+            terms,
+            table,
+            None if varying is None else tuple(varying),
+        )
         self._table = table
         products, single_level = _expand(terms, table)
         later = {name for name in variables(terms) if table[name].missing.any()}

@@ -38,7 +38,8 @@ class Answer(Findings):
 
     def repeated(self, plan: Plan) -> Self:
         with single_threaded_blas():
-            values = measure(self.fit, plan, self.m, progressbar=False).values
+            found = measure(self.fit, plan, self.m, progressbar=False)
+            values, plan = found.values, found.plan
             martingale, _ = decompose(values.dataset, self.fit.imputer, self.martingale.design)
         martingale = with_leverage(martingale, values.terms, values.leverage)
         return replace(

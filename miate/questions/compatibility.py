@@ -46,6 +46,13 @@ def _beyond_chain(model: ImputationModel, plan: Plan) -> Iterator[Doubt]:
     if model.is_flexible:
         yield from islice(_beyond_flexible(model, asked), 1)
         return
+    if plan.analysis.learns and not (model.choice and model.choice.compared):
+        yield advised(
+            "learner_beyond_imputation",
+            "The learners may find curves and interactions that the imputation model lacks. "
+            "Imputing weakens those, and so may bias the estimate.",
+            'Use imputation="auto", or put such terms in the imputation model.',
+        )
     lacking: dict[str, dict[str, None]] = {}
     for relation in (r for r in asked.relations if r.response in table.columns):
         # Where the model shares its slopes it says so, and nothing can be done.

@@ -25,7 +25,7 @@ class Measurement:
 def measure(
     fit: Fitted, plan: Plan, m: int, progressbar: bool, draws: int | None = None
 ) -> Measurement:
-    design = fit.model.table.design
+    design, plan = fit.model.table.design, plan.trained_on(fit.tables, fit.random_seed)
     with Progress(progressbar) as progress:
         values = influence_values(fit.imputer, plan, m, fit.cores, progress, design, draws)
     return Measurement(fit, plan, values)

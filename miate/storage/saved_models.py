@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from miate.analyses.analysis import Analysis
-from miate.analyses.catalogue import BUILT_IN
+from miate.analyses.catalogue import BUILT_IN, can_be_saved
 from miate.analyses.effects.effect_needs import effect_needs
 from miate.analyses.plan import Plan
 from miate.data.roles import Roles
@@ -193,7 +193,7 @@ def describe_analysis(analysis: Analysis) -> Spec:
     estimators = [
         {"kind": type(estimator).__name__, "settings": _describe(estimator, name=label)}
         for label, estimator in analysis.estimators.items()
-        if type(estimator) in BUILT_IN.values()
+        if can_be_saved(estimator)
     ]
     options = {k: value for k, value in vars(analysis).items() if k not in ("estimators", "roles")}
     roles = _describe(analysis.roles)

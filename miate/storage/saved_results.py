@@ -76,14 +76,15 @@ def load(path: str | os.PathLike[str], families: Iterable[Family | type[Family]]
         arrays = {name: archive.get(f"miate/result/{name}") for name in _MARTINGALE}
         unshrunk = archive.get(_UNSHRUNK) if manifest.get("has_unshrunk_terms") else None
         plan = saved_models.build_plan(manifest["question"], model)
+        fit = _read_fit(archive, manifest["fit"], model)
         answer = Answer(
             _read_terms(manifest["terms"], plan),
             Martingale(**arrays, design=table.design, unshrunk_terms=unshrunk),
             Pooling(**unpack_named(manifest["pooling"])),
-            plan,
+            plan and plan.trained_on(fit.tables, fit.random_seed),
             manifest["description"],
             tuple(map(_read_doubt, manifest.get("doubts") or manifest.get("warnings", ()))),
-            _read_fit(archive, manifest["fit"], model),
+            fit,
             archive.versions(),
         )
         vars(answer)["replicates"] = archive.get("miate/result/bootstrap")

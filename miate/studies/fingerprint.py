@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from miate.analyses.effects.learning import ADDED
 from miate.analyses.plan import Plan
 from miate.inference.martingale import Martingale
 from miate.questions.answer import Answer
@@ -120,7 +121,8 @@ def _fields(value: Any) -> dict[str, Any] | None:
         private["_notes"] = [doubt.text for doubt in values.doubts]
         return private | {"dataset": values.dataset, "fit": value.fit}
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        own = {field: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {f.name: v for f, v in own.items() if not (f.metadata == ADDED and v == f.default)}
     return vars(value) if isinstance(value, SimpleNamespace) else None
 
 

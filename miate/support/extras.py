@@ -11,7 +11,7 @@ def require(package: str, extra: str, purpose: str) -> Any:
     try:
         return importlib.import_module(package)
     except ImportError as error:
-        package = package.partition(".")[0]
+        package = package.partition(".")[0].replace("sklearn", "scikit-learn")
         raise MiateError(
             f"{purpose} needs the package {package}. Install it with: pip install 'miate[{extra}]'"
         ) from error

@@ -54,8 +54,9 @@ def test_a_few_rows_without_a_counterpart_give_notes():
 def test_extreme_weights_name_the_variable_and_trimming_cures_them():
     d, rng = curved(2000), np.random.default_rng(1)
     d["z"] = rng.normal(size=2000)
-    d["a"] = (rng.random(2000) < expit(2.5 * d.z)) * 1.0
-    (doubt,) = estimate(d, confounders=WITH_Z).doubts
+    d["a"] = (rng.random(2000) < expit(1.8 * d.z)) * 1.0
+    d.loc[d.z.idxmin(), "a"] = 1.0
+    (doubt,) = estimate(d, "aipw", confounders=WITH_Z).doubts
     assert doubt.kind == "extreme_weights"
     assert "because of 'z'. " in doubt.text
     assert estimate(d, confounders=WITH_Z, trim=0.1).doubts == ()
@@ -120,3 +121,16 @@ def test_rare_levels_that_separate_the_outcome_model_are_harmless(reference_data
     assert values[0] == pytest.approx(np.mean(treated - control), rel=1e-5)
     # The delta method here leaves out the small covariance of predictions and residuals.
     assert errors[0] == pytest.approx(np.sqrt(variance), rel=0.01)
+
+
+def test_weights_are_disowned_where_many_rows_could_not_be_in_an_arm():
+    d, rng = curved(2000), np.random.default_rng(1)
+    d["z"] = rng.normal(size=2000)
+    d["a"] = (rng.random(2000) < expit(3 * d.z)) * 1.0
+    # With and without the rare rows that get large weights.
+    for frame in d, d.assign(a=np.where(np.abs(d.z) > 0.9, d.z > 0, d.a) * 1.0):
+        found = estimate(frame, ["ipw", "aipw"], confounders=WITH_Z)
+        assert kinds(found).count("failed_weights") == 1
+        assert "extreme_weights" not in kinds(found)
+        assert "failed_weights" in kinds(estimate(frame, "aipw", confounders=WITH_Z))
+        assert estimate(frame, "aipw", confounders=WITH_Z, estimand="ATO").doubts == ()

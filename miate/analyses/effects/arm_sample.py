@@ -8,6 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from miate.analyses.effects.arms import Arms
+from miate.analyses.effects.cross_fitting import (
+    Learnt,
+    correct_target,
+    learnt_mean,
+    learnt_population,
+)
 from miate.analyses.effects.overlap import Overlap, collinear_doubts, overfit_doubts, unseen_doubts
 from miate.analyses.effects.population import Estimand, Population
 from miate.analyses.sample import Sample, Subgroup
@@ -38,12 +44,15 @@ class ArmMean(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Propensity:
-    fit: GLMFit
+    #: A learner has none.
+    fit: GLMFit | None
     population: Population
     overlap: Overlap
 
     def influence(self, slope: np.ndarray) -> np.ndarray:
         """What each row adds, through this fit, to a sum with these slopes in the predictor."""
+        if self.fit is None:
+            return np.zeros(slope.shape[-1])
         return self.fit.influence(slope @ self.fit.design.T)
 
 
@@ -119,8 +128,12 @@ class ArmSample(Sample):
 
         return self.once(("orthonormal", id(design)), design.inputs, make)
 
+    def _as_learnt(self, design: Design) -> Learnt | None:
+        return design if isinstance(design, Learnt) and self.rehearsal else None
+
     def propensity(self, design: Design, *, strict: bool = True) -> Propensity:
         """The fitted propensity model. With `strict`, arms that lack overlap are an error."""
+        learnt = self._as_learnt(design)
 
         def make() -> Propensity:
             matrix = self.matrix(design)
@@ -131,6 +144,8 @@ class ArmSample(Sample):
                 link, response = MULTINOMIAL, self.in_arm
             fit = self._fit(key, link, basis, matrix, coordinates, response, weights)
             population = Population(self.estimand, self.arm, weights, link, fit.eta)
+            if learnt:  # The regression then only says which columns a doubt should name.
+                population = learnt_population(self, learnt)
 
             def contributions(arm: int) -> np.ndarray:
                 slopes = np.insert(basis.original(np.atleast_2d(fit.coefficients).T), 0, 0, axis=1)
@@ -147,9 +162,11 @@ class ArmSample(Sample):
                 self._outcome.steadier,
             )
             self.doubts += overlap.doubts
-            return Propensity(fit, population, overlap)
+            if learnt and self.estimand.tilted:
+                correct_target(population, self.in_arm)
+            return Propensity(None if learnt else fit, population, overlap)
 
-        propensity = self.once(("propensity", id(design)), design.inputs, make)
+        propensity = self.once(("propensity", id(design), not learnt), design.inputs, make)
         if strict and propensity.overlap.refusal:
             raise MiateError(propensity.overlap.refusal.text)
         return propensity
@@ -158,6 +175,9 @@ class ArmSample(Sample):
         """The outcome model's predictions for `arm`, checked for the rows that `target` counts."""
         pooled = self.arms.treatment in design.inputs
         inputs = (*design.inputs, self.roles.outcome)
+        if learnt := self._as_learnt(design):
+            make: Any = partial(learnt_mean, self, learnt, arm, self._outcome.scoring.binary)
+            return self.once(("learnt", id(design), arm), inputs, make)
         fitted = slice(None) if pooled else self.arm_rows[arm]
         name = self.arms.spoken[arm]
 

@@ -1,6 +1,6 @@
 """The effect of a treatment: each estimator's means of the arms, turned into contrasts."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ from miate.analyses.analysis import Analysis
 from miate.analyses.effects import events
 from miate.analyses.effects.arm_sample import ArmMean, ArmSample, Designs
 from miate.analyses.effects.arms import Arms
+from miate.analyses.effects.cross_fitting import Learnt
 from miate.analyses.effects.method import Formulas, Method, formulas
 from miate.analyses.effects.outcome import SCALES, Outcome
 from miate.analyses.effects.population import read_estimand
@@ -23,7 +24,7 @@ from miate.analyses.survival.time_to_event import TimeToEvent
 from miate.data.table import Table
 from miate.display.check import NotApplicable
 from miate.errors import MiateError, require_choice
-from miate.formulas.algebra import join, variables
+from miate.formulas.algebra import join, variables, within_levels
 from miate.formulas.design_matrix import Design
 from miate.seams.estimates import Estimates, Term, Values
 from miate.seams.needs import Terms
@@ -61,13 +62,15 @@ class Effect(Part):
             f"{self.outcome.subject}{self.estimand.words(self.arms)}, "
             f"as a{'n' * self.measure.startswith('o')} {self.measure}"
         )
-        self._built: dict[Terms, Design] = {}
+        self._built: dict[Hashable, Design] = {}
         self.designs: dict[str, Designs] = {}
         for label, method in self.methods_by_label.items():
             self.outcome.require(label, method)
             method._require(label, self.arms, table.design)
             censoring = self.outcome.censoring_terms(method)
-            self.designs[label] = self._designs(method._formulas(roles), censoring)
+            designs = self._designs(own := method._formulas(roles), censoring)
+            learnt = {k: self._learnt(getattr(own, k), *v) for k, v in method._learners.items()}
+            self.designs[label] = designs._replace(**learnt)
         self._terms = {label: self._term_of(label) for label in self.designs}
 
     @property
@@ -90,6 +93,12 @@ class Effect(Part):
             outcome, propensity, covariates, None if censoring is None else design(censoring)
         )
 
+    def _learnt(self, terms: Terms, learner: Any, folds: int) -> Any:
+        if self.roles.survival:
+            raise MiateError("learner= cannot be combined with a Survival outcome. Leave it out.")
+        design = Learnt(within_levels(terms, self.roles.treatment), self.table, learner, folds)
+        return self._built.setdefault(design.key, design)
+
     def sample(self, table: Table, values: Values, subgroup: Subgroup, rehearsal: Any) -> ArmSample:
         return ArmSample(self, table, values, subgroup, rehearsal)
 
@@ -101,8 +110,9 @@ class Effect(Part):
         )
         # An estimator with no weights can extrapolate past the overlap, but the user must hear so.
         propensity = sample.propensity(designs.propensity, strict=method._weighting is not None)
-        if method._weighting == "propensity" and "outcome" not in method._rests_on:
-            sample.doubts += propensity.overlap.weighting_doubts(method._title)
+        if method._weighting == "propensity":
+            is_augmented = "outcome" in method._rests_on
+            sample.doubts += propensity.overlap.weighting_doubts(method._title, is_augmented)
         found = [
             ArmMean(np.atleast_1d(mean.estimate), np.atleast_2d(mean.influence))
             for mean in self.outcome.means(method, sample, designs)
@@ -121,7 +131,7 @@ class Effect(Part):
         method, designs = self.methods_by_label[label], self.designs[label]
         weights = method._weights(sample, designs) if method._weighting else sample.weights
         share = weights / (sample.in_arm @ weights)[sample.arm]
-        if not method._rests_on:
+        if not method._rests_on or method._learners:
             return share
         model = method._rests_on[0]
         is_glm = model == "outcome" and not self.roles.survival
@@ -175,8 +185,11 @@ class Effect(Part):
             # Traits of clusters cost nothing where the arms are compared within clusters.
             later_arms = self.table[name].filled == np.arange(1, arms)[:, None]
             of_clusters = sampling.between_share(1.0 * later_arms).sum() * max(
-                between_shares(d, self.table).sum() + (name not in d.inputs)
-                for d in fitted.values()
+                (
+                    between_shares(d, self.table).sum() + (name not in d.inputs)
+                    for d in fitted.values()
+                ),
+                default=1,
             )
         return partial(_term, label, coefficients, float(of_clusters))
 

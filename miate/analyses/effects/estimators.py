@@ -1,13 +1,14 @@
 """Regression, weighting, and the two together."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, ClassVar
 
 from miate.analyses.effects import arm_means
 from miate.analyses.effects.arm_sample import ArmMean, ArmSample, Designs
 from miate.analyses.effects.balancing import Balancing
 from miate.analyses.effects.causal import Causal
+from miate.analyses.effects.learning import ADDED, FOLDS, Learning
 from miate.analyses.effects.method import Formulas, Method
 from miate.analyses.effects.targeting import TMLE
 from miate.analyses.survival import arm_losses
@@ -93,12 +94,18 @@ class IPW(Causal):
 
 
 @dataclass(frozen=True)
-class AIPW(Causal):
-    """Regression, corrected by its inverse-probability-weighted residuals."""
+class AIPW(Learning):
+    """Regression, corrected by its inverse-probability-weighted residuals.
+
+    `learner` takes the place of both regressions, cross-fitted in `folds`. It is "auto", a
+    scikit-learn estimator, or a pair: the outcome's and the propensity's.
+    """
 
     outcome_formula: Terms | None = None
     propensity_formula: Terms | None = None
     _: KW_ONLY
+    learner: Any = field(default=None, metadata=ADDED)
+    folds: int = field(default=FOLDS, metadata=ADDED)
     name: str | None = None
 
     _own: ClassVar = {"outcome": "outcome_formula", "propensity": "propensity_formula"}
@@ -109,7 +116,7 @@ class AIPW(Causal):
         return confounders if given is None else given
 
     def _alternatives(self) -> Sequence[Method]:
-        return self, TMLE(self.outcome_formula)
+        return self, TMLE(self.outcome_formula, learner=self.learner, folds=self.folds)
 
     def _did(self, own: Formulas) -> str:
         return "corrected the outcome model by its inverse-probability-weighted residuals"

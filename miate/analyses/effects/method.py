@@ -76,7 +76,7 @@ class Method(Estimator):
     @property
     def _fits(self) -> tuple[str, ...]:
         """The models whose coefficients cost it degrees of freedom."""
-        return tuple(self._own)
+        return tuple(model for model in self._own if model not in self._learners)
 
     def _require(self, label: str, arms: Arms, design: SamplingDesign | None) -> None:
         """Refuse what it cannot be combined with."""

@@ -22,6 +22,9 @@ _ROWS_PER_COEFFICIENT = 5
 # Rows with no stand-in, over the root of the summed squared weights: about the standard errors by
 # which leaving them out moves a weighted mean. Past this, simulated coverage is under 93%.
 _MOST_UNREPRESENTED = 0.5
+# With this share of the population 20 times less likely than average to be in some arm, a few rows
+# that most samples lack decide a weighted mean. No sample can show how much they vary.
+_MOST_UNLIKELY, _UNLIKELY = 0.1, 1 / 20
 
 
 def remedy(estimand: Estimand) -> str:
@@ -122,16 +125,19 @@ class Overlap:
         if self.refusal:
             self.doubts.append(self.refusal)
         elif population.estimand.name != "ATO":
-            self.doubts += next(filter(None, map(self._extreme_weights, range(len(arms)))), [])
+            extreme = next(filter(None, map(self._extreme_weights, range(len(arms)))), [])
+            self.doubts += extreme and (self._failed_weights() or extreme)
 
-    def weighting_doubts(self, estimator: str) -> list[Doubt]:
+    def weighting_doubts(self, estimator: str, is_augmented: bool) -> list[Doubt]:
         """Report rows so unlike an arm that weighting may well have no row of it to stand for them.
 
         The weights then look harmless, so the scores of all rows have to tell.
         """
         population = self._population
-        if self.doubts or population.estimand.name == "ATO":
+        if population.estimand.name == "ATO":
             return []
+        if (failed := self._failed_weights()) or self.doubts or is_augmented:
+            return [doubt for doubt in failed if doubt not in self.doubts]
         for arm in filter(population.estimand.reweights, range(len(self._names))):
             ordered = np.sort(chance := population.chances[arm])
             # Among these rows, less than one is expected in the arm.
@@ -147,6 +153,23 @@ class Overlap:
                 )
                 return [headed("poor_overlap", text, sign_of="poor overlap")]
         return []
+
+    def _failed_weights(self) -> list[Doubt]:
+        population, arms = self._population, range(len(self._names))
+        target, usual = population.target[0], np.bincount(self._arm, population.weights)
+        rare = population.chances < _UNLIKELY * usual[:, None] / usual.sum()
+        rare[[not population.estimand.reweights(arm) for arm in arms]] = False
+        if (share := target @ rare.any(axis=0) / target.sum()) <= _MOST_UNLIKELY:
+            return []
+        arm = int(np.argmax(rare @ target))
+        text = (
+            f"{share:.0%} of the population{self._where} would almost never be in some arm, "
+            f"chiefly because of {self._blame(rare[arm], arm)}. A few rows then decide an estimate "
+            "that uses inverse-probability weights, augmented or not, and neither it nor its "
+            "interval can be trusted. Other estimators extrapolate. Look for wrong values there, "
+            'and use estimand="ATO": the effect where the arms overlap, whose interval holds.'
+        )
+        return [headed("failed_weights", text, sign_of="poor overlap")]
 
     def _blame(self, rows: np.ndarray, arm: int) -> str:
         return " and ".join(map(repr, self._blamed(rows, arm))) or "the arm's size"

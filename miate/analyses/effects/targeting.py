@@ -5,15 +5,15 @@ the log-odds scale until their weighted residuals sum to zero, so they stay with
 """
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
 from miate.analyses.effects.arm_means import weighting
 from miate.analyses.effects.arm_sample import ArmMean, ArmSample, Designs, Prediction
-from miate.analyses.effects.causal import Causal
+from miate.analyses.effects.learning import ADDED, FOLDS, Learning
 from miate.analyses.effects.method import Formulas
 from miate.analyses.effects.population import Sloped
 from miate.errors import MiateError
@@ -26,20 +26,24 @@ _WIDEST_SHIFT = 100.0
 
 
 @dataclass(frozen=True)
-class TMLE(Causal):
+class TMLE(Learning):
     """Targeted maximum likelihood: doubly robust as AIPW is, with means in the outcome's range.
 
     A row's chance of its own arm counts as at least `bound`. By default that is
     5 / (sqrt(n) log n), and less in proportion for an arm with under half of the rows.
+    `learner` and `folds` are as in AIPW.
     """
 
     outcome_formula: Terms | None = None
     propensity_formula: Terms | None = None
     _: KW_ONLY
     bound: float | None = None
+    learner: Any = field(default=None, metadata=ADDED)
+    folds: int = field(default=FOLDS, metadata=ADDED)
     name: str | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         bound = self.bound
         if bound is not None and not (isinstance(bound, int | float) and 0 <= bound < 0.5):
             raise MiateError(f"bound={bound!r} must be a chance from 0 to 0.5, such as 0.01.")

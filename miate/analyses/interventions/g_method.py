@@ -78,7 +78,8 @@ def generalised(analysis: Analysis) -> Analysis:
     for label, estimator in estimators.items():
         if not estimator._is_causal or isinstance(estimator, GMethod):
             continue
-        if not (isinstance(estimator, Method) and estimator._label in methods_for(roles)):
+        is_known = isinstance(estimator, Method) and estimator._label in methods_for(roles)
+        if not is_known or estimator._learners:
             raise MiateError(
                 f"The estimator {estimator._as_code()} cannot be combined with "
                 f"{type(roles.exposure).__name__}. Use any of "

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 
+from miate.analyses.effects.cross_fitting import LEAST_CHANCE
 from miate.analyses.effects.effect import Effect
 from miate.analyses.findings import Findings
 from miate.display.rounding import p_text
 from miate.formulas import algebra
 from miate.seams.needs import Terms
+from miate.working_models.learners import AUTO_WORDS
 
 WITHOUT_MATCHING = ("regression", "ipw", "aipw")
 
@@ -42,6 +44,8 @@ def methods(findings: Findings, effect: Effect) -> Iterator[str]:
             models["outcome"] = effect.outcome.model_words(own.outcome, fitted)
         if ("propensity" in method._rests_on and not method._balances) or effect.estimand.tilted:
             models["propensity"] = _propensity_model(own.propensity, effect)
+        for model, (learner, folds) in method._learners.items():
+            models[model] = _learner(model, learner, folds, getattr(own, model), effect)
         if (terms := effect.outcome.censoring_terms(method)) is not None:
             models["censoring"] = f"a Cox model in each arm, on {algebra.describe(terms)}"
         yield f"{findings.title(label)} {effect.outcome.did(method, own)}."
@@ -61,6 +65,17 @@ def _adjustment(effect: Effect) -> str:
     return "; ".join(
         text + f" ({', '.join(labels)})" * (len(same) > 1) for text, labels in same.values()
     )
+
+
+def _learner(model: str, learner: object, folds: int, terms: Terms, effect: Effect) -> str:
+    kind = AUTO_WORDS if isinstance(learner, str) else " ".join(repr(learner).split())
+    design, own = effect.table.design, "It was trained in each arm, and"
+    if model == "propensity":
+        own = f"Its probabilities were kept above {LEAST_CHANCE:g}, or less for a small arm. It was"
+    units = "clusters" if design and design.is_clustered else "rows"
+    text = f"{kind}, on {algebra.describe(terms)}. {own} cross-fitted in {folds} folds of {units}"
+    once = ", each trained on one imputed data set and applied to all"
+    return text + once * bool(effect.table.incomplete)
 
 
 def _propensity_model(terms: Terms, effect: Effect) -> str:
