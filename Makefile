@@ -33,6 +33,7 @@ benchmark: $(VENV)/.dev
 	$(BIN)/python benchmarks/run.py
 	$(BIN)/python benchmarks/beside_mice.py
 	$(BIN)/python benchmarks/trials.py
+	$(BIN)/python benchmarks/learners.py
 
 evidence: $(VENV)/.dev
 	$(BIN)/python evidence/run.py
@@ -42,6 +43,7 @@ evidence: $(VENV)/.dev
 	$(BIN)/python evidence/false_alarms.py
 	$(BIN)/python evidence/stand_in.py
 	$(BIN)/python evidence/real/run.py
+	$(BIN)/python evidence/real/extreme_weights.py
 	$(BIN)/python evidence/regression/run.py
 	$(BIN)/python evidence/tables.py
 

@@ -44,14 +44,15 @@ class ArmMean(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Propensity:
-    #: A learner has none.
-    fit: GLMFit | None
+    fit: GLMFit
     population: Population
     overlap: Overlap
+    #: Whether the population has a learner's chances, and not those of `fit`.
+    is_learnt: bool
 
     def influence(self, slope: np.ndarray) -> np.ndarray:
         """What each row adds, through this fit, to a sum with these slopes in the predictor."""
-        if self.fit is None:
+        if self.is_learnt:
             return np.zeros(slope.shape[-1])
         return self.fit.influence(slope @ self.fit.design.T)
 
@@ -164,7 +165,7 @@ class ArmSample(Sample):
             self.doubts += overlap.doubts
             if learnt and self.estimand.tilted:
                 correct_target(population, self.in_arm)
-            return Propensity(None if learnt else fit, population, overlap)
+            return Propensity(fit, population, overlap, learnt is not None)
 
         propensity = self.once(("propensity", id(design), not learnt), design.inputs, make)
         if strict and propensity.overlap.refusal:

@@ -44,8 +44,8 @@ def methods(findings: Findings, effect: Effect) -> Iterator[str]:
             models["outcome"] = effect.outcome.model_words(own.outcome, fitted)
         if ("propensity" in method._rests_on and not method._balances) or effect.estimand.tilted:
             models["propensity"] = _propensity_model(own.propensity, effect)
-        for model, (learner, folds) in method._learners.items():
-            models[model] = _learner(model, learner, folds, getattr(own, model), effect)
+        for kind, (learner, folds) in method._learners.items():
+            models[kind] = _learner(kind, learner, folds, getattr(own, kind), effect)
         if (terms := effect.outcome.censoring_terms(method)) is not None:
             models["censoring"] = f"a Cox model in each arm, on {algebra.describe(terms)}"
         yield f"{findings.title(label)} {effect.outcome.did(method, own)}."
