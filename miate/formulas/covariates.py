@@ -57,7 +57,7 @@ def with_treatment(roles: Roles, treatment: Hashable, labels: Collection[str]) -
         roles,
         treatment=first,
         confounders=formulas.join(roles.confounders, before),
-        exposure=replace(treatment, treatments=((first, ()), *rest)),
+        exposure=replace(treatment, treatments=((first, before), *rest)),
     )
 
 
