@@ -13,6 +13,7 @@ from miate.errors import require_choice
 from miate.support.guest import guest
 
 _P_VALUES = (0.001, 0.01, 0.05, 0.1, 0.25)
+_LIMITS = {"ci_high": ("below", "solid"), "ci_low": ("above", "dashed")}
 
 
 @guest
@@ -44,9 +45,7 @@ class SensitivityGrid(Sensitivity):
         ]
         for name in rest:
             table = table[table[name] == min(table[name], key=abs)]
-        p_value, estimate = (
-            table.pivot(index=y, columns=x, values=k) for k in ("p_value", "estimate")
-        )
+        p_value = table.pivot(index=y, columns=x, values="p_value")
         first, size = table.iloc[0], round(1 - self.level, 10)
         edges = sorted({0, *_P_VALUES, size, 1})
         below = edges.index(size)
@@ -60,16 +59,18 @@ class SensitivityGrid(Sensitivity):
         }
         mesh = ax.pcolormesh(*at, p_value.to_numpy(), shading="nearest", **look)
         bar = ax.figure.colorbar(mesh, ax=ax, ticks=edges, format="%g")
-        bar.set_label(f"p-value; blue is below {size:g}", fontsize=9)
         null = 1.0 * ((first["estimator"], first["term"]) in self._ratios)
-        for end in ("ci_low", "ci_high") if min(estimate.shape) > 1 else ():
+        for end, (side, style) in _LIMITS.items() if min(p_value.shape) > 1 else ():
             limit = table.pivot(index=y, columns=x, values=end).to_numpy()
             if np.nanmin(limit) < null < np.nanmax(limit):
-                ax.contour(*at, limit, [null], colors="black", linewidths=1.5, linestyles="solid")
+                ax.contour(*at, limit, [null], colors="black", linewidths=1.5, linestyles=style)
+                ax.plot(
+                    [], color="black", linestyle=style, label=f"interval {side} {null:g} beyond"
+                )
         if 0 in at[0] and 0 in at[1]:
             ax.plot(0, 0, "o", color="black", mfc="white", label="as analysed")
         name = self._labelled.get(first["term"], first["term"])
-        ax.set_title(axes.label(f"{self._measure}: {name}", 48), fontsize=9, loc="right")
+        bar.set_label(axes.label(f"p-value of the {self._measure}, {name}", 60), fontsize=9)
         axes.finish(ax, x, axes.label(y))
         return ax
 
