@@ -120,6 +120,22 @@ def three_arms():
         }
 
 
+def dropout_trials():
+    for row in summary("dropout_trials").itertuples():
+        yield {
+            "Effect": row.effect * (row.rule == "MAR"),
+            "Rule": row.rule,
+            "Truth": f"{row.truth:.2f}",
+            "Bias": f"{row.bias:.2f}",
+            "True variance": f"{row.true_variance:.3f}",
+            "Variance over it: ours / Rubin's": (
+                f"{row.variance_ratio:.2f} / {row.rubin_variance_ratio:.2f}"
+            ),
+            "Rejects the truth, %": f"{100 * row.size:.1f} / {100 * row.rubin_size:.1f}",
+            "Rejects zero, %": f"{100 * row.rejects_zero:.1f} / {100 * row.rubin_rejects_zero:.1f}",
+        }
+
+
 def percentages(name, index, columns):
     table = summary(name).pivot_table("share", index, columns, sort=False)
     for keys, row in table.iterrows():
@@ -183,6 +199,7 @@ def main():
     tables = {f"paper_{letter}": scenario(letter) for letter in "abcd"}
     tables |= {"congeniality": congeniality(), "beyond": beyond(), "real": real_tables()}
     tables |= {"three_arms": three_arms(), "false_alarms": false_alarms()}
+    tables["dropout_trials"] = dropout_trials()
     tables["four_arms"] = percentages("four_arms", ["confounders", "measure"], "test")
     tables["small_samples"] = percentages("small_samples", ["rows", "rule"], "estimator")
     tables |= {"regression": regressions(), "regression_real": regressions_on_real_tables()}

@@ -65,7 +65,7 @@ def finding(
     is_misshapen = not model.is_flexible and len(forms) < len(failed)
     family = _other_family(factor) if is_misshapen else ""
     terms = [] if model.is_flexible else terms
-    if not (terms or family):
+    if not (terms or family) or _is_trial(model):
         most = max(imputed, key=lambda other: (other == name, model.table[other].missing.sum()))
         return advise_sensitivity(text, model, most)
     # Both at once: another distribution alone can hide a missing term from this check.
@@ -88,8 +88,13 @@ def can_be_flexible(model: DeclaredModel) -> bool:
     if not isinstance(model, ImputationModel):
         return False
     is_latent = any(missing.latent for missing in model.joint.missing.values())
-    is_chain = model.choice is not None and not model.is_flexible
+    is_chain = model.choice is not None and not model.is_flexible and not _is_trial(model)
     return is_chain and model.integrate and not (model.not_at_random or is_latent)
+
+
+def _is_trial(model: DeclaredModel) -> bool:
+    """No argument changes the form of a trial's model."""
+    return bool(model.purpose and model.purpose.visits)
 
 
 def _adding(

@@ -26,6 +26,7 @@ from miate.formulas.expressions import hide, show
 from miate.imputation.contract import DeclaredModel, Fitted
 from miate.imputation.declaring.congeniality import as_levels
 from miate.imputation.declaring.passive import sources_of
+from miate.imputation.model import Choice
 from miate.imputation.trial.visit_model import VisitFit, VisitModel
 from miate.questions.declare import declare, listed
 from miate.questions.deriving import with_derived
@@ -102,7 +103,7 @@ def declare_trial(
             given = {"auxiliary": schedule.auxiliary, "coding": coding} | reading | sampling
             with unannounced():
                 declaration = declare(frame, effect_needs(roles), imputation="causal", **given)
-            model = declaration.model
+            model = declaration.model.with_choice(Choice("the visits' outcome is binary", ()))
         else:
             model = visit_model(replace(table, columns={n: table[n] for n in read}), roles)
     model.doubts = tuple(doubts)
