@@ -101,8 +101,8 @@ class Program:
                 return
             whole = array_operation(node)
             for k, part in enumerate(node.outputs):
-                one = _compose(itemgetter(k), whole)
-                self._names[part] = self._add((op, k), kind, one, arguments, widened(part.dtype))
+                one, dtype = _compose(itemgetter(k), whole), widened(getattr(part, "dtype", ""))
+                self._names[part] = self._add((op, k), kind, one, arguments, dtype)
 
     def _inline(self, node: Apply) -> None:
         """The inner graph as steps of our own, since to perform it PyTensor would compile it."""

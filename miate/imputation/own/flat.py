@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pymc.pytensorf import find_rng_nodes, replace_rng_nodes, reseed_rngs
 from pymc.util import UNSET
 from pytensor.compile import SharedVariable
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from miate.errors import MiateError
@@ -38,11 +41,11 @@ class FlatModel:
         self.factors = {
             v.name: v for v in (*model.free_RVs, *model.observed_RVs, *model.potentials)
         }
-        start = model.initial_point(random_seed=0)
+        start = dict(zip(self.free, _initial_values(model), strict=True))
         self._values = {name: model.rvs_to_values[rv] for name, rv in self.free.items()}
-        self.shapes = {name: start[value.name].shape for name, value in self._values.items()}
+        self.shapes = {name: np.shape(values) for name, values in start.items()}
         self.places = end_to_end(self.shapes)
-        self.start = np.concatenate([start[v.name].ravel() for v in self._values.values()]) * 1.0
+        self.start = np.concatenate(list(start.values()), axis=None, dtype=float)
         self.inputs = {
             name: pt.tensor(name, dtype="float64", shape=(place.stop - place.start,))
             for name, place in self.places.items()
@@ -205,6 +208,20 @@ class FlatModel:
     def __getstate__(self) -> dict[str, Any]:
         # Machine code has an address in this process only.
         return {name: value for name, value in vars(self).items() if name != "_weighted"}
+
+
+def _initial_values(model: pm.Model) -> list[np.ndarray]:
+    """As `model.initial_point()`, which for some distributions would call a C compiler."""
+    graphs = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=True,
+    )
+    # Without the rewrite, a variable would be drawn only for its shape.
+    graphs = rewrite_graph(replace_rng_nodes(graphs), include=("ShapeOpt", "canonicalize"))
+    reseed_rngs(find_rng_nodes(graphs), 0)
+    return list(Function([], graphs)())
 
 
 def _read_data(graphs: Sequence[Tensor], logps: Mapping[str, Tensor]) -> dict[Tensor, np.ndarray]:

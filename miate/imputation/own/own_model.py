@@ -11,13 +11,14 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from miate.data.encode import add_columns
 from miate.errors import MiateError
 from miate.imputation.contract import DeclaredModel, Delta, Fitted
 from miate.imputation.own.flat import FlatModel, end_to_end
-from miate.imputation.own.hierarchy import parents, unclustered_effects
 from miate.imputation.own.own_imputer import OwnImputer
 from miate.imputation.own.own_sampling import sample_own
 from miate.imputation.own.recording import imputed_by_pymc, read_table
+from miate.imputation.own.structure import covariates, parents, unclustered_effects
 from miate.imputation.own.units import Units
 from miate.imputation.sampling.convergence import Convergence
 from miate.imputation.sampling.sampler import Request
@@ -45,6 +46,9 @@ class OwnModel(DeclaredModel):
             self.flat = FlatModel(model)
             self.table, self.sources = read_table(self.flat, data, cluster)
             self.units = Units(self.flat, self.table, self.sources)
+            # One that only resembles a covariate, as a row number may, need not be a variable.
+            read = covariates(self.flat, self.units, self.table.frame)
+            self.table = add_columns(self.table, read)[0]
             for doubt in unclustered_effects(self.flat, self.units, self.table):
                 give(doubt)
         self.doubts = tuple(doubts)

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pymc.distributions.distribution import PartialObservedRV
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import graph_inputs
 
 from miate.data.design_columns import design_columns
-from miate.data.encode import add_columns, as_frame, try_encode
+from miate.data.encode import as_frame, try_encode
 from miate.data.table import Column, Table
 from miate.errors import raise_all, suggest
 from miate.imputation.backend.function import Function
@@ -41,7 +39,7 @@ class Source:
 def read_table(
     flat: FlatModel, data: Any, cluster: Hashable | None
 ) -> tuple[Table, dict[str, Source]]:
-    """The table, with the columns that the model describes or reads, and the former's sources."""
+    """The table, with the columns that the model describes, and their sources."""
     frame = as_frame(data)
     labels = list(map(str, frame.columns))
     found = {name: rest for name, *rest in _candidates(flat) if name in labels}
@@ -68,8 +66,7 @@ def read_table(
             f"{listing(labels, 12)}."
         )
     raise_all(problems)
-    # One that only resembles a covariate, as a row number may, need not be a variable at all.
-    return add_columns(table, _covariates(flat, frame))[0], sources
+    return table, sources
 
 
 def _candidates(flat: FlatModel) -> Iterator[tuple[str, str, Any]]:
@@ -96,19 +93,22 @@ def _mismatch(flat: FlatModel, source: Source, column: Column, values: np.ndarra
             f"The model's {source.variable!r} has shape {values.shape}, and the data have {n:,} "
             "rows. Give it one value for each row, with NaN in the gaps."
         )
-    moved = flat.function([source.graph])(flat.stepped(flat.start, np.random.default_rng(0)))[0]
-    if (is_fixed := column.missing & (moved == values)).any():
+    # Far enough to change even a value that is rounded or clipped.
+    function, far = flat.function([source.graph]), 1e6 * flat.is_continuous
+    points = flat.stepped(flat.start, np.random.default_rng(0)), flat.start - far, flat.start + far
+    moves = np.any([np.abs(function(point)[0] * 1.0 - values) > 0 for point in points], axis=0)
+    if (is_fixed := column.missing & ~moves).any():
         return (
             f"Column {name!r} is missing in data row {listing(column.data_rows(is_fixed))}, where "
             "the model has a fixed value and so imputes none. Leave the gaps as NaN in observed=."
         )
     if source.numbers is None:
-        differs = ~np.isclose(values, column.values, rtol=1e-6, atol=0)
+        differs = ~np.isclose(values, column.values, 1e-6, 1e-9 * column.observed.std())
     else:
         shared = pd.Index(source.numbers).duplicated(keep=False)
         codes = np.nan_to_num(column.values).astype(int)
         differs = (values != source.numbers[codes]) | shared[codes]
-    if (differs := ~column.missing & (differs | (moved != values))).any():
+    if (differs := ~column.missing & (differs | moves)).any():
         return (
             f"The model's {source.variable!r} differs from column {name!r} in data row "
             f"{listing(column.data_rows(differs))}. Give both the same rows in the same order. To "
@@ -162,26 +162,3 @@ def _rows_of_parts(flat: FlatModel, name: str, parts: tuple[str, str]) -> dict[s
     if isinstance(op := variables[0].owner.op, PartialObservedRV) and op.ndim_supp:
         rows[parts[0]] = np.arange(len(joined))  # It has the whole row's density.
     return rows
-
-
-def _covariates(flat: FlatModel, frame: pd.DataFrame) -> Iterator[str]:
-    """The model's data have no names, and may be rescaled or turned into indicators."""
-    leaves = graph_inputs(list(flat.factors.values()))
-    arrays = [v.data if isinstance(v, Constant) else flat.data.get(v) for v in leaves]
-    vectors = [
-        vector * 1.0
-        for array in arrays
-        if isinstance(array, np.ndarray) and array.ndim in (1, 2) and len(frame) in array.shape
-        for vector in np.atleast_2d(array.T if len(array) == len(frame) else array)
-        if np.ptp(vector * 1.0) > 0
-    ]
-    for label, series in frame.items():
-        is_numeric = series.dtype.kind in "iuf"
-        codes = pd.factorize(series if is_numeric else series.astype(str), sort=True)[0]
-        order = np.argsort(codes)
-        is_tie = np.diff(codes[order]) == 0
-        for steps in (np.diff(vector[order]) for vector in vectors):
-            is_monotone = is_numeric and (steps.min() >= 0 or steps.max() <= 0)
-            if not steps[is_tie].any() and (is_monotone or is_tie.mean() > 0.5):
-                yield str(label)
-                break

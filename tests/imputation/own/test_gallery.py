@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from scipy.special import expit
 from tables import QUIET, scenario_model
 
 import miate
+from miate.cli import main
 
 MODELS = Path(__file__).parents[3] / "models"
 slow = pytest.mark.slow
@@ -60,9 +62,8 @@ def measurement_error(rng, n=4000):
 @pytest.mark.parametrize(
     "simulate",
     [
-        schools,
         detection_limit,
-        *(pytest.param(f, marks=slow) for f in (selection, measurement_error)),
+        *(pytest.param(f, marks=slow) for f in (schools, selection, measurement_error)),
     ],
 )
 def test_it_recovers_the_truth(simulate):
@@ -96,3 +97,12 @@ def test_it_runs_as_a_script(path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert "martingale variance" in " ".join(printed.split())
     assert "Warning" not in printed
+
+
+@slow
+def test_the_command_takes_such_a_file(tmp_path):
+    detection_limit(np.random.default_rng(1))[0].to_csv(path := tmp_path / "lab.csv", index=False)
+    model = MODELS / "pymc_detection_limit.py"
+    run = CliRunner().invoke(main, ["estimate", str(path), "--model", str(model), "--seed", "1"])
+    assert run.exit_code == 0
+    assert "healthy ~ log_virus + age" in " ".join(run.stdout.split())

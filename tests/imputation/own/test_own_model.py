@@ -14,8 +14,11 @@ from miate.imputation.backend.function import Function
 from miate.support.compat import container, groups_of
 
 N = 200
-# PyTensor's own compilers would take most of these tests' time.
-UNCOMPILED = {"compile_kwargs": {"mode": Mode("py", None)}, "progressbar": False}
+
+
+def uncompiled():
+    """PyTensor's own compilers would take most of these tests' time."""
+    return {"compile_kwargs": {"mode": Mode("py", None)}, "progressbar": False}
 
 
 @pytest.fixture(scope="module")
@@ -77,8 +80,8 @@ def test_pymc_and_arviz_take_the_posterior(result, model, data):
     groups = groups_of(idata)
     few = container(groups | {"posterior": groups["posterior"].isel(draw=slice(20))})
     with model:
-        new = pm.sample_posterior_predictive(few, random_seed=1, **UNCOMPILED)
-        assert pm.compute_log_likelihood(few, **UNCOMPILED)["log_likelihood"]["y"].shape[-1] == N
+        new = pm.sample_posterior_predictive(few, random_seed=1, **uncompiled())
+        assert pm.compute_log_likelihood(few, **uncompiled())["log_likelihood"]["y"].shape[-1] == N
     predicted = new["posterior_predictive"]["y"].mean(["chain", "draw"])
     # Where lab is imputed PyMC keeps its draws, so only y's own noise, of variance 1, is left.
     errors = (predicted.values - data.y)[data.lab.isna()]

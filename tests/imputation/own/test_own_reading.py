@@ -164,3 +164,23 @@ def test_the_table_has_the_columns_that_the_model_reads():
     design = np.column_stack([np.log(data.age), sex == "f"])
     model = read(lambda b, x: pm.Normal("y", design @ b + x, observed=Y), data=data)
     assert set(model.table.columns) == {"x", "y", "age", "sex"}
+
+
+def test_a_covariate_of_whole_clusters_counts_as_read():
+    size, other = RNG.normal(size=(2, GROUPS))
+    data = DATA.assign(size=size[SCHOOL], other=other[SCHOOL])
+
+    def rest(b, x):  # The model lists the schools backwards.
+        outcome(b, x + pm.Normal("u", b[0] * size[::-1])[GROUPS - 1 - SCHOOL])
+
+    assert set(read(rest, "school", data).table.columns) == {"x", "y", "school", "size"}
+
+
+def test_a_column_may_be_modelled_on_another_scale_and_rounded():
+    data = DATA.assign(x=np.round(10 * X))
+
+    def x(b):
+        scaled = pm.Normal("scaled", b[0], observed=(data.x - 0.3) / 0.7)
+        return pm.Deterministic("x", pt.round(0.3 + 0.7 * scaled))
+
+    assert read(outcome, data=data, x=x).units.latent == ["scaled_unobserved"]
