@@ -162,10 +162,10 @@ def congeniality(result: AnyResult) -> Check:
         findings.append(Finding(problem, other) if can_be_flexible(model) else untestable)
     fine = "Rubin's rule and the martingale agree to within 5% in the standard error."
     if abs(gap := ratio[widest := np.abs(ratio - 1).argmax()] - 1) > 0.05:
-        side = "large" if gap > 0 else "small"
+        side = "above" if gap > 0 else "below"
         fine = (
-            f"Rubin's standard error tends to be {abs(gap):.0%} too {side} "
-            f"for {labels[widest]}. The martingale interval allows for that."
+            f"Rubin's standard error tends to be {abs(gap):.0%} {side} the spread over repeated "
+            f"studies for {labels[widest]}. The martingale interval allows for that."
         )
 
     def draw(ax: "axes.Axes") -> None:

@@ -22,7 +22,6 @@ from miate.analyses.plan import Plan
 from miate.analyses.sample import Subgroup
 from miate.analyses.survival.time_to_event import TimeToEvent
 from miate.data.table import Table
-from miate.display.check import NotApplicable
 from miate.errors import MiateError, require_choice
 from miate.formulas.algebra import join, variables, within_levels
 from miate.formulas.design_matrix import Design
@@ -218,13 +217,11 @@ class Effect(Part):
 
 
 def effect_of(findings: Findings) -> tuple[Plan, Effect]:
-    if findings.plan and findings.plan.analysis.is_causal and not findings.plan.part(Effect):
-        raise NotApplicable(
-            'This needs an estimator that compares arms, such as "aipw". Mediation, a dose and a '
-            "treatment over time do not have it."
-        )
-    lack = "No causal estimator was used, so there are no arms to compare."
-    return findings.part(Effect, f"{lack} This needs miate.estimate, with a treatment.")
+    return findings.part(
+        Effect,
+        'No causal estimator of arms was used. This needs miate.estimate with one, such as "aipw". '
+        "A regression, a trial's visits, mediation, a dose and a treatment over time have none.",
+    )
 
 
 def _term(
