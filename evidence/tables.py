@@ -136,6 +136,34 @@ def dropout_trials():
         }
 
 
+def beside_rubin(*names):
+    for name in names:
+        for k, methods in enumerate(cells(name)):
+            ours = methods["wald"]
+            spread = ours.true_variance**0.5
+            yield {
+                "Design": f"`{name}`, {ours.repeats} repeats" * (not k),
+                "Estimator": ours.estimator,
+                "Term": ours.term,
+                "Bias over spread": f"{ours.bias / spread:.2f} ± {ours.bias_mcse / spread:.2f}",
+                "Standard error over spread: ours / Rubin's": " / ".join(
+                    f"{methods[rule].variance ** 0.5 / spread:.2f}" for rule in ("wald", "rubin")
+                ),
+                "Coverage, the same": coverages(methods, "wald", "rubin"),
+            }
+
+
+def liver():
+    for row in summary("liver").itertuples():
+        yield {
+            "Estimand": row.term,
+            "Estimator": row.estimator,
+            "In the whole population": f"{row.truth:.3f}",
+            "Coverage": f"{row.coverage:.0%}",
+            "Warned of failed weights": f"{row.disowned:.0%}",
+        }
+
+
 def percentages(name, index, columns):
     table = summary(name).pivot_table("share", index, columns, sort=False)
     for keys, row in table.iterrows():
@@ -200,6 +228,8 @@ def main():
     tables |= {"congeniality": congeniality(), "beyond": beyond(), "real": real_tables()}
     tables |= {"three_arms": three_arms(), "false_alarms": false_alarms()}
     tables["dropout_trials"] = dropout_trials()
+    tables["interventions"] = beside_rubin("dose", "mediation", "over_time")
+    tables |= {"learners": beside_rubin("learners"), "liver": liver()}
     tables["four_arms"] = percentages("four_arms", ["confounders", "measure"], "test")
     tables["small_samples"] = percentages("small_samples", ["rows", "rule"], "estimator")
     tables |= {"regression": regressions(), "regression_real": regressions_on_real_tables()}

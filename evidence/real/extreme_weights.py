@@ -31,7 +31,7 @@ def analysed(table, seed):
 
 
 @click.command(help=__doc__)
-@click.option("--repeats", default=100, show_default=True)
+@click.option("--repeats", default=60, show_default=True)
 def main(repeats):
     warnings.simplefilter("ignore", miate.MiateWarning)
     liver = POPULATIONS["liver"]
