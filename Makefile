@@ -32,6 +32,7 @@ notebooks: $(VENV)/.dev
 benchmark: $(VENV)/.dev
 	$(BIN)/python benchmarks/run.py
 	$(BIN)/python benchmarks/beside_mice.py
+	$(BIN)/python benchmarks/own_model.py
 	$(BIN)/python benchmarks/trials.py
 	$(BIN)/python benchmarks/learners.py
 
@@ -45,6 +46,8 @@ evidence: $(VENV)/.dev
 	$(BIN)/python evidence/real/run.py
 	$(BIN)/python evidence/real/extreme_weights.py
 	$(BIN)/python evidence/regression/run.py
+	$(BIN)/python evidence/own_model/clusters.py
+	$(BIN)/python evidence/own_model/agreement.py
 	$(BIN)/python evidence/tables.py
 
 $(BIN)/python:

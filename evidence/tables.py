@@ -217,6 +217,33 @@ def regressions_on_real_tables():
     yield dict(enumerate(last))
 
 
+def own_model_clusters():
+    for term, rows in summary("own_model_clusters").groupby("term", sort=False):
+        for name, own in rows.groupby("imputation", sort=False):
+            ours = own.iloc[0]
+            yield {
+                "Term": "mean" if term == "y" else term,
+                "Imputation": name.replace("_", "-"),
+                "Bias": f"{ours.bias:.3f} ± {ours.bias_mcse:.3f}",
+                "Spread": f"{ours.spread:.3f}",
+                "Standard error over spread": f"{ours.se / ours.spread:.2f}",
+                "Coverage: miate / Rubin": " / ".join(f"{100 * c:.1f}" for c in own.coverage),
+            }
+
+
+def own_model_agreement():
+    found = pd.concat([summary("own_model_scenarios"), summary("own_model_star")])
+    for (table, name, term), pair in found.groupby(["table", "estimator", "term"], sort=False):
+        ours, other = pair.itertuples()
+        yield {
+            "Data": "STAR" if table == "star" else f"scenario ({table})",
+            "Estimate": term if name == "glm" else name,
+            "From PyMC": f"{ours.estimate:.3f} ± {ours.mc_se:.3f}",
+            "Beside": f"{other.estimate:.3f} ± {other.mc_se:.3f} ({other.source})",
+            "Ratio of standard errors": "" if pd.isna(other.se) else f"{ours.se / other.se:.3f}",
+        }
+
+
 def markdown(rows):
     rows = list(rows)
     lines = [f"| {' | '.join(map(str, line))} |" for line in (rows[0], *(r.values() for r in rows))]
@@ -233,6 +260,7 @@ def main():
     tables["four_arms"] = percentages("four_arms", ["confounders", "measure"], "test")
     tables["small_samples"] = percentages("small_samples", ["rows", "rule"], "estimator")
     tables |= {"regression": regressions(), "regression_real": regressions_on_real_tables()}
+    tables |= {f.__name__: f() for f in (own_model_clusters, own_model_agreement)}
     text = re.sub(
         r"<!-- (\w+) -->\n(?:\n(?:\|.*\n)+)?",
         lambda found: f"<!-- {found[1]} -->\n\n{markdown(tables[found[1]])}",

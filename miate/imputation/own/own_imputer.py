@@ -60,7 +60,7 @@ class OwnImputer:
                 f"The posterior's {count:,} draws do not show how its {size:,} parameters vary. "
                 "Sample for longer, and see that every parameter moves."
             )
-        return centre, np.linalg.qr(raw - centre, "r").T / np.sqrt(count - 1)
+        return centre, np.transpose(np.linalg.qr(raw - centre, "r")) / np.sqrt(count - 1)
 
     @cached_property
     def draws(self) -> np.ndarray:
