@@ -20,7 +20,7 @@ REPEATS = {
     "skewed_2000": 300,
     "poor_overlap_steady": 400,
 } | dict.fromkeys(SURVEY_DESIGNS, 400)
-REPEATS |= dict.fromkeys(INTERVENTION_DESIGNS, 300) | {"learners": 150}
+REPEATS |= dict.fromkeys(INTERVENTION_DESIGNS, 300) | {"mediation": 450, "learners": 150}
 
 
 @click.command(help=__doc__)
