@@ -93,7 +93,7 @@ def test_other_programs_open_the_draws(result, path):
         xr.testing.assert_equal(found, groups_of(result.fit.idata)["posterior"])
 
 
-@pytest.mark.parametrize("name", ["format1_pymc5", "format1_pymc6"])
+@pytest.mark.parametrize("name", sorted(path.stem for path in FIXTURES.glob("*.nc")))
 def test_files_of_earlier_releases_open_whole(name):
     """These files are never written again: a new format adds its own beside them."""
     loaded = miate.load(FIXTURES / f"{name}.nc")
