@@ -94,7 +94,7 @@ def test_a_column_missing_in_one_arm_fails():
 def test_short_chains_fail(flawed):
     check = diagnostics.convergence(quietly(flawed.model.fit, draws=10, tune=30, **QUIET))
     assert not check.ok
-    assert "model.fit()" in check.advice
+    assert "tune=1000" in check.advice
 
 
 def test_predictive_check_names_the_misfit_and_spares_the_right_model(flawed):
