@@ -29,6 +29,8 @@ def run_examples(page):
 @pytest.mark.filterwarnings("ignore::miate.MiateWarning")
 # ArviZ 0.23 draws with calls that Matplotlib has since deprecated.
 @pytest.mark.filterwarnings("ignore::matplotlib.MatplotlibDeprecationWarning")
+# With a default fit's few draws, its LOO doubts a row or two by chance.
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if page != TUTORIAL and EXAMPLE.search(page.read_text("utf-8"))],

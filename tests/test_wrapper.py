@@ -10,7 +10,7 @@ from miate.support.wrapper import unwrap
 
 @pytest.mark.filterwarnings("ignore::miate.MiateWarning")
 def test_each_stage_gives_back_the_object_that_it_was_given():
-    model = scenario_model("a", 1000)  # with few rows, the fit may refine a copy of it
+    model = scenario_model("a", 300, imputation="flexible")  # A chain's fit may refine a copy.
     fit = model.fit(**QUIET)
     influence = miate.analyze(fit, "regression", m=2, progressbar=False)
     assert fit.model is model

@@ -218,7 +218,9 @@ def _cells(archive: Archive, spec: Spec) -> Any:
             return _MASKED.get(values.dtype.kind, pd.arrays.IntegerArray)(values, mask)
         case "zoned":
             utc = pd.DatetimeIndex(_cells(archive, spec["utc"])).tz_localize("UTC")
-            return utc.tz_convert(unpack(spec["zone"])).array
+            zone = unpack(spec["zone"])
+            # By name, so that each version of pandas takes its own kind of zone.
+            return utc.tz_convert(getattr(zone, "key", zone)).array
         case "period":
             return pd.PeriodIndex.from_ordinals(
                 archive.get(spec["ordinals"]), freq=spec["freq"]

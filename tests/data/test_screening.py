@@ -138,6 +138,8 @@ def test_real_data_raise_no_false_alarm(reference_data, source, identifiers):
     with warnings.catch_warnings():
         # These two do have levels with one or two rows.
         warnings.filterwarnings("ignore", "Column '(cat2|birthplace)' has only one or two rows")
+        # Nobody weighs 0 kg: that is this table's code for missing.
+        warnings.filterwarnings("ignore", "Column 'wtkilo1' holds 0")
         table, problems = try_encode(frame, frame.columns)
     assert set(frame) - set(table.columns) == identifiers
     assert all("identifier" in problem for problem in problems)

@@ -145,7 +145,7 @@ def test_the_paper_has_its_tables(imputed, tmp_path):
     assert "| g: n |  |  | reference |" in text
     assert f"Complete cases, n = {len(data.dropna()):,}" in text
     assert "Efron" in (tmp_path / "page.html").read_text("utf-8")
-    table = result.baseline().set_index(["variable", "statistic"])
+    table = result.baseline().set_index(["variable", "statistic"]).sort_index()
     assert table.loc[("x", "mean"), "observed[all]"].item() == pytest.approx(data.x.mean())
     assert "hazard ratio" in result.plot().get_xlabel()
 
