@@ -29,7 +29,7 @@ def run_examples(page):
 @pytest.mark.filterwarnings("ignore::miate.MiateWarning")
 # ArviZ 0.23 draws with calls that Matplotlib has since deprecated.
 @pytest.mark.filterwarnings("ignore::matplotlib.MatplotlibDeprecationWarning")
-# With a default fit's few draws, its LOO doubts a row or two by chance.
+# Whether its LOO doubts the most influential row depends on the draws.
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 @pytest.mark.parametrize(
     "page",

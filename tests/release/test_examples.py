@@ -35,6 +35,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::miate.MiateWarning"),
     # ArviZ 0.23 draws with calls that Matplotlib has since deprecated.
     pytest.mark.filterwarnings("ignore::matplotlib.MatplotlibDeprecationWarning"),
+    # Whether its LOO doubts the most influential row depends on the draws.
+    pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto"),
 ]
 
 
