@@ -11,11 +11,9 @@ from miate.working_models.level_models import multinomial_model, ordinal_model
 from miate.working_models.matched_sets import MatchedSets, conditional_model
 from miate.working_models.mean_models import (
     DISTRIBUTIONS,
-    LINKS,
     fit_negative_binomial,
     mean_model,
 )
-from miate.working_models.multinomial_fit import log_chances
 from miate.working_models.orthonormal import Basis
 from miate.working_models.proportional_hazards import (
     HazardCheck,
@@ -86,12 +84,6 @@ class RegressionFit:
     _model: Model
     _fit: Any
     _sets: RiskSets | MatchedSets | None
-
-    def inverse_link(self, eta: np.ndarray) -> np.ndarray:
-        """For "multinomial", from (later level, ...) to each level's chance."""
-        if self.family == "multinomial":
-            return np.exp(log_chances(eta.reshape(len(eta), -1))).reshape(-1, *eta.shape[1:])
-        return LINKS[self.link].mean(eta)
 
     def means(self) -> np.ndarray:
         """(row,): the expected response, or (level, row): each level's chance."""

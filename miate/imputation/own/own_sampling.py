@@ -68,12 +68,6 @@ class SummedTarget(Target):
         other._function = self._instance()
         return other
 
-    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        logp, gradient, total, *_ = self._function(position)
-        if math.isfinite(total):
-            return float(logp), gradient.copy()
-        return -np.inf, np.zeros(self.dimension)
-
     def parameters(self, position: np.ndarray) -> np.ndarray:
         return position
 

@@ -94,7 +94,7 @@ class Target:
         return other
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        logp, gradient, total = self._function(position)
+        logp, gradient, total, *_ = self._function(position)
         if math.isfinite(total):
             return float(logp), gradient.copy()
         return -np.inf, np.zeros(self.dimension)
