@@ -75,7 +75,7 @@ class DeclaredModel(ABC):
 
     @property
     def purpose(self) -> Any:
-        """The `Roles` of the effect for which miate wrote this model, or None."""
+        """The record of the analysis for which miate wrote this model, or None."""
         return None if self.needs is None else self.needs.purpose
 
     @property
