@@ -1,5 +1,6 @@
 """All that the later rooms ask of an imputation model, before and after it is sampled."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -159,6 +160,13 @@ class Fitted(ABC):
     def shifted(self, deltas: Mapping[str, np.ndarray]) -> Self:
         """This fit with each row's imputations moved by its delta, as `model.delta` says."""
         raise MiateError("delta= is not available for this imputation model.")
+
+    def _with_deltas(self, deltas: Mapping[str, np.ndarray]) -> Self:
+        """`shifted`, for an imputer that reads `deltas`. The two share all that is computed."""
+        linearisation, fit = self.imputer.linearisation, copy.copy(self)
+        fit.imputer = copy.copy(self.imputer)
+        vars(fit.imputer).update(deltas=deltas, linearisation=linearisation)
+        return fit
 
     def require_accurate(self) -> None:  # noqa: B027
         """Refuse draws of the user's own sampler that do not suit the model."""

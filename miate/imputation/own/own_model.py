@@ -1,6 +1,5 @@
 """A user's PyMC model and its posterior, as the later rooms know any imputation model."""
 
-import copy
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -232,12 +231,7 @@ class OwnFit(Fitted):
         ]
 
     def shifted(self, deltas: Mapping[str, np.ndarray]) -> Self:
-        fit = copy.copy(self)
-        fit.imputer = replace(self.imputer, deltas=deltas)
-        vars(fit.imputer).update(
-            sampler=self.imputer.sampler, linearisation=self.imputer.linearisation
-        )
-        return fit
+        return self._with_deltas(deltas)
 
     def idata_with(self, log_likelihood: bool, posterior_predictive: bool) -> Any:
         raise MiateError(

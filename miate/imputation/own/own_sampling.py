@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import reduce
 from itertools import product
 from typing import Any, Self
@@ -20,12 +19,16 @@ from miate.errors import MiateError
 from miate.imputation.own.flat import FlatModel
 from miate.imputation.own.latent_sampler import drawn_option
 from miate.imputation.own.units import Units
-from miate.imputation.sampling.convergence import assess, has_diverged, has_mixed
-from miate.imputation.sampling.nuts import Settings, run_nutpie
-from miate.imputation.sampling.sampler import Request
+from miate.imputation.sampling.convergence import has_diverged
+from miate.imputation.sampling.nuts import Settings
+from miate.imputation.sampling.sampler import (
+    Request,
+    until_mixed,
+    with_shorter_steps,
+    with_statistics,
+)
 from miate.imputation.sampling.target import Target
 from miate.reading.entries import listing
-from miate.support.compat import container
 from miate.support.doubts import announce
 from miate.support.guest import ONE_AT_A_TIME
 from miate.support.progress import Progress
@@ -100,12 +103,10 @@ def sample_own(
     )
     at = units.is_parameter[flat.is_continuous]
     for _ in range(1 if request.draws else _ATTEMPTS):
-        found = run_nutpie(
-            target, settings, lambda raw: has_mixed(assess(raw[..., at], None)), rng, progress
-        )
-        if not has_diverged(assess(found.raw[..., at], found.statistics["diverging"])):
+        found, convergence = until_mixed(target, settings, rng, progress, at)
+        if not has_diverged(convergence):
             break
-        settings = replace(settings, target_accept=1 - (1 - settings.target_accept) / 4)
+        settings = with_shorter_steps(settings)
 
     model, shape = flat.model, found.raw.shape[:2]
     names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
@@ -117,14 +118,9 @@ def sample_own(
     leading = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
     observed = {rv.name: flat.at_start[rv.name] for rv in model.observed_RVs}
     data = {v.name: flat.data[v] for v in model.data_vars if v in flat.data}
-    groups = {
-        "posterior": _labelled(model, draws, leading).assign_attrs(sampler=found.sampler),
-        "sample_stats": xr.Dataset(
-            {k: ([*leading], v) for k, v in found.statistics.items()}, leading
-        ),
-        "observed_data": _labelled(model, observed, {}),
-    }
-    return container(groups | ({"constant_data": _labelled(model, data, {})} if data else {}))
+    given = {"observed_data": observed, "constant_data": data}
+    groups = {name: _labelled(model, arrays, {}) for name, arrays in given.items() if arrays}
+    return with_statistics(_labelled(model, draws, leading), found, **groups)
 
 
 def _labelled(

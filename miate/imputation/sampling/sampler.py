@@ -80,29 +80,44 @@ def sample(
         # On a ridge every tree would grow to its full depth.
         settings = replace(settings, checkpoints=(length,), max_depth=_RIDGE_DEPTH)
     for _ in range(_ATTEMPTS if request.retry and not request.draws else 1):
-        verdicts: list[Convergence] = []
-
-        def enough(raw: np.ndarray, verdicts: list[Convergence] = verdicts) -> bool:
-            verdicts.append(assess(raw, None))
-            return has_mixed(verdicts[-1])
-
-        found = run_nutpie(target, settings, enough, rng, progress)
-        convergence = replace(verdicts[-1], divergences=int(found.statistics["diverging"].sum()))
+        found, convergence = until_mixed(target, settings, rng, progress)
         if convergence.ok:
             break
         if has_diverged(convergence):
-            settings = replace(settings, target_accept=1 - (1 - settings.target_accept) / 4)
+            settings = with_shorter_steps(settings)
         # Longer paths help a skewed posterior. In a funnel they would only take minutes to fail.
         depth = min(settings.max_depth + 2, _FULL_DEPTH)
         settings = replace(settings, tune=max(2 * settings.tune, _LONG[0]), max_depth=depth)
     return found, convergence
 
 
-def with_statistics(posterior: xr.Dataset, found: Draws) -> Any:
-    """ArviZ's container for `posterior`, which was made from `found`."""
+def until_mixed(
+    target: Target,
+    settings: Settings,
+    rng: np.random.Generator,
+    progress: Progress,
+    judged: np.ndarray | slice = slice(None),
+) -> tuple[Draws, Convergence]:
+    """One run, to the first checkpoint at which the `judged` coordinates have mixed."""
+    verdicts: list[Convergence] = []
+
+    def enough(raw: np.ndarray) -> bool:
+        verdicts.append(assess(raw[..., judged], None))
+        return has_mixed(verdicts[-1])
+
+    found = run_nutpie(target, settings, enough, rng, progress)
+    return found, replace(verdicts[-1], divergences=int(found.statistics["diverging"].sum()))
+
+
+def with_shorter_steps(settings: Settings) -> Settings:
+    return replace(settings, target_accept=1 - (1 - settings.target_accept) / 4)
+
+
+def with_statistics(posterior: xr.Dataset, found: Draws, **groups: xr.Dataset) -> Any:
+    """ArviZ's container for `posterior`, which was made from `found`, and any other `groups`."""
     statistics = xr.Dataset(
         {name: (("chain", "draw"), values) for name, values in found.statistics.items()},
         {name: posterior[name] for name in ("chain", "draw")},
     )
     posterior = posterior.assign_attrs(sampler=found.sampler)
-    return container({"posterior": posterior, "sample_stats": statistics})
+    return container({"posterior": posterior, "sample_stats": statistics, **groups})

@@ -207,9 +207,7 @@ class VisitFit(Fitted):
         return fit
 
     def shifted(self, deltas: Mapping[str, np.ndarray]) -> Self:
-        fit, table = copy.copy(self), self.model.table
-        fit.imputer = copy.copy(self.imputer)
-        fit.imputer.deltas = {name: own * table[name].missing for name, own in deltas.items()}
-        if fit.imputer.deltas.keys() - set(self.model.stack.visits):
+        if deltas.keys() - set(self.model.stack.visits):
             raise MiateError("In a trial, delta= moves the outcome, and no column of the baseline.")
-        return fit
+        table = self.model.table
+        return self._with_deltas({name: own * table[name].missing for name, own in deltas.items()})
