@@ -1,7 +1,7 @@
 """Guan and Yang's application: finishing high school and self-rated health, NHANES 2015-2016.
 
 Health runs from 1 (excellent) to 5 (poor). The poverty ratio is capped at 5; a tenth is missing.
-The paper's MNAR model imputes implausible ratios, and warns; see docs/nhanes.md.
+The paper's MNAR model imputes implausible ratios, and warns; see notebooks/nhanes.ipynb.
 Run: python models/nhanes.py [MAR|MNAR] [FOLDER]. Without a folder, CDC's two files are downloaded.
 """
 
