@@ -70,6 +70,8 @@ def estimate(
 ) -> Result:
     """Estimate a causal effect from data with missing values.
 
+    It runs `causal_model`, `JointModel.fit`, `analyze` and `pool` in a row.
+
     Args:
         data: A pandas or polars DataFrame, or the path of a file.
         outcome: The outcome's column, a `Survival` for a time to an event, or a trial's `Visits`.
@@ -77,12 +79,16 @@ def estimate(
         confounders: Column names, or a formula's right-hand side.
         treated: Of two levels, the treated one; needed unless they are 0/1, false/true or no/yes.
             Of more, the arm that is the population of estimand="ATT".
-        reference: The arm with which the others are compared.
+        reference: The arm with which the others are compared. By default a level named like a
+            control, or else the first.
         event: The level of a two-level outcome whose risk is wanted; by default 1, true or yes.
+            Of any other pair, miate warns and takes the higher number or the second level.
         estimators: Any of "regression", "ipw", "ipw_ht", "aipw", "matching", "tmle" and
-            "balancing", estimator objects, or functions of an imputed data set. Under weights,
-            strata or clusters, or with three or more arms, the default has no matching.
-        estimand: "ATE", "ATT", "ATC" or "ATO".
+            "balancing", estimator objects, or functions of an imputed data set. The default is
+            regression, ipw, aipw and matching. It has no matching under weights, strata or
+            clusters, or with three or more arms.
+        estimand: The effect in everyone ("ATE"), in the treated ("ATT"), in the controls ("ATC"),
+            or with overlap weights ("ATO").
         scale: "difference", "ratio" or "odds_ratio".
         by: A column; each of its levels gets an effect.
         trim: Keep propensity scores within (trim, 1 - trim), or within (low, high).
@@ -91,7 +97,9 @@ def estimate(
         cluster: A column that names each row's primary sampling unit, school or practice. Codes
             may repeat between strata.
         subset: A true/false column of the rows to analyse. The others stay in the design.
-        frequency: A column of counts: each row stands for that many people.
+        frequency: A column of whole counts: each row stands for that many people, and a weight is
+            then one person's. Completed and exported data sets have a row for each person, with
+            your row's index and a frequency of 1. Messages give your own row numbers.
         imputation: "causal" is Guan and Yang's chain of parametric models. "flexible" learns each
             column's shape and its ties to the others. "auto" takes whichever predicts better.
         missingness: "MAR" or "MNAR", or a mapping of these by column.
@@ -104,10 +112,12 @@ def estimate(
             default it follows the outcome's distribution.
         derived: New columns for any role, such as {"bmi": "weight / height**2"}. Each is computed
             again in every imputed data set.
-        labels: By column, its name in tables and plots; by default that in a Stata, SPSS or SAS
-            file.
+        labels: By column, its name in the manuscript's tables, the report, plots and an export to
+            Stata. The default is its label in a Stata, SPSS or SAS file, and "" brings its name
+            back. DataFrames, warnings, advice and formulas keep the names.
         na_values: More codes for a missing value, for all columns or by column.
         keep_default_na: With False, text such as "NA" is missing only if `na_values` lists it.
+            A DataFrame from `read` remembers this in `attrs`, which pandas drops in a `merge`.
         m: The number of imputed data sets.
         level: The confidence level.
         draws: NUTS draws in each chain. By default the chains go on until they converge.
@@ -117,6 +127,9 @@ def estimate(
         target_accept: Raise it, say to 0.95, if the sampler reports divergences.
         random_seed: One seed gives one result, on any number of cores.
         progressbar: Whether to show progress on stderr.
+
+    Returns:
+        A `Result`, with a row for each estimator and effect.
     """
     return _in_one_call(prepare, **locals())
 
@@ -155,19 +168,28 @@ def regress(
 ) -> Result:
     """Fit a regression to data with missing values.
 
+    `estimate` describes the arguments that are not listed here.
+
     Args:
         data: A pandas or polars DataFrame, or the path of a file.
         formula: Such as "sbp ~ bmi + bs(age, df=4)", "cases ~ age + offset(log(years))",
             "Surv(days, status == 2) ~ age + strata(site)" or "case ~ smoker + strata(pair)".
             Several, in a dict by name, share one imputation.
         family: "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "ordinal" or
-            "multinomial". By default it follows the response.
+            "multinomial". By default `offset(log(...))` makes a Poisson model, of a 0/1 response
+            too, and any other offset is refused. Otherwise two levels get a logistic model, an
+            ordered category an ordinal one, and other text a multinomial one. Numbers get a
+            Poisson model if they are whole, start at 0 and thin out as counts do, and else a
+            linear one.
         link: "log" or "identity" makes a binomial model give risk ratios or risk differences.
             "probit" and "inverse" are known too. By default it is the family's usual one.
         event: The level of a two-level response, or the status, that counts.
-        by: A column; the model is fitted at each of its levels.
+        by: A column; the model is fitted at each of its levels, and each term is tested for a
+            difference between them.
 
-    `estimate` describes the other arguments.
+    Returns:
+        A `Result`, with a row for each model and coefficient. A negative binomial's dispersion,
+        `1/theta`, is in `summary(means=True)`; 0 is the Poisson.
     """
     return _in_one_call(prepare_regression, **locals())
 
@@ -262,9 +284,20 @@ def impute(
 ) -> Fit:
     """Fit an imputation model with no analysis in mind, for `completed`, `export` and `analyze`.
 
-    `columns` are imputed from each other. By default they are all but the design's and those that
-    are no variables, such as identifiers, free text, dates and constants, which a warning lists.
-    Other columns stay as they are. `estimate` describes the remaining arguments.
+    `estimate` describes the arguments that are not listed here. The sampling design applies to
+    every later analysis.
+
+    Args:
+        data: A pandas or polars DataFrame, or the path of a file.
+        columns: Those to impute, and to impute from; one that cannot be used is an error. Others
+            stay as they are. By default they are all but the design's. Identifiers, dates, free
+            text, constants, nearly empty columns and numbers mixed with text are then left out,
+            and one warning names each with its reason.
+        missingness: Only "MAR", since a model of values missing not at random needs an outcome.
+
+    Returns:
+        A `Fit`. Its model learns only the curves and interactions that the data show clearly,
+        whereas those of `regress` and `estimate` keep every term of the analysis.
     """
     taken(arguments := dict(locals()), "random_seed", "progressbar")
     request = Request(**taken(arguments, "tune", "draws", "chains", "cores", "target_accept"))
@@ -294,12 +327,20 @@ def analyze(
 ) -> Influence:
     """Run estimators on `m` imputed data sets of `fit`, and find their influence values.
 
-    A model from `causal_model` knows its `outcome`, `treatment`, `confounders`, `event`, `link`
-    and `by`; any other needs the first three for a causal estimator. `by=False` turns the
-    model's subgroups off. New `confounders` also take the place of its outcome and propensity
-    formulas. The model's weights, strata, clusters and subset always apply. An estimator may be a
-    function that returns a fitted statsmodels or lifelines model. For a trial, `outcome` may be its
-    `Visits` with another rule for dropout. `estimate` describes the other arguments.
+    `estimate` describes the arguments that are not listed here. The model's weights, strata,
+    clusters and subset always apply.
+
+    Args:
+        fit: From `impute`, `JointModel.fit` or `Result.fit`.
+        estimators: As in `estimate`. A function may return a fitted statsmodels or lifelines model.
+        by: By default the model's. False turns its subgroups off.
+        outcome: A model from `causal_model` knows this, its `treatment`, `confounders`, `event` and
+            `link`. Any other needs the first three for a causal estimator. It may be a `Survival`
+            with another measure, cause or time, or a trial's `Visits` with another rule.
+        confounders: New ones also take the place of the model's outcome and propensity formulas.
+
+    Returns:
+        An `Influence`, for `pool`.
     """
     taken(arguments := dict(locals()), "fit", "m", "progressbar")
     if not isinstance(fit, Fit):
@@ -331,8 +372,9 @@ def pool(
         influence: What `analyze` returned.
         level: The confidence level.
         variance: "martingale" has three parts. "paper" leaves out the one for drawing the
-            parameters, as Guan and Yang do, and is too small when m is small. "rubin" makes
-            Rubin's rule the primary variance.
+            parameters, as Guan and Yang do, and is too small when m is small; it has normal
+            quantiles and no correction for small samples. "rubin" makes Rubin's rule the primary
+            variance, and adds the column `martingale_se`.
         bootstrap_weights: "mammen", "rademacher", "normal", "poisson" or "multinomial". The
             standard error is in closed form and does not depend on them.
         replicates: The number of bootstrap replicates.

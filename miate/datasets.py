@@ -83,7 +83,8 @@ def nhefs() -> pd.DataFrame:
     """The 1,629 smokers of the NHEFS study, as used in Hernán and Robins, *What If*.
 
     `qsmk` is 1 for those who quit, and `wt82_71` is the weight gained in kg. Columns that name
-    groups are categories of the codebook's numbers. Needs the extra `miate[nhefs]`.
+    groups are categories of the codebook's numbers. Needs the extra `miate[nhefs]`, which
+    installs the package causaldata.
     """
     frame = require("causaldata.nhefs", "nhefs", "The NHEFS data").load_pandas().data.astype(float)
     whole = [name for name in frame if (frame[name] % 1 == 0).all()]
@@ -100,7 +101,8 @@ def nhanes(folder: str | os.PathLike[str] | None = None, *, design: bool = False
 
     `health` runs from 1 (excellent) to 5 (poor), `high_school` is the treatment, and
     `poverty_ratio`, capped at 5, is incomplete. CDC's files DEMO_I and HSQ_I are read from
-    `folder`, as .xpt or .csv. Without a folder they are downloaded once and cached.
+    `folder`, as .xpt or .csv. Without a folder they are downloaded once, into your cache or
+    into `MIATE_DATA_DIR` if that is set. The data are in the public domain.
 
     With `design`, the columns `exam_weight`, `stratum` and `psu` are added, for `weights=`,
     `strata=` and `cluster=`. Every cluster of the survey has some of these adults.

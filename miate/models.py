@@ -124,6 +124,7 @@ class JointModel(Wrapper[DeclaredModel]):
 
         Without `draws`, the chains go on until they converge, within a limit.
         `cores` is the most to use, here and in `analyze`; the result does not depend on it.
+        `estimate` describes the other arguments.
         """
         request = Request(tune, draws, chains, cores, target_accept)
         return wrap(Fit, fit_model(self._plain, request, random_seed, progressbar))
@@ -132,13 +133,19 @@ class JointModel(Wrapper[DeclaredModel]):
         """Simulate every modelled column from the priors, each given those simulated before it.
 
         Returns ArviZ's container, with the groups `prior`, `prior_predictive` and `observed_data`.
+        Columns without a model keep their values, and a time to an event is not simulated. The
+        default priors are wide, so a value may overflow: it becomes NaN, with a warning. The
+        flexible model's priors were learnt from the data, and it simulates only observed values.
         """
         joint = self._chain("prior_predictive()").joint
         with single_threaded_blas():
             return container(prior_groups(joint, draws, as_seed(random_seed)))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the chain, from the top down. A dot marks each column that a conditional uses."""
+        """Draw the chain, from the top down. A dot marks each column that a conditional uses.
+
+        Orange columns have missing values, and grey ones have no model.
+        """
         return draw_chain(self._chain("plot()").joint, ax)
 
     def __repr__(self) -> str:
@@ -163,10 +170,15 @@ class JointModel(Wrapper[DeclaredModel]):
 class Fit(Wrapper[Fitted]):
     """The posterior of a `JointModel`, from `impute`, `model.fit()` or sampling `pymc_model`.
 
+    `Fit(model, idata)` takes the draws of any sampler. It cannot refine a chain's quadrature as
+    `model.fit()` does, so it measures how far the quadrature's error moves the posterior. It warns
+    past 0.25 standard deviations, and refuses the draws past 1.
+
     Attributes:
         model: The model that was sampled.
         idata: ArviZ's container, with coefficients in the user's units.
-        convergence: The largest R-hat, the smallest effective sample size and the divergences.
+        convergence: The largest R-hat (`rhat`), the smallest effective sample size (`ess`),
+            `divergences`, `draws`, and whether all is `ok`.
         random_seed: Fixes every completed table.
     """
 
@@ -215,10 +227,16 @@ class Fit(Wrapper[Fitted]):
     ) -> Any:
         """A new container with the groups of `idata` and those asked for.
 
+        Rows are labelled by their position in the data, and levels are coded from 0. A row with no
+        observed modelled value has a likelihood of 1, and is left out. One with three or more
+        missing continuous values is integrated by importance sampling, on 512 points. The causal
+        chain refuses `log_likelihood` if a row has too many missing discrete values to sum over.
+
         Args:
-            log_likelihood: For LOO: each row's likelihood, its missing cells integrated out.
+            log_likelihood: For LOO: each row's likelihood, its missing cells integrated out, as
+                the variable `observed`.
             posterior_predictive: Replicates of the observed cells, and `observed_data` with them.
-                With both, `az.loo_pit` works too.
+                With both, the log-likelihood also has each column's own, for `az.loo_pit`.
         """
         return self._plain.idata_with(log_likelihood, posterior_predictive)
 

@@ -35,9 +35,15 @@ class Influence(Wrapper[Measurement]):
 
     `dataset` holds, for each term:
 
-    - `estimate` and its complete-data covariance `within`, for each imputed data set (`table`);
-    - `influence`, for each `row` of each `draw` of the data at the posterior mean;
+    - `estimate` and its complete-data covariance `within` (with `other_term`), for each imputed
+      data set (`table`);
+    - `influence`, for each `row` of each `draw` of the data at the posterior mean, times the
+      row's sampling weight;
     - `gamma`, the mean covariance within rows of influence and score, for each `parameter`.
+
+    Attributes:
+        dataset: An xarray Dataset.
+        fit: The imputation model's posterior.
     """
 
     @property
@@ -54,12 +60,17 @@ class Influence(Wrapper[Measurement]):
 
 @guest
 class Result(Wrapper[Answer], Displayed):
-    """Effects with martingale intervals.
+    """Pooled estimates and their intervals, from `regress`, `estimate`, `pool` or `load`.
 
     Attributes:
         fit: The imputation model's posterior.
         description: What was estimated, as a phrase.
-        warnings: Every reason found to doubt the result.
+        warnings: Every reason found to doubt the result, the gravest first: an impossible
+            estimate; a variable never observed in a group; suspect values or a guessed event; no
+            convergence; signs of bias or of a wrong interval; what miate settled for you. When one
+            problem causes another, only the cause is listed.
+        level: The confidence level.
+        m: The number of imputed data sets.
     """
 
     @property
@@ -105,8 +116,15 @@ class Result(Wrapper[Answer], Displayed):
     ) -> pd.DataFrame:
         """Confidence intervals, of every estimator or of one.
 
-        `method` is "wald" (from the standard error), "quantile" (from the wild bootstrap),
-        "simultaneous" (a bootstrap band that covers all the rows shown at once) or "rubin".
+        Args:
+            method: "wald" is the estimate ± a t quantile times `se`. "quantile" takes the
+                percentiles of the wild bootstrap. "simultaneous" is a bootstrap band that covers
+                all the rows shown at once. "rubin" follows Rubin's rules, with the same allowance
+                for small samples.
+            level: By default the result's.
+            means: As in `summary`.
+            estimator: Show this one's rows alone.
+            exponentiate: As in `summary`.
         """
         pooled = self._plain.exponentiated(exponentiate)
         return pooled.confint(method, level=level, means=means, estimator=estimator)
@@ -115,7 +133,8 @@ class Result(Wrapper[Answer], Displayed):
         """For each estimator, a test of no effect: in any arm, in any subgroup, at any time.
 
         `statistic` is Wald's, scaled to an F distribution with `df_effects` and `df` degrees of
-        freedom. With one effect, `p_value` is that of `summary`.
+        freedom. It has Hotelling's scaling. With one effect, `p_value` is that of `summary`. It is
+        NaN if a design has fewer degrees of freedom than there are effects.
         """
         return self._plain.joint_test()
 
@@ -137,6 +156,9 @@ class Result(Wrapper[Answer], Displayed):
             at: A column, for its whole range; a dict of values by column, for all their
                 combinations, in which None is the whole range; or a DataFrame of points.
             estimator: The model's name; by default the last.
+
+        Returns:
+            An object with `summary()`, `plot()` and `description`.
         """
         from miate.analyses.regression.predictions import predict
 
@@ -145,9 +167,20 @@ class Result(Wrapper[Answer], Displayed):
     def baseline(self, *, formatted: bool = False, m: int = 20) -> pd.DataFrame:
         """Table 1: the confounders by arm, as observed and as imputed.
 
-        The last columns are standardised mean differences between the arms: before imputation,
-        after it, and under each estimator's weights. A regression's has the variables of its
-        formula, by the response if that is an event.
+        A number gets its mean, standard deviation and quartiles; the formatted table has the
+        quartiles only if it is skewed. A level gets a count and a percentage, so put `C()` round
+        numbers that are codes. The columns are:
+
+        - `observed[all]`, `observed[a = 0]`, ...: the observed values, and the number missing;
+        - `imputed[a = 0]`, ...: the average over the imputed data sets;
+        - `smd[observed]`, `smd[imputed]`: the standardised mean difference before adjustment;
+        - `smd_adjusted[ipw, aipw]`, ...: the same under those estimators' weights or matches.
+
+        A standardised difference is treated less control, over the root of the arms' mean variance
+        before adjustment. Of three or more arms it is the largest between any two. Under survey
+        weights, counts are of rows and all else is weighted. With `by`, the table is of all
+        subgroups together. A regression's has the variables of its formula, by the response if
+        that is an event.
 
         Args:
             formatted: Give text such as "43.2 (11.8)", as a journal prints it, and not numbers.
@@ -159,8 +192,16 @@ class Result(Wrapper[Answer], Displayed):
     def comparison(self) -> pd.DataFrame:
         """The unadjusted and the complete-case estimates, beside the imputed ones.
 
-        `rows` is the number that each used. `note` has any reason to doubt one, or why there is
-        none. A trial also gets a row for each rule for dropout.
+        The column `analysis` says which a row is:
+
+        - "unadjusted": the crude contrast, in the rows with an outcome and an arm. For a time to an
+          event it is Kaplan-Meier, Aalen-Johansen, or Cox with the treatment alone;
+        - "complete cases": the same estimator, in the rows with every variable that it uses. For a
+          function of your own, those are the rows with every imputed column;
+        - "imputed": that of `summary`.
+
+        All use the sampling design. `rows` is the number that each used. `note` has any reason to
+        doubt one, or why there is none. A trial also gets a row for each rule for dropout.
         """
         from miate.analyses.complete_cases import comparison
 
@@ -170,7 +211,18 @@ class Result(Wrapper[Answer], Displayed):
         """How strong unmeasured confounding would have to be to explain each effect away.
 
         `e_value` is for the estimate, and `e_value_limit` for the confidence limit nearer to no
-        effect. Both come from `risk_ratio`, and `basis` says how that was found.
+        effect. Both come from `risk_ratio`, and `basis` says how that was found:
+
+        - a risk ratio or a ratio of means is taken as it is;
+        - a risk difference or an odds ratio gives way to the ratio of the arms' adjusted risks;
+        - a difference in means gives about exp(0.91 d), where d is the difference over the observed
+          outcome's standard deviation within the arms;
+        - a hazard ratio h gives about h if the risk by the end of follow-up, allowing for
+          censoring, is under 15%, and else (1 - 0.5^√h) / (1 - 0.5^√(1/h)).
+
+        `e_value_limit` is 1 if the interval includes no effect. A difference between subgroups has
+        no E-value, and a restricted mean survival time and a `contrast` are refused. The method is
+        VanderWeele and Ding's (Annals of Internal Medicine, 2017).
         """
         from miate.analyses.effects.paper.e_values import e_values
 
@@ -181,14 +233,19 @@ class Result(Wrapper[Answer], Displayed):
         return self._plain.covariance(means=means)
 
     def bootstrap(self, *, means: bool = False) -> pd.DataFrame:
-        """The wild bootstrap's draws of each term's error, a row for each replicate."""
+        """The wild bootstrap's draws of each term's error, a row for each replicate.
+
+        They are centred on zero, and on the log scale for a ratio.
+        """
         return self._plain.bootstrap(means=means)
 
     def design_effects(self, *, means: bool = False) -> pd.DataFrame:
         """For each term, what weights, strata and clusters do to the variance from sampling.
 
         `design_effect` is that variance over the one from a simple random sample of as many rows,
-        and `effective_rows` is the size of a simple random sample that would be as precise.
+        and `effective_rows` is the size of a simple random sample that would be as precise. For
+        a subgroup's estimate too, it counts the rows of all subgroups. The simple sample is drawn
+        with replacement.
         """
         return design_effects(self._plain, means)
 
@@ -197,7 +254,14 @@ class Result(Wrapper[Answer], Displayed):
         For a `Dose`: the mean outcome at each dose. Both have simultaneous bands.
 
         They come from the same imputed data sets: by "aipw" if the result has it, and for a dose
-        by the first estimator.
+        by the first estimator. Risks are at about 25 times up to the last of `at`, or fewer in a
+        long data set. A dose's curve spans `at` and the middle 95% of the observed doses.
+
+        Returns:
+            An object with `summary()` and `plot()`. For risks, the summary has `curve`, `time`,
+            `estimate`, `se`, `ci_low`, `ci_high`, `band_low`, `band_high` and `at_risk`.
+            `plot(difference=True)` draws each arm's difference from the reference, and
+            `plot(subgroup="sex=1")` another level of `by` than the first.
         """
         from miate.analyses.survival.curves import curves_of
 
@@ -216,6 +280,7 @@ class Result(Wrapper[Answer], Displayed):
         For example `result.contrast(lambda t: t["aipw"] - t["ipw"])`. `t` takes an estimator, a
         term, or both as in `t["aipw", "mean[treated]"]`. A dict gives several terms. With `log`, a
         positive function gets its interval on the log scale, and a p-value against 1 and not 0.
+        `t` gives a ratio as a ratio. The new result has no `comparison` and no `e_values`.
         """
         answer = self._plain.contrast(function, name, log=log)
         return wrap(type(self), replace(answer, description=f"a function of {self.description}"))
@@ -262,7 +327,11 @@ class Result(Wrapper[Answer], Displayed):
         """Write the report's tables for a manuscript: Table 1, the outcomes, the effects and more.
 
         Args:
-            path: A file that ends in .docx, .xlsx, .tex, .md or .csv.
+            path: A file that ends in .docx, .xlsx, .tex, .md or .csv. Excel gets a sheet for each
+                table, and needs the extra "excel". LaTeX gets tables to input, which need only the
+                package longtable. Greek, accents and mathematical signs become its commands. Other
+                scripts need LuaLaTeX, XeLaTeX or their own package; without, they print as Unicode
+                numbers, and miate warns.
             sensitivity: What `miate.sensitivity` returned for this result, or a list of such.
             verbatim: As in `export`.
         """

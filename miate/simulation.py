@@ -50,21 +50,30 @@ def study(
 
     Args:
         generate: A scenario of `miate.datasets.simulate`, or a function `generate(rng)` that
-            returns a DataFrame or a pair `(incomplete, complete)`.
+            returns a DataFrame or a pair `(incomplete, complete)`. `Study.congeniality` needs the
+            pair.
         analysis: A dict of `miate.estimate` arguments, or a function `analysis(data, rng, m)` that
-            returns `miate.analyze(...)`. For a scenario, a dict amends the paper's analysis.
+            returns `miate.analyze(...)`. For a scenario, a dict amends the paper's analysis: probit
+            links, MNAR in "b" and "d", and regression, ipw_ht, aipw and matching.
         repeats: The number of data sets to draw.
         truth: The true value, or a mapping of them by term or by `(estimator, term)`. Give a ratio
             as a ratio. Without it there is no bias and no coverage.
         n: A scenario's number of rows; 3,000 by default.
-        m: The numbers of imputations to compare. One fit serves them all.
+        m: The numbers of imputations to compare. One fit serves them all, and a smaller number
+            uses the first imputations.
         level: The confidence level.
         replicates: For the bootstrap's quantile interval; None leaves that interval out.
         random_seed: One seed gives one result, on any engine and any number of workers.
         workers: Local processes; by default one for each core. With 1, this process does the work.
+            Workers compile once. A repeat whose worker dies is tried again, and fails if that
+            keeps happening. Ctrl-C stops them, and cancels Dask's pending tasks.
         client: A `distributed.Client`, to run on a Dask cluster instead.
         folder: Keeps each repeat as it finishes. The same call then resumes, or adds repeats.
         progressbar: Whether to show progress on stderr.
+
+    Returns:
+        A `Study`. Failed repeats are left out of its figures, with a warning. If the first ten all
+        fail, the study stops with the first error.
     """
     require_count("repeats", repeats, 2)
     require_level(level)
