@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from miate.data.table import Table
 from miate.errors import MiateError, raise_all
 from miate.formulas import algebra as formulas
@@ -21,15 +19,16 @@ from miate.imputation.density.binding import TooFewRows
 from miate.imputation.density.set_effects import set_effects
 from miate.imputation.families import Family, traits
 from miate.imputation.model import Choice, ImputationModel, chain_name
-from miate.imputation.workload import FEWEST_TRIED, summing_work
+from miate.imputation.workload import points_per_row
 from miate.reading.entries import listing
 from miate.seams.needs import Needs, Relation, Terms
 from miate.support.doubts import Doubt, collecting, warn
 from miate.support.threads import single_threaded_blas
 
 IMPUTATIONS = ("auto", "causal", "flexible")
-# Past this, the causal chain's draws would take many times as long as the flexible model's.
-_MOST_WORK = 10_000_000
+# In the causal chain's points for each row. Up to the first, it is the quicker model. Past the
+# second, it takes many times as long, which no lead that it could have would repay.
+_QUICK, _TOO_SLOW = 7, 30
 # The share of a coefficient that imputing matched sets may cost without a warning.
 _MOST_EXCESS = 0.04
 
@@ -58,7 +57,7 @@ class Declaration:
         return self if chain == self.chain else replace(self, chain=chain)
 
     def warn_of_doubts(self) -> None:
-        is_ruled_out = self.imputation == "flexible" or self._is_plainly_too_much
+        is_ruled_out = self.imputation == "flexible" or self._is_too_slow
         if not is_ruled_out and isinstance(self._causal, ImputationModel):
             self._causal.warn_of_doubts()
 
@@ -103,7 +102,6 @@ class Declaration:
         if not self.integrate and self.table.weights is not None:
             raise MiateError("integrate=False cannot be combined with weights=. Leave it out.")
         obstacle, chain = self._obstacle(), chain_name(self.needs)
-        too_much = f"the missing values are too many for the {chain} to sum over"
         if self.imputation == "flexible" and self.table.incomplete:
             if obstacle:
                 raise MiateError(f'imputation="flexible" cannot be used: {obstacle}. Use "auto".')
@@ -111,8 +109,8 @@ class Declaration:
         is_free = self.imputation == "auto" and not obstacle
         if is_free and self.table.incomplete and not self.needs.relations:
             return self._flexible, "no analysis was named whose form the imputations must keep"
-        if self._is_plainly_too_much:
-            return self._flexible, too_much
+        if self._is_too_slow:
+            return self._flexible, f"the missing values are too many for the {chain} to sum over"
         causal = self._causal
         if self.imputation == "causal" or obstacle or not self.table.incomplete:
             if isinstance(causal, TooFewRows):
@@ -122,32 +120,32 @@ class Declaration:
             return causal, obstacle or "no value is missing"
         if isinstance(causal, TooFewRows):
             return self._flexible, f"the rows are too few for the {chain}, which has no shrinkage"
-        if not self._has_curve_in_a_gap and sum(summing_work(causal.joint).values()) > _MOST_WORK:
-            return self._flexible, too_much
         # A regression reports those very terms, which the flexible model would only approximate.
         if not self.needs.splits and (self._has_curve_in_a_gap or self._has_product_in_a_gap):
             return causal, "it keeps the curves and interactions of the incomplete columns"
         leads, error = compare(causal.joint, causal.prior, self._flexible.joint, self._learnt)
-        # The flexible model only approximates a declared curve, so then it must lead beyond chance.
-        if sum(leads.values()) <= 2 * error * self._has_curve_in_a_gap:
-            return causal, "it predicts the observed values as well as the flexible model does"
+        # A tie goes to the model that keeps a declared curve exactly, and else to the quicker.
+        keeps_chain = self._has_curve_in_a_gap or self._points_per_row <= _QUICK
+        lead, as_well = sum(leads.values()), "it predicts the observed values as well as the"
+        if lead <= 2 * error * (self._has_curve_in_a_gap if keeps_chain else -1):
+            return causal, f"{as_well} flexible model does"
+        if lead <= 0:
+            return self._flexible, f"{as_well} {chain} does, and is quicker"
         better = sorted((name for name in leads if leads[name] > 0), key=lambda name: -leads[name])
         return self._flexible, (
             f"it predicts the observed values of {listing(better)} better than the {chain}"
         )
 
+    @cached_property
+    def _points_per_row(self) -> float:
+        return points_per_row(self.table, self.chain)
+
     @property
-    def _is_plainly_too_much(self) -> bool:
-        """Whether even a floor to `summing_work` is too high. Then no chain need be built."""
+    def _is_too_slow(self) -> bool:
+        """Whether "auto" passes the causal chain over for its cost, so that it is never built."""
         if self.imputation != "auto" or self._obstacle() or self._has_curve_in_a_gap:
             return False
-        table, gaps = self.table, set(self.table.incomplete)
-        seen = np.any([~table[name].missing for name in self.needs.responses], axis=0)
-        read = gaps & {*formulas.variables(self._main_terms), *self.needs.splits}
-        read -= set(self.needs.responses)
-        needed = sum((table[name].missing & seen).sum() for name in read)
-        columns = sum(1 + len(gaps & set(c.parents)) for c in self.chain)
-        return bool(FEWEST_TRIED * needed * columns > _MOST_WORK)
+        return self._points_per_row > _TOO_SLOW
 
     @property
     def _ties(self) -> list[Tie]:

@@ -23,13 +23,13 @@ from miate.imputation.sampling.convergence import Convergence
 from miate.imputation.sampling.free_variables import free_names, free_variable, with_free_variables
 from miate.imputation.sampling.integration import distortion, is_accurate
 from miate.imputation.sampling.sampler import Request, sample, with_statistics
-from miate.imputation.sampling.target import Target
+from miate.imputation.sampling.target import NormalTarget, Target
 from miate.imputation.workload import slow_notice
 from miate.support.compat import container, groups_of
 from miate.support.doubts import Gravity, announce, any_unseen, collecting, unannounced, warn
 from miate.support.progress import Progress
 from miate.support.seeds import RandomSeed, as_seed, stream
-from miate.support.threads import single_threaded_blas
+from miate.support.threads import keeping_to, single_threaded_blas
 
 # In posterior standard deviations. The first is what chance alone does to the worst of a few dozen
 # means, at the 100 effective draws that count as converged.
@@ -143,9 +143,9 @@ class FittedModel(Fitted):
     @cached_property
     def imputer(self) -> Imputer:
         model, draws = self.model, self.raw.reshape(-1, self.raw.shape[-1])
-        unresolved = model.resolution.unresolved
+        unresolved, seed = model.resolution.unresolved, self.random_seed
         guarded = model.choice.guarded if model.choice else ()
-        return Imputer(model.mode, model.prior, unresolved, draws, self.random_seed, guarded)
+        return Imputer(model.mode, model.prior, unresolved, draws, seed, guarded, self.cores)
 
     def shifted(self, deltas: Mapping[str, np.ndarray]) -> Self:
         """This fit with each row's imputations moved by its delta; see `Imputer.deltas`."""
@@ -195,7 +195,12 @@ def fit_model(
         if notice := slow_notice(model.joint):
             announce(notice)
     request = replace(request, retry=not any_unseen(model.doubts))
-    with collecting() as doubts, single_threaded_blas(), Progress(progressbar) as progress:
+    with (
+        collecting() as doubts,
+        single_threaded_blas(),
+        keeping_to(request.cores),
+        Progress(progressbar) as progress,
+    ):
         fit = sampled(request, as_seed(random_seed), progress)
     fit.doubts = tuple(doubts)
     fit.warn_unless_converged()
@@ -211,11 +216,16 @@ def with_draws(
     return model.fitted(idata, seed, convergence)
 
 
+def _target(model: ImputationModel) -> Target:
+    mode, expansion = model.integration.mode, model.integration.expansion
+    if expansion and model.integration.exact is not None and not model.integration.exact.any():
+        return NormalTarget(expansion, model.prior.precision(mode.raw))
+    return Target(model.pymc_model, mode.raw, mode.root, expansion)
+
+
 def _sample(model: ImputationModel, request: Request, seed: int, progress: Progress) -> FittedModel:
     progress.stage("Finding the mode and building the graph")
-    graph, mode = model.pymc_model, model.integration.mode
-    target = Target(graph, mode.raw, mode.root, model.integration.expansion)
-    found, convergence = sample(target, request, stream(seed, "sampling"), progress)
+    found, convergence = sample(_target(model), request, stream(seed, "sampling"), progress)
     if not is_accurate(model.integration, found.raw):
         return _sample(model.refined(found.raw), request, seed, progress)
     posterior = to_posterior(model.joint, found.raw)

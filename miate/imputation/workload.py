@@ -1,21 +1,39 @@
 """A rough forecast of how long a model and its analysis take, to tell the user before they wait."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from miate.data.table import Table
+from miate.imputation.declaring.conditionals import Conditional
 from miate.imputation.density.joint import Joint
+from miate.imputation.families import traits
 
 # Seconds on the machine of docs/speed.md, with the default 100 imputations and four estimators.
 _PER_ROW, _PER_ROW_AND_TERM, _PER_ROW_AND_PAIR_OF_TERMS = 1.8e-4, 2e-5, 1e-7
 _PER_PAIR_OF_PARAMETERS, _PER_GAP_AND_READER, _PER_SUMMED = 3e-5, 3e-4, 4e-6
 _MINUTE = 60
-FEWEST_TRIED = 3
+_FEWEST_TRIED = 3
+# What placing and checking a continuous cell's nodes costs, in values of a discrete cell.
+_NODES = 10
 
 
-def summing_work(joint: Joint) -> dict[str, float]:
+def points_per_row(table: Table, chain: Sequence[Conditional]) -> float:
+    """How many combinations of a row's missing values a causal chain sums over, on average."""
+    read, points = {name for c in chain for name in c.parents}, np.ones(len(table))
+    for c in chain:
+        if c.column in read and c.family is not None and (column := table[c.column]).missing.any():
+            support = traits.support(traits.bind(c.family, column), column.observed)
+            count = len(support.atoms) + _NODES * (support.interval is not None)
+            points[column.missing] = (points[column.missing] * count).clip(max=1e100)
+    return float(points.mean())
+
+
+def _summing_work(joint: Joint) -> dict[str, float]:
     """By column of a causal chain: the values to try in all, times the terms to find for each."""
     terms = sum(f.predictors * (1 + f.width - f.fixed_width) for f in joint.factors)
     return {
-        name: float(missing.needed.sum() * max(missing.support.options, FEWEST_TRIED) * terms)
+        name: float(missing.needed.sum() * max(missing.support.options, _FEWEST_TRIED) * terms)
         for name, missing in joint.missing.items()
     }
 
@@ -34,7 +52,7 @@ def _seconds_by_column(joint: Joint) -> dict[str, float]:
         for name in factor.parents:
             gaps = np.count_nonzero(joint.missing[name].needed)
             seconds[name] += _PER_GAP_AND_READER * gaps
-    for name, work in ({} if joint.is_flexible else summing_work(joint)).items():
+    for name, work in ({} if joint.is_flexible else _summing_work(joint)).items():
         seconds[name] += _PER_SUMMED * work
     return seconds
 

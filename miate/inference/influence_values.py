@@ -20,11 +20,11 @@ from miate.seams.imputations import Cells, Imputations, completed_tables
 from miate.seams.sampling_design import SamplingDesign
 from miate.support.doubts import Doubt
 from miate.support.progress import Progress
-from miate.support.threads import available_cores, map_in_order, single_threaded_blas
+from miate.support.threads import keeping_to, map_in_order, single_threaded_blas, useful_threads
 
 _BATCH_ROWS, _LEVERAGE_TABLES = 10_000, 3
 # With few rows x coefficients the interpreter is the limit, and more threads only contend for it.
-_FEWEST_THREADED_CELLS, _MOST_THREADS = 250_000, 4
+_FEWEST_THREADED_CELLS = 250_000
 
 
 class _Summary(NamedTuple):
@@ -60,15 +60,15 @@ def influence_values(
     n, terms = imputations.row_count, estimator.terms
     counts = [draws] if draws else reference_counts(n) if imputations.has_gaps else [2]
     cells = n * max(10, *(term.coefficients for term in terms))
-    cores = min(cores or available_cores(), _MOST_THREADS) if estimator.thread_safe else 1
-    threads = cores if cells >= _FEWEST_THREADED_CELLS else 1
+    is_threaded = estimator.thread_safe and cells >= _FEWEST_THREADED_CELLS
 
     def summarise(table: Cells) -> _Summary:
         found = estimator(table)
         within = covariance_of_sum(found.influence, design) / n**2
         return _Summary(found.estimate, within, [term.bounds for term in found.terms], found.doubts)
 
-    with single_threaded_blas():
+    with single_threaded_blas(), keeping_to(cores):
+        threads = useful_threads() if is_threaded else 1
         progress.stage("Estimating on imputed data sets", m + counts[0])
         summaries = list[_Summary]()
         with _placing_failure(lambda: f"imputed data set {len(summaries) + 1} of {m}"):

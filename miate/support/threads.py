@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import TypeVar
@@ -19,6 +19,8 @@ from miate.support.guest import SharedSetting, guest, keeping_warning_filters
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_CORES: ContextVar[int | None] = ContextVar("cores", default=None)
+_MOST_THREADS = 4
 
 
 @contextmanager
@@ -68,6 +70,21 @@ def available_cores() -> int:
     """Those that the process may run on, but no more than its CPU quota keeps busy."""
     affinity = getattr(os, "sched_getaffinity", None)
     return min([len(affinity(0)) if affinity else os.cpu_count() or 1, *_quotas()])
+
+
+@contextmanager
+def keeping_to(cores: int | None) -> Iterator[None]:
+    """The user's limit on `useful_threads`, for all that the block calls."""
+    token = _CORES.set(cores)
+    try:
+        yield
+    finally:
+        _CORES.reset(token)
+
+
+def useful_threads() -> int:
+    """For NumPy's work, of which the interpreter's share leaves little to gain past a few."""
+    return min(_CORES.get() or available_cores(), _MOST_THREADS)
 
 
 def _quotas() -> Iterator[int]:

@@ -7,6 +7,8 @@ import numpy as np
 from miate.support.compiled import compiled, inner
 
 _TINY = 1e-150
+# Over an interval this narrow, two terms of a series give a normal probability to nine digits.
+_NARROW = 0.02
 
 
 @inner
@@ -47,7 +49,13 @@ def _log_likelihood(
             far = (edges[edge + y + 1] - linear[line]) * scale
             if near + far < 0:
                 near, far = -far, -near
-            probability = 0.5 * (math.erfc(near) - math.erfc(far))
+            width = far - near
+            if width > 0 and width * max(1.0, far) < _NARROW:
+                square = (near + far) ** 2 / 4
+                probability = width * (1 + width**2 * (2 * square - 1) / 12) / math.sqrt(math.pi)
+                total -= square
+            else:
+                probability = 0.5 * (math.erfc(near) - math.erfc(far))
             if probability > _TINY:
                 product *= probability
             else:
@@ -66,12 +74,29 @@ def _log_likelihood(
     return total + math.log(product)
 
 
+@inner
+def _metropolised(odds: np.ndarray, which: float, whether: float) -> int:
+    """Liu's (1996) draw by these logarithms, which leaves the first more often than a plain one."""
+    peak, others = odds[0], 0.0
+    for c in range(1, len(odds)):
+        peak = max(peak, odds[c])
+    for c in range(len(odds)):
+        odds[c] = math.exp(odds[c] - peak)
+        others += odds[c] if c else 0.0
+    c, left = 1, which * others - odds[1]
+    while left > 0 and c + 1 < len(odds):
+        c += 1
+        left -= odds[c]
+    return c if whether * (others + odds[0] - odds[c]) < others else 0
+
+
 @compiled
 def choose(
     column: int,
     chains: np.ndarray,
     candidates: np.ndarray,
     weights: np.ndarray,
+    luck: np.ndarray,
     parts: np.ndarray,
     table: np.ndarray,
     slopes: np.ndarray,
@@ -81,7 +106,7 @@ def choose(
     codes: np.ndarray,
     linear: np.ndarray,
 ) -> np.ndarray:
-    """Move each chain to its heaviest candidate, of which the first is its present code.
+    """Move each chain to one of its candidates, of which the first is its present code.
 
     `weights`, (candidate, chain), gain the log-likelihood of the `readers`, unless all candidates
     are alike. `slopes` are those of the column's features in the last lines of `linear`.
@@ -89,11 +114,11 @@ def choose(
     count, lines = len(candidates), slopes.shape[1]
     first, chosen = linear.shape[1] - lines, np.zeros(len(chains), np.int64)
     moved, logp, before = np.empty((count, lines)), np.zeros(count), np.empty(len(parts))
+    odds, twin = np.empty(count), np.zeros(count, np.int64)
     for at in range(len(chains)):
         chain, varies = chains[at], False
         for c in range(1, count):
             varies |= candidates[c, at] != candidates[0, at]
-        best = 0
         for c in range(count):
             same = 0
             while candidates[same, at] != candidates[c, at]:
@@ -114,8 +139,9 @@ def choose(
                     _log_likelihood(readers, own, edges, codes, active, chain) if varies else 0
                 )
             weights[c, at] += logp[same]
-            if not c or weights[c, at] > weights[chosen[at], at]:
-                chosen[at], best = c, same
+            odds[c], twin[c] = weights[c, at], same
+        chosen[at] = _metropolised(odds, luck[0, at], luck[1, at])
+        best = twin[chosen[at]]
         codes[chain, column] = candidates[best, at]
         for line in range(lines):
             linear[chain, first + line] = moved[best, line]

@@ -180,17 +180,16 @@ class FlexibleSampler:
         for factor, chains in self._needed.items():
             own = np.tile(self._linear[chains, self._stack.lines[factor]].T, _PROPOSALS)
             drawn, codes = factor.draw_codes(list(own), self._run(factor), rng)
-            # The heaviest candidate is then drawn in proportion to its likelihood.
-            luck = -np.log(rng.standard_exponential((1 + _PROPOSALS, len(chains))))
-            self._choose(factor, drawn, codes, luck)
+            self._choose(factor, drawn, codes, rng.random((2, len(chains))))
 
     def _choose(
-        self, factor: FlexibleFactor, drawn: np.ndarray, coded: np.ndarray, weights: np.ndarray
-    ) -> None:
-        """`weights`, (candidate, chain), gain the log-likelihood of the later columns."""
+        self, factor: FlexibleFactor, drawn: np.ndarray, coded: np.ndarray, luck: np.ndarray
+    ) -> np.ndarray:
+        """Returns (candidate, chain): the log-likelihood of the later columns, up to a constant."""
         stack, chains, column = self._stack, self._needed[factor], self._factors.index(factor)
         cells = self._points.values[factor.name]
-        candidates = np.concatenate([cells[chains], drawn]).reshape(weights.shape)
+        candidates = np.concatenate([cells[chains], drawn]).reshape(-1, len(chains))
+        weights = np.zeros(candidates.shape)
         if others := self._others[factor]:
             repeated = np.repeat(chains, len(candidates))
             values = {name: each[repeated] for name, each in self._points.values.items()}
@@ -205,6 +204,7 @@ class FlexibleSampler:
             chains,
             np.concatenate([self._codes[chains, column], coded]).reshape(weights.shape),
             weights,
+            luck,
             stack.parts[stack.features_of[factor]],
             stack.table,
             self._slopes[factor],
@@ -215,6 +215,7 @@ class FlexibleSampler:
             self._linear,
         )
         cells[chains] = candidates[chosen, np.arange(len(chains))]
+        return weights
 
 
 def _sweeps_to_forget(path: np.ndarray) -> int:

@@ -1,6 +1,6 @@
 """Rows whose cells have too many combinations to sum over are represented by Gibbs draws."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -8,14 +8,15 @@ from miate.imputation.cells.components import Components
 from miate.imputation.cells.drawing import GibbsSampler, Shifts, grouped_by_row
 from miate.imputation.cells.flexible_sampler import FlexibleSampler
 from miate.imputation.density.factors import Factor
-from miate.imputation.density.joint import Density, Joint, Points
+from miate.imputation.density.joint import Joint, Points
 from miate.imputation.density.scores import Information, information, weighted_scores
+from miate.support.threads import map_in_order
 
 Sampler = GibbsSampler | FlexibleSampler
 # Below this many chains, a sweep's time is the interpreter's and not the arithmetic's.
 _CHAINS, _MOST_COPIES = 2000, 8
 # The noise in a curvature falls with its points, and grows with its parameters.
-_POINTS, _POINTS_PER_PARAMETER, _DRAWS = 10_000, 30, (4, 64)
+_POINTS, _POINTS_PER_PARAMETER, _DRAWS = 10_000, 20, (4, 64)
 
 
 def curvature_draws(gibbs: Components) -> int:
@@ -52,7 +53,8 @@ def drawn_information(
     row_scores: np.ndarray | None = None,
 ) -> Information:
     """Louis's terms from `count` draws of each row at `raw`, for the factors' rows in `masks`."""
-    densities = _densities(joint, draws, joint.active if masks is None else masks)
+    masks = joint.active if masks is None else masks
+    densities = (joint.density_in(points, masks) for points in grouped_by_row(joint, draws))
     found = information(joint, densities, raw, row_scores, share=1 / count)
     # A variance about the mean of the same draws falls short by their noise.
     found.missing *= count / (count - 1)
@@ -60,18 +62,12 @@ def drawn_information(
 
 
 def drawn_gradient(
-    joint: Joint, draws: Sequence[Points], raw: np.ndarray, masks: Mapping[Factor, np.ndarray]
+    joint: Joint, draws: Iterable[Points], raw: np.ndarray, masks: Mapping[Factor, np.ndarray]
 ) -> np.ndarray:
     """The weighted sum of the scores of all these points."""
-    total = np.zeros(joint.size)
-    for density in _densities(joint, draws, masks):
-        weights = joint.weights(density.points.rows)[None]
-        total += weighted_scores(joint, density.pieces, raw, weights)[0]
-    return total
 
+    def of(points: Points) -> np.ndarray:
+        weights = joint.weights(points.rows)[None]
+        return weighted_scores(joint, joint.density_in(points, masks).pieces, raw, weights)[0]
 
-def _densities(
-    joint: Joint, draws: Sequence[Points], masks: Mapping[Factor, np.ndarray]
-) -> Iterator[Density]:
-    for points in grouped_by_row(joint, draws):
-        yield Density(joint, points, [p for f in masks for p in joint.pieces(f, points, masks[f])])
+    return sum(map_in_order(of, draws, joint.threads), np.zeros(joint.size))

@@ -73,7 +73,9 @@ class Candidates:
             shapes += [*_crossed(both, both), *_crossed(split + strata, bent)]
             shapes += _crossed(strata, [Part(timed.response)])
         kinds |= {term: SHAPES for term in shapes if term not in kinds}
-        kinds |= dict.fromkeys([*_crossed(split + response), *_crossed(split, response)], KEY)
+        kinds |= dict.fromkeys(_crossed(split + response), KEY)
+        # The estimate leans on this product, and a small arm's few observed rows would swing it.
+        kinds |= dict.fromkeys(_crossed(split, response), SHAPES)
         terms = {Term(term): kind for term, kind in kinds.items()}
         if has_spread:
             terms |= {Term(term, True): SHAPES for term in _crossed(split + response)}

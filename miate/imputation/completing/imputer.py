@@ -25,10 +25,11 @@ from miate.imputation.density.joint import Joint, Points
 from miate.imputation.density.priors import Prior
 from miate.imputation.density.scores import information, weighted_scores
 from miate.imputation.families.flexible import Flexible
-from miate.imputation.sampling.expansion import positive_root
+from miate.imputation.sampling.expansion import positive_part
 from miate.imputation.sampling.mode import Mode
 from miate.seams.imputations import Cells, Linearisation
 from miate.support.seeds import stream
+from miate.support.threads import keeping_to
 
 _SCORE_DRAWS, _MOST_SCORED = 200, 250_000
 _PILOTS, _SCORE_NODES = 3, 10
@@ -45,6 +46,8 @@ class Imputer:
     seed: int
     #: The columns whose imputations are kept to possible values.
     guarded: tuple[str, ...] = ()
+    #: The user's limit on threads.
+    cores: int | None = None
     #: By column, for each row: added to continuous imputations, or to a discrete one's predictor.
     deltas: Mapping[str, np.ndarray] = field(default_factory=dict)
 
@@ -158,6 +161,10 @@ class Imputer:
 
     @cached_property
     def linearisation(self) -> Linearisation:
+        with keeping_to(self.cores):
+            return self._linearised()
+
+    def _linearised(self) -> Linearisation:
         joint, raw = self.joint, self.centre
         scores = np.zeros((len(joint.table), joint.size))
         cover = quadrature.fine_cover(self.placed.take(~self.unresolved), self.mode.curved)
@@ -173,8 +180,7 @@ class Imputer:
         if joint.is_flexible:
             # It is meant to have directions that the prior alone decides. There the likelihood's
             # curvature is noise, which must not cancel the prior's.
-            root = positive_root(observed, self.mode.root)
-            observed = root @ root.T
+            observed = positive_part(observed, self.mode.root)
         return Linearisation(scores, observed + self.prior.precision(raw), noise)
 
     def _score_draws(self) -> Iterator[tuple[list[Points], int]]:

@@ -22,6 +22,7 @@ from miate.imputation.families import Family
 from miate.imputation.families.base import Tensor
 from miate.imputation.families.discrete import PROBIT_PER_LOGIT
 from miate.imputation.families.special import FAR, HALF_LOG_TAU, log_ndtr_between
+from miate.support.sorted_search import search_sorted
 
 _STRETCH_SD = 1.0
 
@@ -121,7 +122,7 @@ class CumulativeFactor(FlexibleFactor):
     ) -> tuple[np.ndarray, np.ndarray]:
         mean, log_spread = predictors
         latent = mean + np.exp(log_spread) * rng.standard_normal(mean.shape)
-        codes = self.edges(run)[1:-1].searchsorted(latent)
+        codes = search_sorted(self.edges(run)[1:-1], latent)
         return self.decode(codes), codes
 
     def blocks(self, piece: Piece, run: np.ndarray) -> list[Block]:

@@ -10,6 +10,7 @@ from miate.data.table import Table
 from miate.imputation.declaring.flexible_chain import is_flexible
 from miate.imputation.density.factors import Factor, Piece
 from miate.imputation.density.missing_cells import MissingCells
+from miate.support.threads import useful_threads
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class Segments:
 
 
 IMPOSSIBLE = -1e30
-_BATCH_SCORES, _BATCH_POINTS = 6_000_000, (5000, 60_000)
+_BATCH_SCORES, _BATCH_POINTS = 4_000_000, (3000, 60_000)
+_FEWEST_THREADED = 150
 
 
 class Joint:
@@ -82,6 +84,11 @@ class Joint:
             self.active[factor] = active
             for name in factor.parents:
                 missing[name].needed |= missing[name].unknown & active
+
+    @property
+    def threads(self) -> int:
+        """For work on batches. With few parameters, threads only contend for the interpreter."""
+        return useful_threads() if self.size >= _FEWEST_THREADED else 1
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         """How many times the log-likelihood of each of `rows` counts."""
@@ -138,6 +145,10 @@ class Joint:
             )
         ]
         return Density(self, points, pieces)
+
+    def density_in(self, points: Points, masks: Mapping[Factor, np.ndarray]) -> "Density":
+        """That of these factors alone, each in the rows of its mask."""
+        return Density(self, points, [p for f in masks for p in self.pieces(f, points, masks[f])])
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from scipy import special
 from miate.data.table import Column
 from miate.imputation.declaring.flexible_chain import BEND, CURVE, LINE
 from miate.imputation.families.special import HALF_LOG_TAU
+from miate.support.sorted_search import search_sorted
 
 _CURVES, _OUTER_KNOT = 5, 3.0
 _BENDS, _BEND_LIMIT = 2, 2.0
@@ -60,7 +61,7 @@ class NormalScores:
 
     def codes(self, values: np.ndarray) -> np.ndarray:
         """The position of each value among the observed ones, or of the next one up."""
-        return self.values[:-1].searchsorted(values)
+        return search_sorted(self.values[:-1], values)
 
     def codes_at(self, values: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
         """The same for points of these `rows`. Most keep their row's value, and need no search."""

@@ -6,15 +6,14 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from miate.imputation.density import multinomial
 from miate.imputation.density.factors import Block, Piece
-from miate.imputation.density.joint import Density, Joint, Points, Segments
+from miate.imputation.density.joint import Density, Joint, Segments
 from miate.imputation.families import Nominal
+from miate.support.threads import map_in_order
 
 _NEGLIGIBLE, _FEW_LEVELS = 1e-12, 8
-_CACHED_NUMBERS = 50_000
 
 
 @dataclass
@@ -41,21 +40,27 @@ def information(
     Points that were drawn at `raw` each have the same `share` of their row, and no likelihood.
     """
     total = Information(0.0, np.zeros(joint.size), *np.zeros((2, joint.size, joint.size)))
-    units = np.outer(joint.unit, joint.unit)
-    for density in densities:
-        counts = joint.weights(density.points.segments.labels)
+    theta = joint.scaled(raw)
+
+    def of(density: Density) -> tuple[Any, ...]:
+        rows = density.points.segments.labels
         if share is None:
-            log_likelihood, weights = density.by_row(raw)
-        else:
-            log_likelihood, weights = np.zeros(len(counts)), np.full(len(density.points), share)
-        scores, complete, missing = _louis(density, weights, joint.scaled(raw))
-        scores *= joint.unit
-        total.log_likelihood += counts @ log_likelihood
-        total.gradient += counts @ scores
-        total.complete += complete * units
-        total.missing += missing * units
+            return rows, *_louis(density, *density.by_row(raw), theta, np.float64)
+        # Single precision is twice as quick, and its error is far below that of the draws.
+        weights = np.full(len(density.points), share)
+        return rows, *_louis(density, np.zeros(len(rows)), weights, theta, np.float32)
+
+    for rows, scores, found in map_in_order(of, densities, joint.threads):
+        total.log_likelihood += found.log_likelihood
+        total.gradient += found.gradient
+        total.complete += found.complete
+        total.missing += found.missing
         if row_scores is not None:
-            row_scores[density.points.segments.labels] = scores
+            row_scores[rows] = scores * joint.unit
+    units = np.outer(joint.unit, joint.unit)
+    total.gradient *= joint.unit
+    total.complete = (total.complete + total.complete.T) * units
+    total.missing *= units
     return total
 
 
@@ -101,19 +106,19 @@ def _places(block: Block, first: int) -> tuple[slice, slice]:
 
 
 def _louis(
-    density: Density, weights: np.ndarray, theta: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Mean scores by row, the complete information and the missing information.
+    density: Density, by_row_logp: np.ndarray, weights: np.ndarray, theta: np.ndarray, dtype: type
+) -> tuple[np.ndarray, Information]:
+    """Mean scores by row, and Louis's terms in `theta`. Their `complete` lacks its own transpose.
 
     A point's score is `channels[channel_of] * by_row`: a few numbers that vary between the points
-    of a row, times columns that do not. So the work is points x channels, not x parameters.
+    of a row, times columns that do not.
     """
     points, size = density.points, len(theta)
     segments = points.segments
     weights = np.where(weights > _NEGLIGIBLE, weights, 0.0)
     counted = weights * density.joint.weights(points.rows)
     channel_of, by_row = np.zeros(size, dtype=int), np.ones((len(segments.labels), size))
-    half, entries, wide, count = np.zeros((size, size)), [], [], 1
+    half, entries, shared_places, count = np.zeros((size, size)), [], [], 1
     for piece in density.pieces:
         factor, run, weight = piece.factor, piece.run(theta), counted[piece.where]
         blocks, live = factor.blocks(piece, run), weights[piece.where] > 0
@@ -127,7 +132,7 @@ def _louis(
             if block.fixed.shape[1]:
                 by_row[:, shared], channel_of[shared] = block.fixed[segments.labels], count
                 entries.append((count, piece.where, derivative[None]))
-                wide.append((count, shared))
+                shared_places.append(shared)
                 count += 1
             if len(block.varying):
                 if not channel_of[other.start]:  # Two arguments may share their parameters.
@@ -151,30 +156,20 @@ def _louis(
     for first, where, values in entries:
         for channel, value in zip(channels[first:], values, strict=False):
             channel[where] += value
-    if len(points) == len(segments.starts):
-        return channels.T[:, channel_of] * by_row, half + half.T, np.zeros((size, size))
-    means, centred, rooted = np.empty((count, len(by_row))), channels, np.sqrt(counted)
-    sizes, step = np.bincount(segments.of), 1 + _CACHED_NUMBERS // len(points)
-    by_point = np.empty((len(points), count))
-    # In place and a few channels at a time, since all of them overflow the processor's cache.
-    for some in (slice(first, first + step) for first in range(0, count, step)):
-        means[some] = np.add.reduceat(channels[some] * weights, segments.starts, axis=1)
-        centred[some] -= means[some].repeat(sizes, axis=1)
-        centred[some] *= rooted
-        by_point[:, some] = centred[some].T
-    missing = (centred @ centred.T).take(channel_of, axis=0).take(channel_of, axis=1)
-    for channel, place in wide:
-        if centred[channel].any():
-            within = (_row_sums(points, centred[channel]) @ by_point).take(channel_of, axis=1)
-            within *= by_row
-            missing[place] = by_row[:, place].T @ within
-            missing[:, place] = missing[place].T
-    return means.T[:, channel_of] * by_row, half + half.T, missing
-
-
-def _row_sums(points: Points, weights: np.ndarray) -> sparse.csr_array:
-    starts = np.append(points.segments.starts, len(points))
-    return sparse.csr_array((weights, np.arange(len(points)), starts))
+    sizes, counts = np.bincount(segments.of), density.joint.weights(segments.labels)
+    means, missing = channels, np.zeros((1, 1))
+    if len(points) > len(sizes):
+        means = np.add.reduceat(channels * weights, segments.starts, axis=1)
+        if (sizes == 1).any():
+            several = (sizes > 1)[segments.of]
+            channels, counted, sizes = channels[:, several], counted[several], sizes * (sizes > 1)
+        channels -= means.repeat(sizes, axis=1)
+        rooted = np.multiply(channels, np.sqrt(counted), dtype=dtype).take(channel_of, axis=0)
+        for place in shared_places:
+            rooted[place] *= by_row[:, place].T.astype(dtype).repeat(sizes, axis=1)
+        missing = rooted @ rooted.T
+    by_row *= means.T[:, channel_of]
+    return by_row, Information(counts @ by_row_logp, counts @ by_row, half, missing)
 
 
 def _add_curvature(

@@ -8,10 +8,8 @@ Gibbs row needs no expansion there, and enters exactly.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from miate.imputation.cells.components import Components
 from miate.imputation.cells.drawing import MetropolisSampler
@@ -30,21 +28,24 @@ from miate.imputation.density.scores import Information, gradient, information
 #: The name of an expansion's root in the graph.
 ROOT = "expansion_root"
 _DRAWS, _MOST_ROUNDS, _ROWS_AT_ONCE = 64, 8, 10_000
+_FLAT = 1e-9
 
 
 @dataclass(frozen=True)
 class Expansion:
     centre: np.ndarray
     gradient: np.ndarray
-    #: A matrix whose product with its own transpose is the observed information.
-    root: np.ndarray
+    #: The observed information, with no direction that curves upwards.
+    information: np.ndarray
+
+    def slope_at(self, raw: np.ndarray) -> np.ndarray:
+        return self.gradient - self.information @ (raw - self.centre)
 
 
 def added(one: Expansion, other: Expansion) -> Expansion:
-    """Their sum, up to a constant. NUTS then pays for one matrix."""
-    slope = other.gradient - other.root @ ((one.centre - other.centre) @ other.root)
-    triangle: Any = np.linalg.qr(np.hstack([one.root, other.root]).T, mode="r")
-    return Expansion(one.centre, one.gradient + slope, triangle.T)
+    """Their sum, up to a constant."""
+    slope = one.gradient + other.slope_at(one.centre)
+    return Expansion(one.centre, slope, one.information + other.information)
 
 
 def expand_gibbs(source: GibbsDraws, raw: np.ndarray, unit: np.ndarray) -> Expansion:
@@ -52,9 +53,8 @@ def expand_gibbs(source: GibbsDraws, raw: np.ndarray, unit: np.ndarray) -> Expan
     masks, rounds = _uncertain_rows(joint), min(_DRAWS // count, _MOST_ROUNDS)
     found = drawn_information(joint, source.take(raw, count), raw, count, masks)
     # Noise in the gradient moves the posterior by a share of its width, however many the rows.
-    for _ in range(rounds - 1):
-        found.gradient += drawn_gradient(joint, source.take(raw, count), raw, masks) / count
-    found.gradient /= rounds
+    more = chain.from_iterable(source.take(raw, count) for _ in range(rounds - 1))
+    found.gradient = (found.gradient + drawn_gradient(joint, more, raw, masks) / count) / rounds
     return _expansion(found, raw, unit)
 
 
@@ -86,13 +86,16 @@ def expand_summed(
 
 def _expansion(found: Information, raw: np.ndarray, unit: np.ndarray) -> Expansion:
     # A direction that curves upwards here would do so without end.
-    return Expansion(raw, found.gradient, positive_root(found.complete - found.missing, unit))
+    return Expansion(raw, found.gradient, positive_part(found.complete - found.missing, unit))
 
 
-def positive_root(information: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """A root of its positive part, judged in the units of `unit`, a root of the covariance."""
-    curvature, axes = linalg.eigh(unit.T @ information @ unit)
-    return linalg.solve(unit.T, axes * np.sqrt(curvature.clip(0)))
+def positive_part(information: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Less its negative part, judged in the units of `unit`, a root of the covariance."""
+    moved = information @ unit
+    curvature, axes = np.linalg.eigh(unit.T @ moved)
+    negative = curvature < -_FLAT
+    root = moved @ axes[:, negative] / np.sqrt(-curvature[negative])
+    return information + root @ root.T
 
 
 def exact_in_gibbs_rows(gibbs: Components) -> Iterator[Density]:
@@ -104,8 +107,7 @@ def exact_in_gibbs_rows(gibbs: Components) -> Iterator[Density]:
 def certain_density(joint: Joint, rows: np.ndarray) -> Density:
     """That of the factors that read no missing cell, in each of these rows."""
     masks = {f: joint.active[f] & ~uncertain for f, uncertain in _uncertain_rows(joint).items()}
-    points = joint.observed_at(rows)
-    return Density(joint, points, [p for f in masks for p in joint.pieces(f, points, masks[f])])
+    return joint.density_in(joint.observed_at(rows), masks)
 
 
 def _uncertain_rows(joint: Joint) -> dict[Factor, np.ndarray]:

@@ -135,7 +135,9 @@ class _Builder:
 
     def _expanded(self, expansion: Expansion, raw: Tensor) -> Tensor:
         away = raw - self._data(expansion.centre)
-        squares = pt.sqr(pt.dot(away, pytensor.shared(expansion.root, ROOT, borrow=True))).sum()
+        curvature, axes = np.linalg.eigh(expansion.information)
+        root = pytensor.shared(axes * np.sqrt(curvature.clip(0)), ROOT, borrow=True)
+        squares = pt.sqr(pt.dot(away, root)).sum()
         return pt.dot(self._data(expansion.gradient), away) - 0.5 * squares
 
     def _exact_terms(self, density: Density) -> Iterator[Tensor]:

@@ -30,6 +30,7 @@ _PROBES_BEFORE, _PROBES_AFTER, _PROBES_REWEIGHTED = 6, 16, 200
 _TOLERANCE = 0.1
 # The most rows times parameters, the most points, and the fewest and most rows.
 _EXACT_WORK, _EXACT_POINTS, _EXACT_ROWS = 1_000_000, 15_000, (300, 10_000)
+_MOST_EXACT_PARAMETERS = 300
 # As many as a component is likely to need. With more cells it is expanded in any case.
 _NODES_BY_DIMENSION = np.array([1, 9, 25, 0])
 
@@ -162,14 +163,17 @@ def _has_jump(joint: Joint) -> bool:
 def _exact_rows(summed: Components) -> np.ndarray:
     """A long table's posterior is all but normal, so only a sample of its rows enters exactly.
 
-    Under MNAR it may be far from normal however long the table is.
+    Under MNAR it may be far from normal however long the table is. A large flexible model's is
+    held near normal by its shrinkage, and even a few exact rows would cost a matrix at every step.
     """
     joint, n = summed.joint, len(summed.joint.table)
+    if any(factor.is_missingness for factor in joint.factors):
+        return np.ones(n, dtype=bool)
+    if joint.is_flexible and joint.size > _MOST_EXACT_PARAMETERS:
+        return np.zeros(n, dtype=bool)
     points_per_row = _NODES_BY_DIMENSION.take(summed.dimension, mode="clip").sum() / n
     affordable = min(_EXACT_WORK / joint.size, _EXACT_POINTS / max(points_per_row, 1))
     most = int(np.clip(affordable, *_EXACT_ROWS))
-    if n <= most or any(factor.is_missingness for factor in joint.factors):
-        return np.ones(n, dtype=bool)
     return np.random.default_rng(0).permutation(n) < most
 
 

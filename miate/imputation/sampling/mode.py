@@ -105,9 +105,9 @@ def _with_expansion(mode: Mode, expansion: Expansion, prior: Prior) -> Mode:
     cover = quadrature.rough_cover(mode.summed)
     densities = chain(cover.densities(), exact_in_gibbs_rows(mode.gibbs))
     found = information(joint, densities, raw)
-    complete = found.complete + expansion.root @ expansion.root.T + prior.precision(raw)
+    complete = found.complete + expansion.information + prior.precision(raw)
     root = covariance_root(complete, found.missing)
-    step = root @ root.T @ (found.gradient + expansion.gradient + prior.gradient(raw))
+    step = root @ ((found.gradient + expansion.gradient + prior.gradient(raw)) @ root)
     step *= min(1.0, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
     return replace(mode, raw=raw + step, root=root, expansion=expansion)
 
@@ -128,15 +128,19 @@ class _Densities:
         return chain.from_iterable(make() for make in self._sources)
 
 
+def inverse_root(precision: np.ndarray) -> np.ndarray:
+    return linalg.lapack.dtrtri(linalg.cholesky(precision))[0]
+
+
 def covariance_root(complete: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """A root of the inverse of `complete - missing`, made positive definite where it is not."""
     identity = np.eye(len(complete))
     with suppress(linalg.LinAlgError):  # Where neither limit binds, this is ten times as quick.
         linalg.cholesky(complete - missing / _MOST_MISSING - _LEAST_CURVATURE * identity)
-        return linalg.solve_triangular(linalg.cholesky(complete - missing), identity)
-    curvature, axes = linalg.eigh(complete)
+        return inverse_root(complete - missing)
+    curvature, axes = np.linalg.eigh(complete)
     whiten = axes / np.sqrt(np.maximum(np.abs(curvature), _LEAST_CURVATURE))
-    fraction, turn = linalg.eigh(whiten.T @ missing @ whiten)
+    fraction, turn = np.linalg.eigh(whiten.T @ missing @ whiten)
     return whiten @ turn / np.sqrt(np.maximum(np.abs(1 - fraction), 1 - _MOST_MISSING))
 
 

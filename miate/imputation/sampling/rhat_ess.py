@@ -18,13 +18,15 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     """Blom's scores of the ranks over all chains, with ties averaged."""
     size = draws.shape[0] * draws.shape[1]
-    doubled = [
-        ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right")
-        for values in draws.reshape(size, -1).T
-        for ordered in [np.sort(values)]
-    ]
+    values = np.ascontiguousarray(draws.reshape(size, -1).T)
+    order, place = values.argsort(axis=1), np.arange(size)
+    opens = np.diff(np.take_along_axis(values, order, 1), prepend=np.nan) != 0
+    first = np.maximum.accumulate(place * opens, axis=1)
+    ends = np.where(np.roll(opens, -1, axis=1), place + 1, size)[:, ::-1]
+    doubled = np.empty_like(order)
+    np.put_along_axis(doubled, order, first + np.minimum.accumulate(ends, axis=1)[:, ::-1], 1)
     scores = special.ndtri((np.arange(2 * size) / 2 + 1 / 8) / (size + 1 / 4))
-    return scores[np.transpose(doubled)].reshape(draws.shape)
+    return scores[doubled.T].reshape(draws.shape)
 
 
 def _variances(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

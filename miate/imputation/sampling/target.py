@@ -10,7 +10,6 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
-from scipy import linalg
 
 from miate.errors import MiateError
 from miate.imputation.backend.executable import Executable
@@ -19,6 +18,7 @@ from miate.imputation.backend.program import Program
 from miate.imputation.families.base import Tensor
 from miate.imputation.sampling.expansion import ROOT, Expansion
 from miate.imputation.sampling.free_variables import LATENT
+from miate.imputation.sampling.mode import inverse_root
 from miate.support.guest import ONE_AT_A_TIME
 
 _MOST_CACHED = 16
@@ -43,11 +43,10 @@ class Target:
         # Its squares as a polynomial in each coordinate of the position.
         self._squares = np.zeros((3, self.size))
         if expansion is not None:
-            moved = expansion.root.T @ root
-            there = (centre - expansion.centre) @ expansion.root
-            self._squares[2], axes = linalg.eigh(moved.T @ moved)
-            self._squares[0, 0], self._squares[1] = there @ there, 2 * there @ moved @ axes
-            self.root = root @ axes
+            away, information = centre - expansion.centre, expansion.information
+            self._squares[2], axes = np.linalg.eigh(root.T @ information @ root)
+            self.root, pull = root @ axes, information @ away
+            self._squares[0, 0], self._squares[1] = away @ pull, 2 * pull @ self.root
         continuous = model.value_vars
         sizes = tuple(value.type.shape[0] for value in continuous)
         self.dimension = sum(sizes)
@@ -113,6 +112,24 @@ class Target:
             "The model's density is not finite near its mode, so NUTS cannot start. Check each "
             "family against its column, and look for extreme values."
         )
+
+
+class NormalTarget(Target):
+    """That of a model whose rows are all expanded. With its normal prior, of this `precision`, the
+    density of the whitened parameters is the standard normal's, and needs no graph."""
+
+    has_latent_cells = False
+
+    def __init__(self, expansion: Expansion, precision: np.ndarray) -> None:
+        self.root = inverse_root(expansion.information + precision)
+        self.size = self.dimension = len(precision)
+        self.centre = self.root @ (expansion.slope_at(np.zeros(self.size)) @ self.root)
+
+    def for_thread(self) -> "Target":
+        return self
+
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        return -0.5 * float(position @ position), -position
 
 
 def _whitened(

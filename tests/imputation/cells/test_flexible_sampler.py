@@ -1,5 +1,7 @@
 """The stacked update of a column, against the joint density worked out factor by factor."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from tables import with_holes
 
 import miate
 from miate.imputation.cells.components import lay_out
+from miate.imputation.cells.flexible_loops import _metropolised
 from miate.imputation.cells.flexible_sampler import FlexibleSampler
 from miate.imputation.density.joint import Points
 from miate.support.wrapper import unwrap
@@ -51,11 +54,23 @@ def test_candidates_are_weighed_by_the_later_conditionals(joint, shifted):
             joint.density(Points(rows, values | {name: cells}), later, shifts)(raw)
             for cells in (values[name], drawn)
         )
-        weights = np.zeros((2, len(chains)))
-        sampler._choose(factor, drawn, factor.scores.codes(drawn), weights)
+        luck = rng.random((2, len(chains)))
+        weights = sampler._choose(factor, drawn, factor.scores.codes(drawn), luck)
         assert weights[1] - weights[0] == pytest.approx(proposed - present, abs=1e-8)
-        heavier = np.where(weights[1] > weights[0], drawn, values[name])
-        assert np.array_equal(sampler._points.values[name][chains], heavier)
+        # With one proposal, the rule is that of Metropolis.
+        taken = np.where(np.log(luck[1]) < proposed - present, drawn, values[name])
+        assert np.array_equal(sampler._points.values[name][chains], taken)
+
+
+def test_the_draw_among_candidates_keeps_their_distribution():
+    chances, grid = np.array([0.1, 0.5, 0.15, 0.25]), (np.arange(100) + 0.5) / 100
+    after = np.zeros(4)
+    for first in range(4):
+        order = np.roll(np.arange(4), -first)
+        for luck in product(grid, grid):
+            after[order[_metropolised(np.log(chances[order]), *luck)]] += chances[first] / 100**2
+    # Each of two thresholds is off by at most half a step of the grid.
+    assert after == pytest.approx(chances, abs=0.01)
 
 
 def test_codes_follow_the_values_and_not_the_rows(joint):

@@ -199,14 +199,22 @@ def test_a_lost_panel_of_six_skewed_values(imputation):
     assert_near(estimated(panel("skewed", 6), imputation=imputation), 1)
 
 
-def test_a_chain_that_is_plainly_too_costly_is_never_built(monkeypatch):
-    data = panel("normal", 20, n=2000)
-    data = with_holes(data, np.random.default_rng(0), 0.5, list(data.columns[:20]))
-    roles = {"outcome": "y", "treatment": "a", "confounders": list(data.columns[:20])}
-    chain = unwrap(miate.causal_model(data, **roles, imputation="causal"))
-    assert sum(choice.summing_work(chain.joint).values()) > choice._MOST_WORK
+def test_a_chain_that_would_be_slow_is_never_built(monkeypatch):
+    data = panel("normal", 6)
     monkeypatch.setattr(choice.Declaration, "_causal", None)
-    assert "too many for the causal chain" in said(miate.causal_model(data, **roles))
+    model = miate.causal_model(data, outcome="y", treatment="a", confounders=list(data.columns[:6]))
+    assert "too many for the causal chain" in said(model)
+
+
+@pytest.mark.parametrize(
+    ("incomplete", "lead", "taken"),
+    [(1, -1, "causal"), (1, 1, "flexible"), (2, -1, "flexible"), (2, -3, "causal")],
+)
+def test_a_tie_goes_to_the_quicker_model(incomplete, lead, taken, monkeypatch):
+    data = miate.datasets.simulate("a", 300, 1, complete=True)
+    data = with_holes(data, np.random.default_rng(1), 0.3, ["x2", "x1"][:incomplete])
+    monkeypatch.setattr(choice, "compare", lambda *_: ({"x2": lead}, 1.0))
+    assert f"The {taken}" in said(miate.causal_model(data, **ROLES))
 
 
 def test_a_cost_that_follows_last_years():

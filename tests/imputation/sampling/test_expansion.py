@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
-from tables import QUIET, ROLES
+from tables import MIXED_ROLES, QUIET, ROLES, mixed
 
 import miate
-from miate.imputation.sampling.expansion import Expansion, added
-from miate.imputation.sampling.target import Target
+from miate.imputation import fitted
+from miate.imputation.sampling import integration
+from miate.imputation.sampling.expansion import Expansion, added, positive_part
+from miate.imputation.sampling.target import NormalTarget, Target
 from miate.support.wrapper import unwrap
 
 
@@ -30,12 +32,14 @@ def test_the_fit_and_the_methods_count_the_expanded_rows(imputation, tmp_path):
 
 def test_two_expansions_about_different_centres_add_up():
     rng = np.random.default_rng(1)
-    one, other = (Expansion(*rng.normal(size=(2, 4)), rng.normal(size=(4, 4))) for _ in range(2))
+    one, other = (
+        Expansion(*rng.normal(size=(2, 4)), root @ root.T) for root in rng.normal(size=(2, 4, 4))
+    )
     points = rng.normal(size=(20, 4))
 
     def heights(expansion):
         away = points - expansion.centre
-        return away @ expansion.gradient - 0.5 * ((away @ expansion.root) ** 2).sum(axis=1)
+        return away @ expansion.gradient - 0.5 * (away @ expansion.information * away).sum(axis=1)
 
     assert np.ptp(heights(added(one, other)) - heights(one) - heights(other)) < 1e-10
 
@@ -52,3 +56,24 @@ def test_turning_the_axes_leaves_the_density_as_it_is():
         (logp, gradient), expected = turned(position), plain(turned.parameters(position))
         assert logp == pytest.approx(expected[0], rel=1e-12)
         assert gradient == pytest.approx(expected[1] @ turned.root)
+
+
+def test_only_the_directions_that_curve_upwards_are_flattened():
+    rng = np.random.default_rng(2)
+    unit, curvature = rng.normal(size=(5, 5)), np.array([3.0, -2, 0, 1e-3, -1e-3])
+    axes = np.linalg.inv(unit).T @ np.linalg.qr(rng.normal(size=(5, 5)))[0]
+    found = positive_part(axes * curvature @ axes.T, unit)
+    assert found == pytest.approx(axes * curvature.clip(0) @ axes.T)
+
+
+def test_a_large_flexible_model_is_sampled_on_the_density_of_its_graph(monkeypatch):
+    monkeypatch.setattr(integration, "_MOST_EXACT_PARAMETERS", 10)
+    model = unwrap(miate.causal_model(mixed(300), **MIXED_ROLES, imputation="flexible"))
+    target = fitted._target(model)
+    assert isinstance(target, NormalTarget)
+    assert model.integration.expanded_rows == 300
+    graph = Target(model.pymc_model, target.centre, target.root)
+    top = graph(np.zeros(target.size))[0]
+    for position in np.random.default_rng(1).normal(size=(3, target.size)):
+        assert graph(position)[0] - top == pytest.approx(target(position)[0])
+        assert graph(position)[1] == pytest.approx(target(position)[1], abs=1e-6)
