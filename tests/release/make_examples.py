@@ -1,15 +1,12 @@
-"""Print the code of a release's manual and notebooks: python make_examples.py COMMIT"""
+"""The code in the manual, the notebooks and models/, as they stand. pin.py writes it out."""
 
 import json
 import re
-import subprocess
-import sys
+from pathlib import Path
 
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-
-
-def git(*arguments):
-    return subprocess.check_output(["git", *arguments], encoding="utf-8")
+ROOT = Path(__file__).parents[2]
+PAGES = "README.md", "docs/**/*.md", "docs/**/*.ipynb", "notebooks/**/*.ipynb", "models/*.py"
 
 
 def examples(name, text):
@@ -26,10 +23,12 @@ def examples(name, text):
     ]
 
 
-if __name__ == "__main__":
-    (commit,) = sys.argv[1:]
-    for name in git("ls-tree", "-r", "--full-tree", "--name-only", commit).splitlines():
-        if re.fullmatch(r"README\.md|docs/.*\.md|notebooks/.*\.ipynb|models/.*\.py", name) and (
-            found := examples(name, git("show", f"{commit}:{name}"))
-        ):
-            print(f"# %% {name}\n" + "\n".join(found))
+def current_pages():
+    """By the name of each file that has any, its code."""
+    names = {path.relative_to(ROOT).as_posix() for pattern in PAGES for path in ROOT.glob(pattern)}
+    return {
+        name: "\n".join(found)
+        for name in sorted(names)
+        if not re.search(r"/[._]", name)  # such as .ipynb_checkpoints
+        and (found := examples(name, (ROOT / name).read_text("utf-8")))
+    }

@@ -1,25 +1,35 @@
-"""Write a release's saved results and study folders: python make_fixtures.py fixtures/VERSION.
+"""Write a release's saved results and study folders. pin.py calls this.
 
-Run it with that release installed, under PyMC 6 and then 5, and add the files to SHA256SUMS. The
-folder must hold a studies.txt that defines RESULTS and STUDIES. No file is replaced.
+The folder must hold a studies.txt that defines RESULTS and STUDIES. A result is given by the
+arguments of `miate.estimate`, or by a function that takes `SETTINGS`. No file is replaced.
 """
 
 import runpy
-import sys
+import shutil
+import tempfile
+from functools import partial
 from pathlib import Path
 
 import pymc as pm
 
 import miate
 
-folder = Path(sys.argv[1])
-defined = runpy.run_path(folder / "studies.txt")
-for name, settings in defined["RESULTS"].items():
-    path = folder / f"{name}_pymc{pm.__version__.partition('.')[0]}.nc"
-    if not path.exists():
-        result = miate.estimate(**settings, m=10, random_seed=1, progressbar=False)
-        result.save(path)
-        result.summary(means=True).to_csv(path.with_suffix(".csv"), index=False)
-for name, settings in defined["STUDIES"].items():
-    if not (folder / name).exists():
-        miate.study(**settings, repeats=2, folder=folder / name)
+SETTINGS = {"m": 10, "random_seed": 1, "progressbar": False}
+PYMC = f"pymc{pm.__version__.partition('.')[0]}"
+
+
+def make_fixtures(folder):
+    defined = runpy.run_path(folder / "studies.txt")
+    for name, given in defined["RESULTS"].items():
+        if not (path := folder / f"{name}_{PYMC}.nc").exists():
+            call = given if callable(given) else partial(miate.estimate, **given)
+            result = call(**SETTINGS)
+            result.summary(means=True).to_csv(path.with_suffix(".csv"), index=False)
+            result.save(path)
+    for name, settings in defined["STUDIES"].items():
+        if not (folder / name).exists():
+            # Elsewhere at first, so that a study that fails leaves no folder to be pinned.
+            with tempfile.TemporaryDirectory() as draft:
+                study = miate.study(**settings, repeats=2, folder=Path(draft, name))
+                assert study.failures.empty, study.failures
+                shutil.move(Path(draft, name), folder)

@@ -1,7 +1,4 @@
-"""What a user can rely on, read from the installed miate as a flat mapping.
-
-`python tests/release/surface.py NAME.json` pins it for a new release. It never replaces a file.
-"""
+"""What a user can rely on, read from the installed miate as a flat mapping. pin.py writes it."""
 
 import inspect
 import json
@@ -12,6 +9,7 @@ import warnings
 from pathlib import Path
 
 import click
+import numpy as np
 from click.testing import CliRunner
 
 import miate
@@ -26,7 +24,8 @@ RETURNED = {"Influence", "Result", "Sensitivity", "Study", "Check", "Diagnosis"}
 def surface():
     with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
         warnings.simplefilter("ignore", miate.MiateWarning)
-        return dict([*_names(), *_objects(), *_flags(), *_command(Path(folder))])
+        parts = _names(), _objects(), _other_analyses(), _flags(), _command(Path(folder))
+        return {key: value for part in parts for key, value in part}
 
 
 def parameters(function):
@@ -93,6 +92,51 @@ def _objects():
         yield f"columns: {name}", list(table)
 
 
+def _other_analyses():
+    data = miate.datasets.simulate("a", 200, 1)
+    noise = np.random.default_rng(2).normal(size=(3, 200))
+    data = data.assign(z=data.a + noise[0], a1=noise[1] > 0, time=np.exp(noise[2]))
+    data = data.assign(later=(data.y + noise[1]).mask(data.index % 4 == 0))
+    quick = {"m": 3, "random_seed": 1, "progressbar": False}
+    over_time = miate.OverTime({"a": [], "a1": ["z"]}, regimes={"never": [0, 0], "always": [1, 1]})
+    effects = {
+        "trial": {"outcome": miate.Visits(["y", "later"], dropout="J2R")},
+        "dose": {"treatment": miate.Dose("z", at=[0, 1])},
+        "treatment over time": {"treatment": over_time},
+        "mediation": {"estimators": [miate.Mediation("z")]},
+        "time to an event": {"outcome": miate.Survival("time", "a1", at=1)},
+    }
+    results = {k: miate.estimate(data, **ROLES | own, **quick) for k, own in effects.items()}
+    formulas = {"crude": "Surv(time, a1) ~ x2", "adjusted": "Surv(time, a1) ~ x2 * C(a)"}
+    results["regression"] = regression = miate.regress(data, formulas, **quick)
+    for name, result in results.items():
+        terms = result.summary(means=True)[["estimator", "term"]]
+        yield f"exact: terms of a {name}", terms.to_numpy().tolist()
+        yield f"names: checks of a {name}", sorted(result.diagnose())
+    trial, deltas = results["trial"], {0: [0, 1], 1: [0, 1]}
+    yield "names: posterior of a trial", sorted(trial.fit.idata["posterior"].data_vars)
+    made = {
+        "prediction": regression.predict("x2"),
+        "curve of doses": results["dose"].curves(),
+        "curve of risks": results["time to an event"].curves(),
+        "grid of deltas": miate.sensitivity(trial, "later", delta=deltas, progressbar=False),
+    }
+    for name, thing in made.items():
+        yield f"columns: summary of a {name}", list(thing.summary())
+        yield f"signature: plot of a {name}", parameters(thing.plot)
+    by_rubin = miate.pool(miate.analyze(trial.fit, m=3, progressbar=False), variance="rubin")
+    tables = {
+        "Result.summary by Rubin's rule": by_rubin.summary(),
+        "Result.term_tests": regression.term_tests(),
+        "Result.joint_test": regression.joint_test(),
+        "Result.comparison": trial.comparison(),
+        "Result.e_values": results["time to an event"].e_values(),
+        "tipping_point of a grid of deltas": made["grid of deltas"].tipping_point(),
+    }
+    for name, table in tables.items():
+        yield f"columns: {name}", list(table)
+
+
 def _flags():
     for name, command in {"miate": main, **main.commands}.items():
         for parameter in command.params:
@@ -117,12 +161,19 @@ def _command(folder):
     yield "names: JSON of estimate", sorted(record)
     yield "names: JSON of estimate, estimates", sorted(record["estimates"][0])
     yield "names: JSON of estimate, convergence", sorted(record["convergence"])
+    regressed = run("regress", data, "y ~ a + x2", *FLAGS[-4:], "--format", "json")
+    record = json.loads(regressed.stdout)
+    yield "names: JSON of regress", sorted(record)
+    yield "names: JSON of regress, estimates", sorted(record["estimates"][0])
     sizes = ["--n", 200, "--m", 3, "--repeats", 2, "--workers", 1]
     studied = run("study", "a", *sizes, "--format", "json")
     yield "names: JSON of study", sorted(json.loads(studied.stdout)[0])
     statuses = {
         "estimate": done.exit_code,
         "study": studied.exit_code,
+        "regress": regressed.exit_code,
+        "regress, an error": run("regress", data, "y ~ absent").exit_code,
+        "regress, an unknown flag": run("regress", data, "y ~ a", "--absent").exit_code,
         "estimate, an error": run("estimate", data, *FLAGS, "--by", "absent").exit_code,
         "study, an error": run("study", "z", *sizes).exit_code,
         "estimate, an unknown flag": run("estimate", data, "--absent").exit_code,
@@ -139,9 +190,3 @@ def _command(folder):
         statuses[name] = subprocess.run(command, capture_output=True, cwd=folder).returncode
     for name, status in statuses.items():
         yield f"exact: exit status of {name}", status
-
-
-if __name__ == "__main__":
-    lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in surface().items()]
-    with Path(sys.argv[1]).open("x", encoding="utf-8") as file:
-        file.write("{\n" + ",\n".join(lines) + "\n}\n")
