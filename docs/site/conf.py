@@ -23,16 +23,16 @@ extensions = [
     "myst_nb",
     "sphinx.ext.autodoc",
     "sphinx.ext.napoleon",
-    "sphinx_click",
     "sphinx_copybutton",
     "plain_markdown",
     "mathml",
+    "command_help",
 ]
 
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_space = myst_dmath_allow_digits = False  # A price is not mathematics.
 myst_heading_anchors = 4
-smartquotes = False  # They would turn --flag into a dash.
+smartquotes_action = "D"  # Dashes only: a quoted value must stay as it is typed.
 nb_execution_mode = "off"  # tests/test_manual.py runs them, and `make notebooks` stores the output.
 nb_render_markdown_format = "myst"
 
