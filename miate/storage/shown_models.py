@@ -9,6 +9,7 @@ import numpy as np
 from miate.data.table import Table
 from miate.display.check import NotApplicable
 from miate.imputation.contract import DeclaredModel, Fitted
+from miate.imputation.own.own_model import other_sampler
 from miate.imputation.sampling.convergence import Convergence
 from miate.seams.imputations import Imputations
 from miate.seams.needs import Needs
@@ -53,6 +54,10 @@ class ShownFit(Fitted):
     @cached_property
     def imputer(self) -> Imputations:
         self.model.refuse()
+
+    @property
+    def sampler(self) -> str:
+        return other_sampler(self.posterior) or super().sampler
 
     def idata_with(self, log_likelihood: bool, posterior_predictive: bool) -> Any:
         self.model.refuse()

@@ -144,6 +144,16 @@ def test_an_incomplete_baseline_is_imputed_from_the_visits_and_keeps_its_levels(
     assert (np.abs(table["estimate"] - full.summary()["estimate"]) < table["se"]).all()
 
 
+def test_no_check_advises_a_delta_for_the_baseline_which_takes_none():
+    data = simulated().assign(x=lambda d: d["x"].where(d.index % 5 == 0))
+    result = miate.estimate(data, outcome=miate.Visits(VISITS), **ROLES, m=5, **QUIET)
+    check = miate.diagnostics.missingness(result)
+    assert "'x' is 80% missing" in check.verdict
+    assert "miate.sensitivity" not in check.advice
+    with pytest.raises(miate.MiateError, match=r"^In a trial.*'x' is of the baseline"):
+        miate.sensitivity(result, "x", delta=[-1, 1], progressbar=False)
+
+
 def test_each_subgroup_keeps_its_own_effect():
     data = simulated(600).assign(sex=np.arange(600) // 2 % 2)
     data[VISITS] += np.outer(data["arm"] * data["sex"], [0, 0, 5])

@@ -143,6 +143,13 @@ def _family(rv: Any) -> str:
     return getattr(inner.owner.op, "_print_name", [type(inner.owner.op).__name__])[0]
 
 
+def other_sampler(posterior: xr.Dataset) -> str:
+    """Unless it is miate's own, the sampler of a user's model need not be NUTS."""
+    library = posterior.attrs.get("inference_library", "another library")
+    name = f"the sampler of {'PyMC' if library == 'pymc' else library}"
+    return "" if posterior.attrs.get("sampler") == "nutpie" else name
+
+
 class OwnFit(Fitted):
     model: OwnModel
 
@@ -202,10 +209,7 @@ class OwnFit(Fitted):
 
     @property
     def sampler(self) -> str:
-        if self.posterior.attrs.get("sampler") == "nutpie":
-            return super().sampler
-        library = self.posterior.attrs.get("inference_library", "another library")
-        return f"the sampler of {'PyMC' if library == 'pymc' else library}"
+        return other_sampler(self.posterior) or super().sampler
 
     @cached_property
     def imputer(self) -> OwnImputer:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -110,7 +111,12 @@ class VisitModel(DeclaredModel):
             yield f"The model took in {', '.join(self.stack.baseline)} as further normal variables."
 
     def delta(self, name: str) -> Delta:
-        return Delta(f"each imputed {name}", is_exact=name in self.stack.visits)
+        refusal = (
+            f"In a trial, delta= moves the outcome, and {name!r} is of the baseline. To see what "
+            "rests on its imputations, run the analysis again without it."
+        )
+        is_visit = name in self.stack.visits
+        return replace(super().delta(name), refusal=refusal * (not is_visit), is_exact=is_visit)
 
     @cached_property
     def _coords(self) -> dict[str, Any]:
@@ -207,7 +213,5 @@ class VisitFit(Fitted):
         return fit
 
     def shifted(self, deltas: Mapping[str, np.ndarray]) -> Self:
-        if deltas.keys() - set(self.model.stack.visits):
-            raise MiateError("In a trial, delta= moves the outcome, and no column of the baseline.")
         table = self.model.table
         return self._with_deltas({name: own * table[name].missing for name, own in deltas.items()})

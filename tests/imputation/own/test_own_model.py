@@ -120,6 +120,16 @@ def test_a_saved_result_joins_the_model_again(result, data, tmp_path):
     pd.testing.assert_frame_equal(analysed(fit).summary(), result.summary())
 
 
+def test_a_saved_result_still_names_the_user_s_sampler(result, tmp_path):
+    posterior = groups_of(result.fit.idata)["posterior"].copy()
+    posterior.attrs = {"inference_library": "pymc"}
+    analysed(miate.Fit(result.fit.model, container({"posterior": posterior}))).save(
+        tmp_path / "a.nc"
+    )
+    miate.load(tmp_path / "a.nc").report(page := tmp_path / "report.html")
+    assert "sampled with the sampler of PyMC" in page.read_text("utf-8")
+
+
 def test_a_fit_that_is_sent_to_a_worker_leaves_its_machine_code_behind(result):
     sent = cloudpickle.dumps(result.fit)
     assert b"Executable" not in sent
