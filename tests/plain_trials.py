@@ -1,5 +1,8 @@
 """Trials to test on, and their analysis as a textbook has it: by EM and conditional means."""
 
+from functools import partial
+from itertools import product
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -78,17 +81,78 @@ def effects(y, x, arm, left, rule, w, *, by_arm=False, cut=None, odds=False):
     if cut is None:
         means = np.linalg.solve(design.T * w @ design, design.T * w @ last)[:-1]
         return means[1:] - means[0]
+    return risk_effects(design, last, odds)
+
+
+def logistic(design, y, w=1.0):
     slopes = np.zeros(design.shape[1])
     for _ in range(8):
         p = special.expit(design @ slopes)
-        slopes += np.linalg.solve(design.T * p * (1 - p) @ design, design.T @ (last - p))
-    risks = special.expit(slopes[:-1, None] + slopes[-1] * x).mean(axis=1)
+        slopes += np.linalg.solve(design.T * (w * p * (1 - p)) @ design, design.T @ (w * (y - p)))
+    return slopes
+
+
+def risk_effects(design, last, odds=False):
+    """The design has each arm's indicator, and then the baseline."""
+    slopes = logistic(design, last)
+    risks = special.expit(slopes[:-1, None] + slopes[-1] * design[:, -1]).mean(axis=1)
     risks = special.logit(risks) if odds else risks
     return risks[1:] - risks[0]
 
 
+def binary_effect(y, x, arm):
+    """EM over each person's possible histories, with a logistic regression for each visit."""
+    histories = np.array(list(product((0.0, 1.0), repeat=3)))
+    person, which = np.nonzero(((y[:, None] == histories) | np.isnan(y)[:, None]).all(axis=2))
+    design = np.column_stack([arm == 0, arm == 1, x])
+    rows, w = np.hstack([design[person], histories[which]]), 1 / np.bincount(person)[person]
+    for _ in range(200):
+        chance, before = 1.0, w
+        for k in (3, 4, 5):
+            predictor = rows[:, :k] @ logistic(rows[:, :k], rows[:, k], before)
+            chance = chance * special.expit(predictor * (2 * rows[:, k] - 1))
+        w = chance / np.bincount(person, chance)[person]
+        if np.abs(w - before).max() < 1e-5:
+            return risk_effects(design, np.bincount(person, w * rows[:, -1]))
+    raise AssertionError("EM did not settle.")
+
+
+def effect_with_gaps_in_x(y, x, arm, rule):
+    """x is normal beside the visits. Each person is two rows, whose x have the right moments for
+    least squares: a deviation either way, or for two levels the mean on each side of the cut."""
+    z, n, is_binary = np.column_stack([x, y]), len(x), len(np.unique(x[~np.isnan(x)])) == 2
+    means, covariance = maximum_likelihood(np.eye(2)[arm], z, np.ones(n))
+    keys, is_x = np.column_stack([arm, ~np.isnan(z)]), np.arange(4) == 0
+    design, last, w = np.ones((2, n, 3)), np.empty((2, n)), np.empty((2, n))
+    design[..., 1] = arm
+    for key in np.unique(keys, axis=0):
+        known, rows = key[1:] > 0, (keys == key).all(axis=1)
+        mean, spread = given(means[key[0]], covariance, z[rows], known)
+        mean, sd = mean[:, 0], np.sqrt(max(spread[0, 0], 0))
+        for side, sign in enumerate((-1, 1)):
+            share, drawn = 0.5, mean + sign * sd * (not known[0])
+            design[side, rows, 2] = drawn
+            if is_binary and not known[0]:
+                share = special.ndtr(sign * (cut := (mean - 0.5) / sd))
+                drawn = mean + sign * sd * np.exp(-(cut**2) / 2) / np.sqrt(2 * np.pi) / share
+                design[side, rows, 2] = side
+            own = np.column_stack([drawn, y[rows]])
+            (mu, rest), (rho, _) = (given(means[a], covariance, own, is_x) for a in (key[0], 0))
+            centre = by_rule(rule, np.flatnonzero(known).max(), mu[:, 1:], rho[:, 1:])
+            last[side, rows] = given(centre, rest[1:, 1:], y[rows], known[1:])[0][:, 2]
+            w[side, rows] = share
+    design, last, w = design.reshape(-1, 3), last.ravel(), w.ravel()
+    return np.linalg.solve(design.T * w @ design, design.T * w @ last)[1]
+
+
+def left_out_in_turn(estimator, *columns):
+    """The estimates, and their standard errors from leaving out each person."""
+    n = len(columns[0])
+    others = [estimator(*(np.delete(c, i, axis=0) for c in columns)) for i in range(n)]
+    return estimator(*columns), np.sqrt((n - 1) * np.var(others, axis=0))
+
+
 def jackknife(data, dropout, **options):
-    """The effects, and their standard errors from leaving out each person."""
     y, n = data[VISITS].to_numpy(), len(data)
     left = (~np.isnan(y) * np.arange(1, 4)).max(axis=1)
     if "stop" in data:
@@ -96,5 +160,4 @@ def jackknife(data, dropout, **options):
     rule = np.array([RULES.index(name) for name in data.get(dropout, [dropout] * n)])
     weights = np.asarray(data.get("w", np.ones(n)))
     columns = y, data["x"].to_numpy(), data["arm"].to_numpy(), np.array(left, int), rule, weights
-    others = [effects(*(np.delete(c, i, axis=0) for c in columns), **options) for i in range(n)]
-    return effects(*columns, **options), np.sqrt((n - 1) * np.var(others, axis=0))
+    return left_out_in_turn(partial(effects, **options), *columns)

@@ -1,11 +1,22 @@
 """The density, the scores and the standard errors, each against a plain twin."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
 import pytest
-from plain_trials import RULES, VISITS, by_rule, given, jackknife, simulated
+from plain_trials import (
+    RULES,
+    VISITS,
+    binary_effect,
+    by_rule,
+    effect_with_gaps_in_x,
+    given,
+    jackknife,
+    left_out_in_turn,
+    simulated,
+)
 from scipy import stats
 from tables import QUIET
 
@@ -63,6 +74,31 @@ def test_events_weights_and_a_covariance_by_arm_match_the_jackknife():
     visits = miate.Visits(VISITS, dropout="why", stopped="stop", covariance="by_arm")
     result = miate.estimate(data, outcome=visits, weights="w", **ROLES, **QUIET)
     agree(result, jackknife(data, "why", by_arm=True))
+
+
+def as_arrays(data):
+    return data[VISITS].to_numpy(), data["x"].to_numpy(), data["arm"].to_numpy()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["MAR", "J2R"])
+@pytest.mark.parametrize("levels", [False, True], ids=["measured", "two levels"])
+def test_an_incomplete_baseline_matches_the_jackknife(levels, rule):
+    """It predicts the visits well, and a third lack it, so its imputations count."""
+    data = simulated(400)
+    data["x"] = 1.0 * (data["x"] > 0.3) if levels else data["x"]
+    data[VISITS] += 1.5 * data[["x"]].to_numpy() / data["x"].std()
+    data.loc[::3, "x"] = np.nan
+    result = miate.estimate(data, outcome=miate.Visits(VISITS, dropout=rule), **ROLES, **QUIET)
+    agree(result, left_out_in_turn(partial(effect_with_gaps_in_x, rule=rule), *as_arrays(data)))
+
+
+@pytest.mark.slow
+def test_a_recorded_binary_outcome_matches_the_jackknife():
+    data = simulated(400)
+    data[VISITS] = (1.0 * (data[VISITS] < -1)).mask(data[VISITS].isna())
+    result = miate.estimate(data, outcome=miate.Visits(VISITS), **ROLES, **QUIET)
+    agree(result, left_out_in_turn(binary_effect, *as_arrays(data)))
 
 
 @pytest.fixture(scope="module", params=["shared", "by_arm"])
