@@ -1,16 +1,12 @@
-"""The simulation designs behind docs/evidence.md, as arguments of `miate.study`."""
+"""Simulated data sets with a known effect, and how their values go missing."""
+
+from functools import cache
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtr
-from scipy.stats import norm
+from scipy.special import expit
 
 import miate
-
-SMOOTH = ["regression", "ipw", "aipw"]
-ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"]}
-# Enough rows for a population value to be exact beside any study's Monte Carlo error.
-POPULATION = 2_000_000
 
 
 def holes(frame, rng, column, chance):
@@ -39,83 +35,10 @@ def mixed_holes(frame, rng):
     return frame
 
 
-def mixed(rng, n):
+def mixed(rng, n=2000):
     frame, linear = mixed_confounders(rng, n)
     curved = 0.5 * frame.binary * frame.x + 0.25 * frame.x**2
     return mixed_holes(frame.assign(y=rng.normal(linear + curved + frame.a)), rng)
-
-
-def mixed_2000(rng):
-    return mixed(rng, 2000)
-
-
-def mixed_binary(rng):
-    frame, linear = mixed_confounders(rng, 800)
-    return mixed_holes(frame.assign(y=1 * (rng.logistic(linear - 1.8 + 0.7 * frame.a) > 0)), rng)
-
-
-def true_risk_ratio():
-    linear = mixed_confounders(np.random.default_rng(0), POPULATION)[1] - 1.8
-    return expit(linear + 0.7).mean() / expit(linear).mean()
-
-
-def true_att():
-    """-1 - E[x1 + x2 | treated] in the paper's scenarios, by Stein's lemma."""
-    slopes, covariance = np.array([0.3, 0.4]), np.array([[1, 0.2], [0.2, 1]])
-    spread = np.sqrt(1 + slopes @ covariance @ slopes)
-    return -1 - (covariance @ slopes).sum() / spread * norm.pdf(0.2 / spread) / ndtr(-0.2 / spread)
-
-
-def subgroups(rng):
-    n = 1000
-    x1, group = rng.normal(size=n), rng.integers(2, size=n)
-    x2 = rng.normal(0.3 * x1 + 0.4 * group)
-    a = 1 * (rng.logistic(0.4 * x1 + 0.5 * x2 - 0.4 * group) > 0)
-    y = rng.normal(x1 + x2 + 0.5 * group + a * (1 + group))
-    frame = pd.DataFrame({"x1": x1, "x2": x2, "group": group, "a": a, "y": y})
-    holes(frame, rng, "x2", expit(-1 + 0.4 * x1))
-    holes(frame, rng, "group", expit(-1.6 + 0.2 * y))
-    return frame
-
-
-def half_missing(rng):
-    frame = pd.DataFrame({"y": rng.normal(size=500)})
-    holes(frame, rng, "y", 0.5)
-    return frame
-
-
-def proportion(data, rng, m):
-    model = miate.JointModel(data, [miate.Conditional("y ~ 1", miate.Normal())])
-    fit = model.fit(cores=1, random_seed=rng, progressbar=False)
-    return miate.analyze(fit, miate.Proportion("y", below=-1), m=m, progressbar=False)
-
-
-def survey_rows(rng, n):
-    age = rng.normal(size=n)
-    income = rng.normal(2.6 + 0.3 * age, 1.8).clip(0, 5)
-    latent = rng.normal(3.4 + 0.2 * age - 0.15 * income)
-    health = [np.round(latent - 0.35 * arm).clip(1, 5) for arm in (0, 1)]
-    return age, income, health
-
-
-def survey(rng):
-    age, income, health = survey_rows(rng, 1000)
-    a = 1 * (rng.normal(-0.1 - 0.15 * age + 0.25 * income) > 0)
-    frame = pd.DataFrame({"x1": age, "x2": income, "a": a, "y": np.choose(a, health)})
-    holes(frame, rng, "x2", expit(-2 + 0.3 * frame.y - 0.4 * a))
-    return frame
-
-
-def true_survey_effect():
-    control, treated = survey_rows(np.random.default_rng(0), POPULATION)[2]
-    return (treated - control).mean()
-
-
-def auxiliary(rng):
-    frame = miate.datasets.simulate("a", 600, rng, complete=True)
-    frame["proxy"] = rng.normal(frame.y + frame.a, 0.7)
-    holes(frame, rng, "y", expit(0.2 * frame.proxy - 0.3))
-    return frame
 
 
 def poor_overlap(rng):
@@ -126,74 +49,110 @@ def poor_overlap(rng):
     return frame
 
 
-def skewed(rng, n):
-    """A log-normal confounder, and an outcome whose skewed noise grows with it. Both have gaps."""
+def people(rng, n, shift=0.0, effect=0.0):
+    """An average effect of 1. `shift` and `effect` are what a row's cluster adds."""
     x1 = rng.normal(size=n)
-    x2 = rng.lognormal(0.3 * x1, 0.6)
-    a = 1 * (rng.logistic(0.4 * x1 + 0.5 * np.log(x2)) > 0)
-    frame = pd.DataFrame({"x1": x1, "x2": x2, "a": a, "y": a + x1 + x2 * rng.gamma(4, 0.5, n)})
-    holes(frame, rng, "x2", expit(-1 + 0.5 * a + 0.5 * x1))
-    holes(frame, rng, "y", expit(-1.6 + 0.4 * a + 0.4 * x1))
+    x2 = rng.normal(0.3 * x1)
+    a = 1 * (rng.logistic(0.4 * x1 + 0.4 * x2) > 0)
+    y = rng.normal(shift + 0.5 * x1 + 0.7 * x2 + a * (1 + effect + 0.3 * x2))
+    return pd.DataFrame({"x1": x1, "x2": x2, "a": a, "y": y})
+
+
+def with_gaps_in_x2(frame, rng):
+    chance = expit(-1.1 + 0.4 * frame.x1 + 0.2 * frame.y)
+    return frame.assign(x2=frame.x2.mask(rng.random(len(frame)) < chance))
+
+
+def selected_on_outcome(rng):
+    """About 600 rows. High outcomes are up to six times as likely to be sampled."""
+    frame = people(rng, 2000)
+    chance = 0.08 + 0.4 * expit(1.5 * (frame.y - 0.3))
+    return with_gaps_in_x2(frame.assign(w=1 / chance)[rng.random(len(frame)) < chance], rng)
+
+
+def two_clusters_a_stratum(rng):
+    """15 strata of two clusters, about 750 rows. Those with a high x1 are oversampled."""
+    cluster = np.repeat(np.arange(30), rng.integers(30, 71, 30))
+    stratum = cluster // 2
+    shift = np.linspace(-0.4, 0.4, 15)[stratum] + rng.normal(0, 0.25, 30)[cluster]
+    frame = people(rng, len(cluster), shift, rng.normal(0, 0.3, 30)[cluster])
+    chance = np.where(frame.x1 > 0.5, 0.9, 0.33)
+    frame = frame.assign(stratum=stratum, psu=1 + cluster % 2, w=1 / chance)
+    return with_gaps_in_x2(frame[rng.random(len(frame)) < chance], rng)
+
+
+def cluster_trial(rng):
+    """Ten clusters an arm, of 10 to 50 rows, with a residual intraclass correlation of 0.1."""
+    cluster = np.repeat(np.arange(20), rng.integers(10, 51, 20))
+    x1, x2 = rng.normal(size=len(cluster)), rng.normal(size=20)[cluster]
+    a = cluster % 2
+    y = rng.normal(a + 0.6 * x1 + 0.3 * x2 + rng.normal(0, 1 / 3, 20)[cluster])
+    lost = rng.random(len(cluster)) < expit(-1.1 + 0.5 * x1 + 0.4 * a)
+    columns = {"x1": x1, "x2": x2, "a": a, "y": np.where(lost, np.nan, y), "practice": cluster}
+    return pd.DataFrame(columns)
+
+
+def three_arms(rng, n=900):
+    """Each dose's effect varies with a confounder. A quarter of each confounder is missing."""
+    x1 = rng.binomial(1, 0.4, n)
+    x2 = rng.normal(0.5 * (x1 - 0.4))
+    arm = rng.gumbel([0 * x2, 0.5 * x1 + 0.3 * x2 - 0.3, -0.4 * x1 + 0.6 * x2]).argmax(axis=0)
+    effect = np.choose(arm, [0, 0.5 + 0.5 * (x1 - 0.4), 1 + 0.5 * x2])
+    frame = pd.DataFrame({"x1": x1, "x2": x2, "a": np.array(["none", "low", "high"])[arm]})
+    frame["y"] = rng.normal(effect + x1 + x2)
+    for column in ("x1", "x2"):
+        holes(frame, rng, column, expit(-1.6 + 0.3 * frame.y + 0.4 * (arm == 1)))
     return frame
 
 
-def skewed_2000(rng):
-    return skewed(rng, 2000)
+# The treated start with the higher hazard and end with the lower, so the curves cross.
+SHAPES, SCALES = np.array([1.4, 0.8]), np.array([4.0, 5.5])
 
 
-FLEXIBLE = ROLES | {"imputation": "flexible", "estimators": ["regression", "aipw"]}
-MIXED = ROLES | {"confounders": "z + binary + nominal + ordinal + x", "estimators": SMOOTH}
-CURVED = MIXED | {"outcome_formula": "z + binary * x + I(x**2) + nominal + ordinal"}
-ON_THE_SCORE = [
-    miate.Matching(distance="propensity", name="matching_score"),
-    miate.Matching(distance="propensity", bias_correction=False, name="matching_score_raw"),
-]
-SURVEY_FAMILIES = {"x2": miate.Censored(0, 5), "y": miate.Rounded(1, 5)}
+def baseline(rng, n):
+    x1 = rng.normal(size=n)
+    x3 = 1.0 * (rng.logistic(0.5 * x1 - 0.3) > 0)
+    return pd.DataFrame({"x1": x1, "x2": rng.normal(0.3 * x1 + 0.4 * x3), "x3": x3})
 
-# Functions, so that a population value is worked out only for the study that needs it.
-DESIGNS = {
-    **{f"paper_{s}": lambda s=s: {"generate": s, "m": (5, 10, 100)} for s in "abcd"},
-    "scenario_e": lambda: {
-        "generate": "e",
-        "n": 1500,
-        "m": 3,
-        "analysis": {"estimators": "regression"},
-    },
-    "small_sample": lambda: {"generate": "a", "n": 200},
-    "att": lambda: {
-        "generate": "a",
-        "n": 1000,
-        "analysis": {"estimand": "ATT", "estimators": [*SMOOTH, *ON_THE_SCORE]},
-        "truth": true_att(),
-    },
-    "subgroups": lambda: {
-        "generate": subgroups,
-        "analysis": ROLES | {"by": "group", "estimators": ["regression", "aipw"]},
-        "truth": {"ATE[group=0]": 1, "ATE[group=1]": 2, "ATE[group=1] - ATE[group=0]": 1},
-    },
-    "proportion": lambda: {"generate": half_missing, "analysis": proportion, "truth": ndtr(-1)},
-    "mixed_2000": lambda: {"generate": mixed_2000, "analysis": CURVED, "truth": 1},
-    "risk_ratio": lambda: {
-        "generate": mixed_binary,
-        "analysis": MIXED | {"scale": "ratio"},
-        "truth": true_risk_ratio(),
-    },
-    "survey": lambda: {
-        "generate": survey,
-        "analysis": ROLES
-        | {"link": "probit", "families": SURVEY_FAMILIES, "estimators": [*SMOOTH, ON_THE_SCORE[0]]},
-        "truth": true_survey_effect(),
-    },
-    "auxiliary": lambda: {
-        "generate": auxiliary,
-        "analysis": ROLES | {"link": "probit", "auxiliary": ["proxy"], "estimators": SMOOTH},
-        "truth": -1,
-    },
-    "skewed_2000": lambda: {"generate": skewed_2000, "analysis": FLEXIBLE, "truth": 1},
-    "poor_overlap": lambda: {"generate": poor_overlap, "analysis": ROLES, "truth": -1},
-    "poor_overlap_steady": lambda: {
-        "generate": poor_overlap,
-        "analysis": ROLES | {"imputation": "auto", "estimators": ["tmle", "balancing"]},
-        "truth": -1,
-    },
-}
+
+def scales(x, arm):
+    """Of each row's Weibull time."""
+    eta = 0.3 * x.x1 + (0.6 - 0.2 * arm) * x.x2 + 0.7 * x.x3 - 0.4
+    return SCALES[arm] * np.exp(-eta.to_numpy() / SHAPES[arm])
+
+
+def cohort(rng, n=600):
+    """40% are censored, by chances that depend on x1 and x2. x2 and x3 are each 30% missing."""
+    x = baseline(rng, n)
+    a = 1 * (rng.logistic(0.3 * x.x1 + 0.4 * x.x2 + 0.5 * x.x3 - 0.3) > 0)
+    event = scales(x, a) * rng.weibull(SHAPES[a])
+    leaving = np.minimum(rng.exponential(8.6 * np.exp(-0.3 * x.x1 + 0.2 * x.x2)), 9)
+    full = x.assign(a=a, time=np.minimum(event, leaving), status=1 * (event <= leaving))
+    gaps = {
+        "x2": expit(-1.3 + 0.4 * x.x1 + 0.6 * full.status),
+        "x3": expit(-0.7 + 0.5 * a - 0.15 * full.time),
+    }
+    return full.assign(**{k: full[k].mask(rng.random(n) < chance) for k, chance in gaps.items()})
+
+
+@cache
+def risk_differences(times):
+    """Averaged over so many people that their own error is about 1e-4."""
+    x = baseline(np.random.default_rng(0), 1_000_000)
+
+    def surviving(arm, time):
+        return np.exp(-((time / scales(x, arm)) ** SHAPES[arm])).mean()
+
+    return [surviving(0, time) - surviving(1, time) for time in times]
+
+
+CLUSTERS, SIZE = 40, 20
+
+
+def schools(rng):
+    """Whole schools are treated, and a third of the residual variance lies between them."""
+    school = np.arange(CLUSTERS).repeat(SIZE)
+    a, x = rng.binomial(1, 0.5, CLUSTERS)[school], rng.normal(size=len(school))
+    y = rng.normal(0.75 + 0.5 * a + x + rng.normal(0, 0.5**0.5, CLUSTERS)[school])
+    y[rng.random(len(y)) < expit(0.8 * x)] = np.nan
+    return pd.DataFrame({"school": school, "a": a, "x": x, "y": y})

@@ -1,24 +1,17 @@
-"""Trials of 200 people, of whom a third leave: python evidence/dropout_trials.py [REPEATS]
+"""Trials of 200 people with four visits, of whom a third leave."""
 
-Each is fitted once and analysed under every rule. Finished repeats are kept, so a run can resume.
-"""
-
-import sys
-import warnings
-from dataclasses import replace
-from pathlib import Path
+from functools import cache
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 import miate
 
-HERE = Path(__file__).parent
 RULES = "MAR", "J2R", "CR", "CIR", "LMCF"
 VISITS = miate.Visits(["y1", "y2", "y3", "y4"])
 PLACEBO, SLOPES = np.array([-1.5, -3.0, -4.0, -5.0]), np.array([-1.0, -1.5, -2.0, -2.0])
-EFFECTS = {"none": np.zeros(4), "some": np.array([-0.5, -1.5, -2.5, -3.0])}
+EFFECTS = {"trial_null": np.zeros(4), "trial_effect": np.array([-0.5, -1.5, -2.5, -3.0])}
 SD = np.array([4.5, 5.5, 6.0, 6.5])
 COVARIANCE = np.outer(SD, SD) * (0.3 + 0.7 * 0.65 ** np.abs(np.subtract.outer(range(4), range(4))))
 
@@ -33,8 +26,10 @@ def trial(rng, n, effect):
     return pd.DataFrame(y, columns=VISITS.outcome).assign(x=x, arm=arm)
 
 
-def truths(effect):
+@cache
+def truths(name):
     """At the last visit, by rule: four million people, imputed with the true parameters."""
+    effect = EFFECTS[name]
     if not effect.any():
         return dict.fromkeys(RULES, 0.0)
     data = trial(np.random.default_rng(0), 4_000_000, effect)
@@ -50,49 +45,3 @@ def truths(effect):
         moves["CIR"][seen == t] = jump + mu[:, t - 1] - rho[:, t - 1]
         moves["LMCF"][seen == t] = mu[:, t - 1] - mu[:, -1]
     return {k: effect[-1] + own[arm == 1].mean() - own[arm == 0].mean() for k, own in moves.items()}
-
-
-def repeat(name, k):
-    rng = np.random.default_rng([list(EFFECTS).index(name), k])
-    data = trial(rng, 200, EFFECTS[name])
-    model = miate.causal_model(data, outcome=VISITS, treatment="arm", confounders=["x"])
-    fit = model.fit(cores=1, random_seed=rng, progressbar=False)
-    for rule in RULES:
-        influence = miate.analyze(fit, outcome=replace(VISITS, dropout=rule), progressbar=False)
-        result = miate.pool(influence, variance="rubin")
-        own, rubin = miate.pool(influence).summary().iloc[-1], result.summary().iloc[-1]
-        yield {
-            **{"effect": name, "repeat": k, "rule": rule, "left": data["y4"].isna().mean()},
-            **{"estimate": own.estimate, "se": own.se, "df": own.df},
-            **{"rubin_se": rubin.se, "rubin_df": rubin.df, "warned": bool(result.warnings)},
-        }
-
-
-def summarised(records):
-    for name, of_effect in records.groupby("effect"):
-        for rule, truth in truths(EFFECTS[name]).items():
-            own = of_effect[of_effect["rule"] == rule]
-            row = {"effect": name, "rule": rule, "repeats": len(own), "left": own["left"].mean()}
-            row |= {"truth": truth, "bias": own.estimate.mean() - truth}
-            row["true_variance"] = own.estimate.var()
-            for prefix in ("", "rubin_"):
-                se, critical = own[f"{prefix}se"], stats.t.ppf(0.975, own[f"{prefix}df"])
-                row[f"{prefix}variance_ratio"] = (se**2).mean() / own.estimate.var()
-                row[f"{prefix}size"] = ((own.estimate - truth).abs() > critical * se).mean()
-                row[f"{prefix}rejects_zero"] = (own.estimate.abs() > critical * se).mean()
-            yield row | {"warned": own.warned.mean()}
-
-
-def main(repeats=1000):
-    warnings.simplefilter("ignore", miate.MiateWarning)
-    (path := HERE / "repeats" / "dropout_trials.csv").parent.mkdir(exist_ok=True)
-    done = set(pd.read_csv(path)[["effect", "repeat"]].itertuples(False)) if path.exists() else ()
-    for task in ((name, k) for k in range(repeats) for name in EFFECTS if (name, k) not in done):
-        pd.DataFrame(repeat(*task)).to_csv(path, mode="a", header=not path.exists(), index=False)
-    summary = pd.DataFrame(summarised(pd.read_csv(path))).round(4)
-    summary.to_csv(HERE / "summaries" / "dropout_trials.csv", index=False)
-    print(summary.to_string(index=False))
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))

@@ -1,19 +1,11 @@
-"""How often each check fails, with nothing wrong and with a fault: python evidence/false_alarms.py
+"""Varied analyses, with nothing wrong or with one planted fault."""
 
-Finished analyses are kept, so the same command resumes.
-"""
-
-import warnings
-from pathlib import Path
-
-import click
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 import miate
 
-HERE = Path(__file__).parent
 #: Each fault, and the check that should find it.
 FAULTS = {
     "confounder left out of the weights": "balance",
@@ -47,7 +39,7 @@ def predictor(rng, parts, spread):
 
 
 def analysis(rng, fault=None):
-    """Complete data, the same with values missing at random, and the arguments of `estimate`.
+    """Data with values missing at random, and the arguments of `estimate`.
 
     Without a fault the default working models are right, and the arms overlap.
     """
@@ -96,38 +88,4 @@ def analysis(rng, fault=None):
         gaps[name] = frame[name].mask(
             rng.random(n) < expit(log_odds + 0.4 * parts[0] + 0.3 * (a > 0))
         )
-    return frame, frame.assign(**gaps), arguments | {"reference": 0}
-
-
-def checked(seed, number, fault, kept):
-    if not (file := kept / f"{seed}-{fault or 'sound'}-{number}.csv".replace(" ", "_")).exists():
-        rng = np.random.default_rng([seed, number, [None, *FAULTS].index(fault)])
-        _, data, arguments = analysis(rng, fault)
-        result = miate.estimate(data, **arguments, cores=1, random_seed=rng, progressbar=False)
-        found = result.diagnose().summary()
-        found.assign(fault=fault or "none", rows=len(data)).to_csv(file, index=False)
-    return pd.read_csv(file)
-
-
-@click.command(help=__doc__)
-@click.option("--sound", default=100, show_default=True, help="Analyses with nothing wrong.")
-@click.option("--faulty", default=8, show_default=True, help="Analyses with each fault.")
-@click.option("--seed", default=2, show_default=True)
-@click.option("--kept", type=Path, default=HERE / "repeats" / "false_alarms")
-def main(sound, faulty, seed, kept):
-    warnings.simplefilter("ignore", miate.MiateWarning)
-    kept.mkdir(parents=True, exist_ok=True)
-    counts = {None: sound} | dict.fromkeys(FAULTS, faulty)
-    found = pd.concat(
-        checked(seed, number, fault, kept) for fault in counts for number in range(counts[fault])
-    )
-    found = found[(found.fault == "none") | (found.fault.map(FAULTS) == found.check)]
-    table = found.groupby(["fault", "check"], sort=False).ok.agg(
-        analyses="size", failed=lambda ok: (~ok).sum()
-    )
-    table.to_csv(HERE / "summaries" / "false_alarms.csv")
-    click.echo(table.to_string())
-
-
-if __name__ == "__main__":
-    main()
+    return frame.assign(**gaps), arguments | {"reference": 0}

@@ -1,4 +1,4 @@
-"""A dose, a mediator, a treatment over time, and learners. Hidden columns lack a third of values.
+"""A dose, a mediator, a treatment over time, and curves. Hidden columns lack a third of values.
 
 Whether a value is missing depends on the outcome and on a complete confounder.
 """
@@ -7,10 +7,6 @@ import numpy as np
 import pandas as pd
 from designs import holes
 from scipy.special import expit
-
-import miate
-
-ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"], "imputation": "auto"}
 
 
 def hidden(rng, frame, *columns):
@@ -27,27 +23,12 @@ def dosed(rng, n=500):
     return hidden(rng, pd.DataFrame({"x1": x1, "x2": x2, "dose": dose, "y": y}), "x2", "dose")
 
 
-def dose():
-    analysis = ROLES | {"treatment": miate.Dose("dose", at=[-1, 0, 1])}
-    return {
-        "generate": dosed,
-        "analysis": analysis,
-        "truth": {"ATE[0 vs -1]": 0.3, "ATE[1 vs -1]": 1.0},
-    }
-
-
 def mediated(rng, n=500):
     x1, x2 = rng.normal(size=(2, n))
     a = rng.binomial(1, expit(0.4 * x1 + 0.4 * x2))
     m = rng.normal(0.6 * a + 0.3 * x1 + 0.4 * x2)
     y = rng.normal(0.4 * a + 0.5 * m + 0.3 * a * m + 0.5 * x1 + 0.5 * x2)
     return hidden(rng, pd.DataFrame({"x1": x1, "x2": x2, "a": a, "m": m, "y": y}), "x2", "m")
-
-
-def mediation():
-    analysis = ROLES | {"estimators": [miate.Mediation("m")]}
-    truth = {"direct": 0.4, "indirect": 0.48, "total": 0.88}
-    return {"generate": mediated, "analysis": analysis, "truth": truth}
 
 
 def followed(rng, n=600):
@@ -63,12 +44,6 @@ def followed(rng, n=600):
     return hidden(rng, frame, "l1", "a1")
 
 
-def over_time():
-    treatment = miate.OverTime({"a0": [], "a1": ["l1"], "a2": ["l2"]})
-    analysis = ROLES | {"treatment": treatment, "confounders": ["x1"]}
-    return {"generate": followed, "analysis": analysis, "truth": 1.5 - 0.4 * 0.6 - 0.6 * 0.9}
-
-
 def curved(rng, n=1000):
     """Curves, a product and a step confound the effect, and the default regressions have none."""
     x1, x2, x3 = rng.normal(size=(3, n))
@@ -76,17 +51,3 @@ def curved(rng, n=1000):
     a = rng.binomial(1, expit(np.abs(x1) - 1 + 0.6 * np.tanh(x1 * x2) + step + 0.4 * x3))
     y = rng.normal(a + 0.7 * x1**2 + 0.6 * x1 * x2 + 0.5 * np.sin(2 * x2) + step + 0.7 * x3)
     return hidden(rng, pd.DataFrame({"x1": x1, "x2": x2, "x3": x3, "a": a, "y": y}), "x3")
-
-
-def learners():
-    learning = [
-        miate.AIPW(learner="auto", name="aipw, auto"),
-        miate.TMLE(learner="auto", name="tmle, auto"),
-    ]
-    analysis = ROLES | {"confounders": ["x1", "x2", "x3"], "estimators": ["aipw", *learning]}
-    return {"generate": curved, "analysis": analysis, "truth": 1.0}
-
-
-INTERVENTION_DESIGNS = {
-    design.__name__: design for design in (dose, mediation, over_time, learners)
-}

@@ -1,53 +1,96 @@
-"""Run simulation designs and write their summaries: python evidence/run.py att
+"""Run the studies behind docs/evidence.md, then write their summaries and the page.
 
-Finished repeats are kept, so the same command resumes, and a larger --repeats adds to them.
+With no STUDY, all are run. Finished repeats are kept, so the same command resumes. Those of miate
+are used again only while its source is unchanged. The peers need R, with mice and rpart.
 """
 
-import zlib
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import click
-import designs
-from intervention_designs import INTERVENTION_DESIGNS
-from survey_designs import SURVEY_DESIGNS
+import fits
+import harness
+import measures
+import page
+import peers
+from regression.cases import DESIGNS, TABLES
 
-import miate
 
-HERE = Path(__file__).parent
-DESIGNS = designs.DESIGNS | SURVEY_DESIGNS | INTERVENTION_DESIGNS
-REPEATS = {
-    "small_sample": 400,
-    "skewed_2000": 300,
-    "poor_overlap_steady": 400,
-} | dict.fromkeys(SURVEY_DESIGNS, 400)
-REPEATS |= dict.fromkeys(INTERVENTION_DESIGNS, 300) | {"mediation": 450, "learners": 150}
+class Study(NamedTuple):
+    repeats: int
+    fit: Callable = fits.simulated
+    measure: Callable = measures.performance
+    peer: Callable | None = None
+
+
+# The repeats are sized so that miate's side takes about 70 minutes of processor time, and R's 30.
+SIMULATED = {
+    **{"paper_a": 300, "paper_b": 120, "paper_d": 100, "scenario_e": 200, "mixed": 50},
+    **{"selected": 100, "strata": 80, "cluster_trial": 150, "poor_overlap": 150, "learners": 40},
+    **dict.fromkeys(["survival", "three_arms", "dose", "mediation", "over_time"], 60),
+}
+STUDIES = {
+    **dict.fromkeys(peers.REAL, Study(15, fits.real_effect, measures.real_effect, peers.effect)),
+    **{name: Study(repeats) for name, repeats in SIMULATED.items()},
+    **{
+        name: Study(60, fits.regression, partial(measures.regression, case.truth), peers.regression)
+        for name, case in DESIGNS.items()
+    },
+    **dict.fromkeys(TABLES, Study(8, fits.regression, measures.real_regression, peers.regression)),
+    **dict.fromkeys(["trial_null", "trial_effect"], Study(300, fits.trial)),
+    "own_model": Study(40, fits.own_model),
+    "small_samples": Study(240, fits.small_sample),
+    "sound": Study(50, fits.checked, measures.alarms),
+    "faulty": Study(20, fits.checked, measures.alarms),
+}
+
+
+def jobs_of(repeats, ours, theirs, only):
+    for name, number in harness.in_turns(repeats):
+        study = STUDIES[name]
+        if only != "peers":
+            yield harness.Job(partial(fits.attempt, study.fit), name, number, ours)
+        if only != "miate" and study.peer:
+            yield harness.Job(study.peer, name, number, theirs)
+
+
+def summarise(name, jobs, source):
+    rows = harness.finished([job for job in jobs if job.study == name])
+    if rows is None or rows.repeat.nunique() < 2:
+        click.echo(f"{name}: under two repeats are finished, so its summary is unchanged.")
+        return
+    table = measures.summary(rows, STUDIES[name].measure).assign(source=source)
+    table.to_csv(page.SUMMARIES / f"{name}.csv", index=False, float_format="%.4g")
+    first = table.iloc[0]
+    click.echo(f"{name}: {first.repeats} repeats, {first.cpu_seconds / first.repeats:.2f} s each")
+    if "failure" in rows:
+        for (method, failure), count in rows.value_counts(["method", "failure"]).items():
+            click.echo(f"  {method} failed {count} times: {failure}")
 
 
 @click.command(help=__doc__)
-@click.argument("names", nargs=-1, type=click.Choice(list(DESIGNS)))
-@click.option("--repeats", type=int, help="By default, as many as the evidence page has.")
-@click.option("--workers", type=int, help="Processes; by default one for each core.")
+@click.argument("names", nargs=-1, type=click.Choice(list(STUDIES)), metavar="[STUDY ...]")
+@click.option("--minutes", type=float, help="Start no repeat after so long, and summarise.")
+@click.option("--scale", default=1.0, help="Multiplies every study's repeats.")
+@click.option("--repeats", type=int, help="So many for every study, in place of its own number.")
+@click.option("--workers", default=2, show_default=True, help="Processes, each on one core.")
+@click.option("--only", type=click.Choice(["miate", "peers"]), help="Run just this side.")
+@click.option("--reuse", is_flag=True, help="Go on with miate's latest repeats, of any source.")
 @click.option(
-    "--kept", type=Path, default=HERE / "repeats", help="The folder for finished repeats."
+    "--kept", type=Path, default=Path(__file__).parent / "repeats", help="For finished repeats."
 )
-def main(names, repeats, workers, kept):
-    for name in names or DESIGNS:
-        design = DESIGNS[name]()
-        if not callable(analysis := design.get("analysis", {})):
-            design["analysis"] = {"imputation": "causal"} | analysis
-        study = miate.study(
-            **{"m": 10} | design,
-            repeats=repeats or REPEATS.get(name, 500),
-            random_seed=zlib.crc32(name.encode()),
-            workers=workers,
-            folder=kept / name,
-        )
-        tables = {name: study.summary()}
-        if name == "paper_a":
-            tables["paper_a_congeniality"] = study.congeniality()
-        for stem, table in tables.items():
-            table.to_csv(HERE / "summaries" / f"{stem}.csv", index=False, float_format="%.5g")
-        click.echo(f"{name}\n{study}\n")
+def main(names, minutes, scale, repeats, workers, only, reuse, kept):
+    counts = {name: repeats or round(scale * STUDIES[name].repeats) for name in names or STUDIES}
+    ours = harness.miate_folder(kept, reuse)
+    jobs = partial(jobs_of, counts, ours, kept / "peers")
+    harness.run(list(jobs(only)), workers, minutes)
+    if only != "peers":
+        both_sides = list(jobs(None))
+        for name in counts:
+            summarise(name, both_sides, ours.name.removeprefix("miate-"))
+        page.write()
 
 
 if __name__ == "__main__":

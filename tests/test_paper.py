@@ -4,7 +4,6 @@ import runpy
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import miate
@@ -13,6 +12,9 @@ pytestmark = pytest.mark.slow
 # The published variances carry about 2% Monte Carlo error of their own.
 PUBLISHED_ERROR = 0.02
 EVIDENCE = Path(__file__).parents[1] / "evidence"
+# Twenty repeats often lack ipw_ht's rare huge variances, and then understate their own error.
+# These are the standard deviations of its estimated variance over 500 repeats.
+IPW_HT_SPREADS = {"a": 0.0032, "b": 0.0050, "c": 0.046, "d": 0.0032}
 
 
 def assert_near(variances, published, spread=None):
@@ -24,14 +26,12 @@ def assert_near(variances, published, spread=None):
 @pytest.mark.parametrize("scenario", "abcd")
 def test_the_papers_scenarios(scenario):
     paper = runpy.run_path(EVIDENCE / "published.py")["SCENARIOS"]
-    # Twenty repeats often lack ipw_ht's rare huge variances, and then understate their own error.
-    long = pd.read_csv(EVIDENCE / "summaries" / f"paper_{scenario}.csv", index_col="estimator")
-    spreads = long.query("m == 5 and method == 'wald'").eval("variance_mcse * sqrt(repeats)")
     records = miate.study(scenario, repeats=20, m=5, random_seed=1, progressbar=False).records
     for estimator, rows in records.groupby("estimator"):
-        published = paper[scenario, estimator][5]
-        assert abs(rows.estimate.mean() - published.estimate) < 0.005 + 4 * rows.estimate.sem()
-        assert_near(rows.wald_variance, published.true_variance / 1e4, spreads[estimator])
+        estimate, variances = paper[scenario, estimator]
+        assert abs(rows.estimate.mean() - estimate) < 0.005 + 4 * rows.estimate.sem()
+        spread = IPW_HT_SPREADS[scenario] if estimator == "ipw_ht" else None
+        assert_near(rows.wald_variance, variances[5] / 1e4, spread)
     matching = records[records.estimator == "matching"]
     assert matching.rubin_variance.mean() > matching.wald_variance.mean()
 

@@ -22,7 +22,6 @@ class Population:
     treatment: str
     complete: str
     incomplete: str
-    most_rows: int = 2000
 
     @cached_property
     def table(self):
@@ -33,13 +32,13 @@ class Population:
         table = pd.DataFrame(roles).join(data[confounders])
         return table[known.notna().all(axis=1)].dropna().reset_index(drop=True)
 
-    def sample(self, rng):
+    def sample(self, rng, most_rows=2000):
         """A sample with values hidden at random, and the same sample whole.
 
         A value is more often hidden in treated rows, and where the outcome and the first complete
         confounder are high. A hidden outcome depends on the other two alone.
         """
-        rows = rng.integers(len(self.table), size=min(len(self.table), self.most_rows))
+        rows = rng.integers(len(self.table), size=min(len(self.table), most_rows))
         whole = self.table.iloc[rows].reset_index(drop=True)
         first, outcome = (
             ndtri((whole[name].rank() - 0.5) / len(whole))
@@ -87,7 +86,6 @@ HELD_OUT = {
         "fcollege == 'yes'",
         "distance gender urban",
         "score ethnicity income",
-        1000,
     ),
     "insurance": Population(
         "AER::HealthInsurance",
@@ -95,7 +93,6 @@ HELD_OUT = {
         "insurance == 'yes'",
         "family gender married",
         "age region limit",
-        1000,
     ),
     "credit": Population(
         "modeldata::credit_data",
@@ -103,7 +100,6 @@ HELD_OUT = {
         "Records == 'yes'",
         "Age Amount",
         "Income Seniority Job",
-        1000,
     ),
     "crashes": Population(
         "DAAG::nassCDS",
@@ -111,7 +107,6 @@ HELD_OUT = {
         "seatbelt == 'belted'",
         "yearacc sex airbag",
         "ageOFocc dvcat frontal",
-        1000,
     ),
     "addiction": Population(
         "mosaicData::HELPrct", "cesd", "homeless == 'homeless'", "age sex", "i1 substance pcs y"
