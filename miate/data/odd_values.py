@@ -20,7 +20,7 @@ _CODES = np.array(
 _SMALL_NEGATIVES = -np.arange(1.0, 10)
 # In fewer rows than this, a wide gap or a thin level may well be chance.
 _FEWEST_ROWS = 30
-_PILE, _FEW, _THIN_LEVEL = 5, 3, 2
+_PILE, _FEW, _THIN_LEVEL, _THIN_TAIL = 5, 3, 2, 25
 _SHARES = np.array([0.01, 0.25, 0.5, 0.75])
 _LAST_SIGN = re.compile(r"\W+$")
 
@@ -121,6 +121,7 @@ def _high_codes(distinct: np.ndarray, counts: np.ndarray) -> int:
         if code <= 9 and rest[0] in (0, 1) and (np.diff(rest) == 1).all():
             # The answers to a question end abruptly, where a count would taper off.
             is_code = is_far or (gap > 1 and counts[-count - 1] >= max(10, 0.02 * counts.sum()))
+            is_code = is_code and not _is_tail_of_count(distinct, counts, len(rest))
         elif code >= 9:
             is_piled = counts[-count:].sum() >= _PILE
             # A lone 9 among measurements is as likely a slip.
@@ -131,6 +132,12 @@ def _high_codes(distinct: np.ndarray, counts: np.ndarray) -> int:
         if is_code:
             return count
     return 0
+
+
+def _is_tail_of_count(distinct: np.ndarray, counts: np.ndarray, start: int) -> bool:
+    """Where a count has thinned out, chance may leave a gap before a few 7s and 8s."""
+    is_thin = counts[start - 1] < _THIN_TAIL and counts[start:].sum() < _PILE
+    return bool(is_thin and distinct[0] == 0 and start > 3 and distinct[-1] < 9)
 
 
 def _wild(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -110,6 +110,24 @@ def test_sound_columns_are_seldom_doubted(draw, recwarn):
 
 
 @pytest.mark.parametrize(
+    ("counts", "codes"),
+    [
+        ([189, 159, 87, 33, 19, 11, 0, 1, 1], []),
+        ([79, 48, 20, 2, 0, 0, 0, 1, 1], []),
+        ([79, 48, 20, 2, 0, 0, 0, 1, 0, 1], [7, 9]),
+        ([79, 48, 20, 2, 0, 0, 0, 0, 6], [8]),
+        ([3000, 800, 250, 200, 0, 0, 0, 2], [7]),
+    ],
+)
+def test_the_thin_tail_of_a_count_is_no_code(counts, codes):
+    values = np.arange(len(counts)).repeat(counts)
+    if codes:
+        assert f"na_values={{'x': {codes}}}" in warnings_of(values)[0]
+    else:
+        encode(pd.DataFrame({"x": values}), ["x"])
+
+
+@pytest.mark.parametrize(
     "label", ["Refused surgery", "Unknown primary", "Missing teeth", "Don't know how to read"]
 )
 def test_an_answer_that_begins_like_no_answer_is_left_alone(label):
