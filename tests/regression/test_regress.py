@@ -104,6 +104,29 @@ def test_the_levels_of_a_saturated_prediction_have_their_shares(family):
         np.testing.assert_allclose(found.estimate, shares.to_numpy().ravel(), rtol=1e-6)
 
 
+def test_a_column_named_like_a_heading_keeps_its_values_in_a_prediction():
+    data = BIRTHS.assign(level=BIRTHS.age, visits=np.minimum(BIRTHS.ftv, 2))
+    found = regress(data, "visits ~ level", family="ordinal").predict({"level": [20, 30]})
+    assert found.summary()[["level_", "level"]].to_numpy().tolist() == [
+        [age, level] for level in "012" for age in (20, 30)
+    ]
+    found.plot()
+
+
+def test_a_prediction_in_few_clusters_is_as_wide_as_the_same_coefficient():
+    data = BIRTHS.assign(site=(site := np.arange(len(BIRTHS)) % 8), town=site % 2, size=site // 2)
+    result = regress(data, "bwt ~ town + size", cluster="site")
+    at_zero, ends = result.predict({"town": [0], "size": [0]}), ["ci_low", "ci_high"]
+    np.testing.assert_allclose(at_zero.summary()[ends], result.summary()[ends][:1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("towns", [1, 2, 29])
+def test_a_level_that_is_one_cluster_is_doubted(towns):
+    data = BIRTHS.assign(site=(site := np.arange(len(BIRTHS)) % 30), town=site < towns)
+    warnings = regress(data, "bwt ~ town + smoke", cluster="site").warnings
+    assert any("single cluster stands for 'town" in text for text in warnings) == (towns != 2)
+
+
 def test_a_cox_model_predicts_ratios_to_a_typical_row():
     result = regress(VETERANS, "Surv(time, status) ~ karno + celltype")
     found = result.predict({"karno": [60, 61]}).summary()

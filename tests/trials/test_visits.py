@@ -196,3 +196,25 @@ def test_a_binary_outcome_is_unbiased_under_mar_and_moves_with_a_delta(tmp_path)
     extreme = np.mean(y[arm == 1, 3] == 1) - np.mean(y[arm == 0, 3] != 0)
     row = moved.summary().iloc[-1]
     assert row["estimate"] == pytest.approx(extreme, abs=row["se"] / 2)
+
+
+def in_clusters(count):
+    data = simulated(240).dropna()
+    data["site"] = data.index % count
+    return data.assign(size=np.random.default_rng(1).normal(size=count)[data.site])
+
+
+@pytest.mark.filterwarnings("ignore:Few clusters")
+def test_a_cluster_trial_has_the_degrees_of_freedom_of_the_same_regression():
+    given = ROLES | {"confounders": ["x", "size"], "cluster": "site", "m": 2} | QUIET
+    trial = miate.estimate(in_clusters(8), outcome=miate.Visits(VISITS), **given)
+    same = miate.Regression("arm + x + size")
+    last = miate.estimate(in_clusters(8), outcome=VISITS[-1], estimators=same, **given)
+    numbers = ["estimate", "se", "df"]
+    np.testing.assert_allclose(trial.summary()[numbers][-1:], last.summary()[numbers], rtol=1e-6)
+    assert trial.warnings == last.warnings != ()
+
+
+def test_an_arm_within_one_cluster_is_refused():
+    with pytest.raises(miate.MiateError, match="control rows are in one cluster"):
+        miate.estimate(in_clusters(2), outcome=miate.Visits(VISITS), **ROLES, cluster="site")

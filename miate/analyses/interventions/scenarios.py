@@ -9,14 +9,13 @@ import pandas as pd
 
 from miate.analyses.analysis import Analysis
 from miate.analyses.effects.effect import redundant
-from miate.analyses.effects.events import are_few, guessed_event
+from miate.analyses.effects.events import are_few
 from miate.analyses.effects.outcome import SCALES, Outcome
 from miate.analyses.few_clusters import between_shares
 from miate.analyses.findings import Findings
 from miate.analyses.part import Part
 from miate.analyses.sample import Sample, Subgroup
 from miate.analyses.sample_table import Groups, described, sample_tables
-from miate.data.follow_up import censored_time_hint
 from miate.data.table import Table
 from miate.display.rounding import interval_text, places_for
 from miate.display.text_table import TextTable
@@ -26,7 +25,7 @@ from miate.formulas.covariates import after_baseline
 from miate.formulas.design_matrix import Design
 from miate.seams.estimates import Estimates, Term, Values
 from miate.seams.needs import Terms
-from miate.support.doubts import Doubt, Gravity, headed
+from miate.support.doubts import Doubt, headed
 from miate.working_models.orthonormal import Basis
 from miate.working_models.predicting import Predictor
 
@@ -221,11 +220,8 @@ class Scenarios(Part):
         return np.log(mean / rest), 1 / product
 
     def doubts(self, rehearsals: Sequence[ModelledSample]) -> Iterator[Doubt]:
-        scoring, name = self.outcome.scoring, self.roles.outcome
-        for text in censored_time_hint(self.table, name):
-            yield Doubt("censored_time", text, Gravity.VALUES, (name,))
-        if self.roles.event is None:
-            yield from guessed_event(scoring)
+        yield from self.outcome.doubts(samples=(), designs=())
+        scoring = self.outcome.scoring
         for sample in rehearsals if scoring.binary else ():
             for group, rows in sample.groups.items():
                 seen = sample.outcome[rows][~scoring.column.missing[sample.rows][rows]]

@@ -13,6 +13,7 @@ from miate.analyses.regression.bound_model import Model
 from miate.analyses.sample import Sample
 from miate.data.follow_up import censored_time_hint
 from miate.formulas import algebra
+from miate.reading.entries import listing
 from miate.seams.estimates import Estimates
 from miate.support.doubts import Doubt, Gravity, headed
 
@@ -54,6 +55,7 @@ class Models(Part):
                 for text in censored_time_hint(model.table, name, in_formula=True):
                     yield Doubt("censored_time", text, Gravity.VALUES, (name,))
         for model in self.by_label.values():
+            yield from _levels_of_one_cluster(model, rehearsals)
             fewest = min(rehearsals, key=lambda sample: model.fit(sample).events_per_coefficient())
             if (count := model.fit(fewest).events_per_coefficient()) < FEWEST_EVENTS:
                 yield headed(
@@ -105,6 +107,26 @@ class Models(Part):
         yield (
             "Standard errors are of the robust (sandwich) kind, and each term was tested by a "
             "Wald test with an F distribution."
+        )
+
+
+def _levels_of_one_cluster(model: Model, samples: Sequence[Sample]) -> Iterator[Doubt]:
+    """The fit leaves such a cluster no residual. A term for each cluster is fine to adjust for."""
+    if (design := model.table.design) is None or not design.is_clustered:
+        return
+    alone = dict.fromkeys(
+        name
+        for sample in samples
+        for name, x in zip(model.names[1:], model.matrix(sample)[1:], strict=True)
+        if len(levels := np.unique(x)) == 2
+        and any(np.ptp(design.cluster[sample.rows][x == level]) == 0 for level in levels)
+    )
+    if alone:
+        yield headed(
+            "level_in_one_cluster",
+            f"in {model.what}, a single cluster stands for {listing(alone)}, or for the level that "
+            "it is compared with. Such a coefficient's standard error is far too small. Adjust for "
+            "the term if need be, but do not report its interval.",
         )
 
 

@@ -126,7 +126,10 @@ def predict(findings: Findings, at: Any, estimator: str | None = None) -> Predic
     is_ratio = model.family in ("cox", "conditional_logistic")
     if not np.isfinite(x := matrix(values) - is_ratio * matrix({})).all():
         raise MiateError(f"A term of {model.what} is not finite at some of these values.")
-    varied = {name: plain_names(table)(name) for name in points}
+    # The table's own headings keep their names, so a column called "level" becomes "level_".
+    taken = {*_ENDS, "subgroup", *["level"] * bool(model.levels)}
+    varied = {name + "_" * (name in taken): plain_names(table)(name) for name in points}
+    points = points.set_axis(list(varied), axis=1)
     varied = dict(sorted(varied.items(), key=lambda pair: points[pair[0]].nunique() == 1))
     parts = []
     for subgroup in plan.subgroups.labels if plan.subgroups else [""]:
@@ -250,7 +253,10 @@ def _intervals(pooled: Pooled, places: np.ndarray, function: Any) -> np.ndarray:
     term = Term(
         "prediction", "", quantity="slope", coefficients=pooled.terms[places[0]].coefficients
     )
-    terms = tuple(replace(term, term=str(k)) for k in range(len(value)))
+    of_clusters = ((jacobian != 0) * [t.cluster_coefficients for t in pooled.terms]).max(axis=1)
+    terms = tuple(
+        replace(term, term=str(k), cluster_coefficients=n) for k, n in enumerate(of_clusters)
+    )
     mapped = Pooled(terms, martingale.mapped(value, jacobian), pooled.pooling)
     own, band = (mapped.confint(how)["ci_high"] - value for how in ("wald", "simultaneous"))
     # One multiple of the standard error for the whole band, which is then as smooth as the curve.

@@ -11,10 +11,12 @@ import pandas as pd
 from miate.analyses.analysis import Analysis, Estimator
 from miate.analyses.effects import events
 from miate.analyses.effects.arms import Arms
+from miate.analyses.effects.effect import redundant
 from miate.analyses.effects.outcome import SCALES
+from miate.analyses.few_clusters import between_shares
 from miate.analyses.findings import Findings
 from miate.analyses.part import Part
-from miate.analyses.sample import Sample
+from miate.analyses.sample import Sample, Subgroup
 from miate.analyses.scoring import Scoring
 from miate.analyses.visits import trial_report
 from miate.data.roles import Roles
@@ -24,8 +26,8 @@ from miate.display.text_table import TextTable
 from miate.errors import MiateError, require_choice
 from miate.formulas.algebra import describe, variables
 from miate.formulas.design_matrix import Design
-from miate.seams.estimates import Estimates, Term
-from miate.support.doubts import Doubt, Gravity, headed
+from miate.seams.estimates import Estimates, Term, Values
+from miate.support.doubts import Doubt, headed
 from miate.working_models.glm import fit_glm, hat_values, mean_and_slope
 from miate.working_models.orthonormal import Basis
 
@@ -50,6 +52,16 @@ def _roles(analysis: Analysis) -> Roles:
     if analysis.roles is None or analysis.roles.visits is None:
         raise MiateError("Ancova is for an outcome that is a miate.Visits. Use Regression.")
     return analysis.roles
+
+
+class _TrialSample(Sample):
+    trial: "Trial"
+
+    @property
+    def groups(self) -> Mapping[str, np.ndarray]:
+        arm, arms = self.column(self.trial.roles.treatment), self.trial.arms.spoken
+        # An arm with nobody in it is refused when the model is fitted.
+        return {f"{name} rows": arm == k for k, name in enumerate(arms) if k in arm}
 
 
 class Trial(Part):
@@ -90,7 +102,15 @@ class Trial(Part):
             f"the effect of {roles.treatment} ({self.arms.compared}) on {self.schedule.subject}"
             f"{event} at each visit, as a{'n' * self.measure.startswith('o')} {self.measure}"
         )
-        self._terms = tuple(self._named(label))
+        of_clusters = 0.0
+        if table.design is not None:
+            # Traits of clusters cost nothing where the arms are compared within clusters.
+            later_arms = table[roles.treatment].values == np.arange(1, len(self.arms))[:, None]
+            share = table.design.between_share(1.0 * later_arms).sum()
+            of_clusters = float(share * (share + between_shares(self.design, table).sum()))
+        self._terms = tuple(
+            replace(term, cluster_coefficients=of_clusters) for term in self._named(label)
+        )
 
     def _named(self, label: str) -> Iterator[Term]:
         arms, visits = self.arms, list(enumerate(self.schedule.headings))
@@ -110,6 +130,11 @@ class Trial(Part):
         for arm, name in enumerate(arms.names):
             means = (term("mean", name, arm, *visit) for visit in visits)
             yield from (replace(mean, primary=False, log=False) for mean in means)
+
+    def sample(self, table: Table, values: Values, subgroup: Subgroup, rehearsal: Any) -> Sample:
+        sample = _TrialSample(table, values, subgroup, rehearsal)
+        sample.trial = self
+        return sample
 
     def _designs(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """Orthonormal, and (column, row): as it is, and with everyone in each arm."""
@@ -176,17 +201,14 @@ class Trial(Part):
         return hat_values(self._fixed(sample)[0], sample.weights)
 
     def doubts(self, rehearsals: Sequence[Sample]) -> Iterator[Doubt]:
-        if dropped := self.design.dropped:
-            text = " ".join(dropped.values())
-            yield headed("redundant_columns", text, Gravity.NOTICE, tuple(dropped))
+        yield from redundant([self.design])
         if self.roles.event is None:
             yield from events.guessed_event(self.scorings[-1])
         few: dict[str, None] = {}
         for sample in rehearsals if self.is_risk else ():
-            arm = sample.column(self.roles.treatment)
             for visit, scoring in zip(self.schedule.headings, self.scorings, strict=True):
                 y = scoring(scoring.column.values[sample.rows])
-                seen = (y[(arm == k) & ~np.isnan(y)] for k in range(len(self.arms)))
+                seen = (y[rows][~np.isnan(y[rows])] for rows in sample.groups.values())
                 if any(map(events.are_few, seen)):
                     few[visit] = None
         if few:
