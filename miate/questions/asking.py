@@ -33,7 +33,7 @@ from miate.imputation.families.defaults import infer_family
 from miate.questions.declare import declare_effect
 from miate.questions.trials import declare_trial
 from miate.seams.needs import Needs, Terms
-from miate.support.doubts import unannounced
+from miate.support.doubts import unannounced, warn
 
 DEFAULT_ESTIMATORS = (*WITHOUT_MATCHING, "matching")
 
@@ -83,7 +83,7 @@ def ask(
     **options: Any,
 ) -> Plan:
     """The plan for these arguments of `analyze`. The model supplies those that are left out."""
-    roles, given_event = model.purpose, event
+    roles, given_event, given_link = model.purpose, event, link
     visits = roles.visits if roles is not None and outcome is None else None
     require_one_column("by", by)
     if by is None and model.needs is not None:
@@ -115,6 +115,9 @@ def ask(
         )
     roles = roles and replace(roles, visits=visits)
     analysis = _read(model.table, estimators, roles, given_event, by=by, **options)
+    if not _has_effect(analysis):
+        arms = {} if roles else {"treated": analysis.treated, "reference": analysis.reference}
+        _warn_of_unused(link=given_link, **arms)
     if roles is not None:
         raise_all(list(role_problems(replace(roles, mediators=analysis.mediators))))
         require_arms_for(roles, analysis.treated, analysis.reference)
@@ -142,7 +145,7 @@ def _read(
             "estimators= cannot be combined with Visits, which gets an ANCOVA at each visit. For "
             f"another estimator, use analyze(result.fit, ..., outcome={roles.outcome!r})."
         )
-    if analysis.is_causal or any(isinstance(e, Ancova) for e in analysis.estimators.values()):
+    if _has_effect(analysis):
         return analysis
     if event is not None:
         raise MiateError(
@@ -153,7 +156,22 @@ def _read(
         raise MiateError(
             "estimand=, scale= and trim= apply to causal estimators, and none was asked for."
         )
+    _warn_of_unused(outcome_model=analysis.outcome_model)
     return analysis
+
+
+def _has_effect(analysis: Analysis) -> bool:
+    return analysis.is_causal or any(isinstance(e, Ancova) for e in analysis.estimators.values())
+
+
+def _warn_of_unused(**arguments: object) -> None:
+    """No error, since earlier releases took these."""
+    for name in (name for name, value in arguments.items() if value is not None):
+        warn(
+            "unused_argument",
+            f"{name}= does nothing here: it applies to causal estimators, and none was asked for. "
+            "A GLM takes its own family=, and a reference level as in C(race, 2).",
+        )
 
 
 def plan_for(model: DeclaredModel, analysis: Analysis) -> Plan:

@@ -2,7 +2,9 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import fields, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
+
+import pandas as pd
 
 from miate.analyses.effects.effect_needs import effect_needs
 from miate.data.blind_spots import warn_of_blind_spots
@@ -10,7 +12,7 @@ from miate.data.columns import event_position
 from miate.data.design_columns import design_columns
 from miate.data.encode import as_frame, try_encode
 from miate.data.labels import with_labels
-from miate.data.roles import Names
+from miate.data.roles import Names, Roles
 from miate.data.survey import DesignColumns
 from miate.data.usable_columns import usable_columns
 from miate.errors import MiateError, raise_all, require_choice, suggest
@@ -30,7 +32,19 @@ from miate.seams.needs import Needs
 from miate.support.doubts import Doubt, collecting, give, unannounced
 
 
-def declare_effect(
+class Question(NamedTuple):
+    """The arguments that concern an effect, read."""
+
+    frame: pd.DataFrame
+    roles: Roles
+    auxiliary: tuple[str, ...]
+    #: How `try_encode` is to code the arms.
+    coding: dict[str, Any]
+    #: The other arguments, which `declare` takes.
+    general: dict[str, Any]
+
+
+def read_question(
     data: Any,
     *,
     outcome: Hashable,
@@ -46,26 +60,31 @@ def declare_effect(
     auxiliary: Names = (),
     mediators: tuple[str, ...] = (),
     **general: Any,
-) -> Declaration:
-    """Read the arguments of `causal_model` that concern an effect, and `declare` the others."""
+) -> Question:
     marks = {name: general[name] for name in ("na_values", "keep_default_na") if name in general}
     frame, auxiliary = as_frame(data, **marks), listed(auxiliary)
     own = outcome_formula, propensity_formula
     known = [*frame.columns, *read_derived(general.get("derived"))]
     roles = read_roles(known, outcome, treatment, confounders, by, link, *own, event)
-    roles = replace(roles, mediators=mediators)
     require_arms_for(roles, treated, reference)
+    coding = {"treatment": roles.arms, "treated": treated, "reference": reference}
+    return Question(frame, replace(roles, mediators=mediators), auxiliary, coding, general)
+
+
+def declare_effect(data: Any, **arguments: Any) -> Declaration:
+    """For the arguments of `causal_model`, unless its outcome is a `Visits`."""
+    frame, roles, auxiliary, coding, general = read_question(data, **arguments)
     declaration = declare(
         frame,
         effect_needs(roles),
         auxiliary=auxiliary,
-        link=link,
-        coding={"treatment": roles.arms, "treated": treated, "reference": reference},
+        link=roles.link,
+        coding=coding,
         problems=role_problems(roles, auxiliary),
         **general,
     )
-    if event is not None:
-        event_position(with_passive(declaration.table)[roles.outcome], event)
+    if roles.event is not None:
+        event_position(with_passive(declaration.table)[roles.outcome], roles.event)
     return declaration
 
 

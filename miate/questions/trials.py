@@ -1,7 +1,7 @@
 """Read the arguments of a trial, whose outcome is a `Visits`, and declare its imputation model."""
 
 import ast
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -10,16 +10,16 @@ import pandas as pd
 from miate.analyses.effects.effect_needs import effect_needs
 from miate.data.attendance import Attendance
 from miate.data.design_columns import design_columns
-from miate.data.encode import as_frame, including, locate, try_encode
+from miate.data.encode import including, locate, try_encode
 from miate.data.labels import with_labels
 from miate.data.long_visits import LongVisits
-from miate.data.roles import Names, Roles
+from miate.data.roles import Roles
 from miate.data.survey import DesignColumns
 from miate.data.table import Encoding, Table
 from miate.data.visit_outcome import RULES, Schedule, Visits
 from miate.errors import MiateError, raise_all
 from miate.formulas import algebra as formulas
-from miate.formulas.covariates import covariates, read_roles, role_problems
+from miate.formulas.covariates import covariates, role_problems
 from miate.formulas.derived import passive, sources
 from miate.formulas.derived_expressions import definition, read_derived, with_columns
 from miate.formulas.expressions import hide, show
@@ -28,7 +28,7 @@ from miate.imputation.declaring.congeniality import as_levels
 from miate.imputation.declaring.passive import sources_of
 from miate.imputation.model import Choice
 from miate.imputation.trial.visit_model import VisitFit, VisitModel
-from miate.questions.declare import declare, listed
+from miate.questions.declare import declare, read_question
 from miate.questions.deriving import with_derived
 from miate.reading.entries import identity, listing
 from miate.reading.held_back import has_own_marks, variable_labels
@@ -42,35 +42,20 @@ _UNUSED: dict[str, tuple[Any, ...]] = {
 }
 
 
-def declare_trial(
-    data: Any,
-    *,
-    outcome: Visits,
-    treatment: Hashable,
-    confounders: Names,
-    treated: object = None,
-    reference: object = None,
-    event: object = None,
-    by: Hashable | None = None,
-    auxiliary: Names = (),
-    derived: Mapping[Any, str] | None = None,
-    labels: Mapping[Any, str] | None = None,
-    na_values: Any = None,
-    keep_default_na: bool = True,
-    **others: Any,
-) -> DeclaredModel:
-    unused = [name for name, idle in _UNUSED.items() if others.get(name, idle[0]) not in idle]
+def declare_trial(data: Any, *, outcome: Visits, **arguments: Any) -> DeclaredModel:
+    unused = [name for name, idle in _UNUSED.items() if arguments.get(name, idle[0]) not in idle]
     raise_all([f"{name}= cannot be combined with Visits. Leave it out." for name in unused])
-    sampling: dict[str, Any] = {f.name: others.get(f.name) for f in fields(DesignColumns)}
-    frame = as_frame(data, na_values=na_values, keep_default_na=keep_default_na)
-    keeps, derived = keep_default_na and not has_own_marks(frame), read_derived(derived)
-    known = [*frame.columns, *derived]
-    roles = read_roles(known, "", treatment, confounders, by, "logit", None, None, event)
+    # The outcome's columns are known only once the table has one row a person.
+    frame, roles, auxiliary, coding, general = read_question(data, outcome="", **arguments)
+    sampling: dict[str, Any] = {f.name: general.get(f.name) for f in fields(DesignColumns)}
+    na_values, labels = general.get("na_values"), general.get("labels")
+    keeps = general.get("keep_default_na", True) and not has_own_marks(frame)
+    known = [*frame.columns, *(derived := read_derived(general.get("derived")))]
     if roles.exposure:
         raise MiateError(
             "Visits cannot be combined with a Dose or OverTime. Give a column of arms."
         )
-    named = [roles.treatment, *covariates(roles), *listed(auxiliary)]
+    named = [roles.treatment, *covariates(roles), *auxiliary]
     baseline = [*named, *_sources(named, derived)]
     with collecting() as doubts:
         frame = with_labels(with_derived(frame, derived, na_values, keeps), labels)
@@ -86,9 +71,8 @@ def declare_trial(
             frame = with_derived(frame, derived, na_values, keeps)
         helpers = _sources(schedule.analysed, derived)
         helpers = [name for name in helpers if name not in (*schedule.modelled, *named)]
-        schedule = replace(schedule, auxiliary=(*listed(auxiliary), *helpers))
+        schedule = replace(schedule, auxiliary=(*auxiliary, *helpers))
         roles = replace(roles, outcome=schedule.analysed[-1], visits=schedule)
-        coding: Any = {"treatment": roles.treatment, "treated": treated, "reference": reference}
         reading: Any = {"na_values": na_values, "keep_default_na": keeps, "derived": derived}
         names = [*schedule.modelled, *covariates(roles), *schedule.auxiliary]
         table, found = try_encode(
@@ -185,7 +169,7 @@ def _problems(table: Table, roles: Roles, schedule: Schedule) -> Iterator[str]:
             f"Column {name!r} is missing for {table[str(name)].missing.sum():,} people. A trial's "
             "arms and subgroups must be known: fill it in, or drop those people."
         )
-    for name in passive(table):
+    for name in (name for name in passive(table) if name != roles.treatment):
         if lacking := [own for own in sources_of([name], table) if own not in table.columns]:
             yield f"The derived column {name!r} needs {listing(lacking)}, which has no role."
     people, arms = Attendance(table, schedule), table[roles.treatment]

@@ -146,3 +146,12 @@ def test_a_richer_model_or_a_complete_table_gives_no_doubt(data):
 def test_the_options_of_an_effect_need_an_estimator_of_one(data):
     with pytest.raises(miate.MiateError, match="apply to causal estimators"):
         miate.estimate(data, **ROLES, estimators=miate.Mean("y"), scale="ratio")
+
+
+@pytest.mark.parametrize(
+    "unused", [{"outcome_model": "poisson"}, {"link": "probit"}, {"reference": 1}, {"treated": 0}]
+)
+def test_an_argument_that_no_estimator_reads_is_named(data, unused):
+    model = miate.JointModel(data, [miate.Conditional("x ~ y + a")])
+    with pytest.warns(miate.MiateWarning, match=f"{min(unused)}= does nothing"):
+        ask(unwrap(model), miate.GLM("y ~ a"), **unused)
