@@ -1,84 +1,208 @@
-"""One case in a process of its own: python cases.py NAME SEEDS FOLDER. Prints a line of JSON.
+"""One group of cases, in a process of its own: python cases.py GROUP FOLDER
 
-A scenario's NAME is LETTER:ROWS. With a third part, another data set is fitted first; "others"
-takes each seed for a new data set, and "regression" leaves out the other estimators.
+It prints a line of JSON for each case. A peer is timed next to its case, since the speed of a
+shared machine drifts. The peak memory is that of the process so far.
 """
 
 import json
+import resource
+import runpy
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import tables
 
 import miate
 
-ROLES = {"outcome": "y", "treatment": "a", "confounders": ["x1", "x2"], "link": "probit"}
+HERE = Path(__file__).parent
+QUIET = {"random_seed": 1, "progressbar": False}
+IMPUTATIONS, RESAMPLES, SAMPLES = 20, 200, 3
 
 
-def scenario(name, n, random_seed=1):
-    data = miate.datasets.simulate(name, n=int(n), random_seed=random_seed)
-    return data, ROLES | {"missingness": "MNAR" if name == "d" else "MAR"}
-
-
-def nhanes(folder):
-    return folder / "nhanes_2015_2016.csv", {
-        "outcome": "health",
-        "treatment": "high_school",
-        "confounders": ["age", "gender", "race", "marital", "poverty_ratio"],
-        "families": {"poverty_ratio": miate.Censored(0, 5), "health": miate.Rounded(1, 5)},
-    }
-
-
-def timed(data, options, seed):
+def seconds_of(call):
     start = time.perf_counter()
-    result = miate.estimate(data, **options, random_seed=seed, progressbar=False)
-    seconds, summary = time.perf_counter() - start, result.summary()
+    value = call()
+    return time.perf_counter() - start, value
+
+
+def timed(call):
+    seconds, result = seconds_of(partial(call, **QUIET))
+    summary, unit = result.summary(), 1 if sys.platform == "darwin" else 1024
     return {
         "seconds": seconds,
-        "se": list(summary.se),
-        "mc_share": (summary.mc_se / summary.se).max(),
-        "ess": result.fit.convergence.ess,
-        "converged": bool(result.fit.convergence.ok),
+        "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9,
+        "converged": float(result.fit.convergence.ok),
+        "monte_carlo": (summary.mc_se / summary.se).max(),
     }
 
 
-def plain_pymc():
-    """Scenario (a) with PyMC's automatic imputation and its own NUTS: the posterior alone."""
-    import arviz
-    import pymc as pm
-
-    data, start = scenario("a", 3000)[0], time.perf_counter()
-    x1, arm = data.x1.to_numpy(), data.a.to_numpy(int)
-    with pm.Model():
-        b, c = pm.Normal("b", 0, 5, shape=2), pm.Normal("c", 0, 5, shape=3)
-        d, sigma = pm.Normal("d", 0, 5, shape=(3, 2)), pm.HalfNormal("sigma", 3, shape=3)
-        x2 = pm.Normal("x2", b[0] + b[1] * x1, sigma[2], observed=data.x2.to_numpy())
-        pm.Bernoulli("a", pm.math.invprobit(c[0] + c[1] * x1 + c[2] * x2), observed=arm)
-        pm.Normal("y", d[0, arm] + d[1, arm] * x1 + d[2, arm] * x2, sigma[arm], observed=data.y)
-        idata = pm.sample(
-            500, tune=500, chains=2, cores=2, nuts_sampler="pymc", random_seed=1, progressbar=False
-        )
-    seconds = time.perf_counter() - start
-    sizes = arviz.ess(idata, var_names=["b", "c", "d", "sigma"])
-    return {"seconds": seconds, "ess": min(float(sizes[k].min()) for k in ("b", "c", "d", "sigma"))}
+def effect(data, **options):
+    roles = {"outcome": "y", "treatment": "a", "confounders": list(data.columns[2:])}
+    return timed(partial(miate.estimate, data, **roles, **options))
 
 
-def main(name, seeds, folder):
-    warnings.simplefilter("ignore")
-    if name == "pymc":
-        return [plain_pymc()]
-    if name == "nhanes":
-        data, options = nhanes(Path(folder))
-    else:
-        letter, n, *how = name.split(":")
-        if how:
-            timed(*scenario(letter, 3000, random_seed=2), seed=0)
-        if "others" in how:
-            return [timed(*scenario(letter, n, int(k)), seed=1) for k in seeds.split(",")]
-        data, options = scenario(letter, n)
-        options |= {"estimators": "regression"} if "regression" in how else {}
-    return [timed(data, options, int(seed)) for seed in seeds.split(",")]
+def in_r(peer, data, m):
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(file := Path(folder) / "data.csv", index=False)
+        return float(subprocess.check_output(["Rscript", HERE / "peers.R", peer, str(m), file]))
+
+
+def mice(data, m=IMPUTATIONS, peer="linear"):
+    """Its time grows in proportion to m, so a long run is scaled up from a short one."""
+    return {"peer": in_r(peer, data, m) * IMPUTATIONS / m}
+
+
+def scenario(letter, n=3000, seed=1):
+    return miate.datasets.simulate(letter, n=n, random_seed=seed)[["y", "a", "x1", "x2"]]
+
+
+def bootstrap():
+    return {"peer": in_r("bootstrap", scenario("a"), RESAMPLES)}
+
+
+def median(runs):
+    runs = pd.DataFrame(runs)
+    return runs.median().to_dict() | {"converged": runs.converged.min()}
+
+
+def small(_):
+    sys.path.append(str(HERE.parent / "evidence" / "real"))
+    from populations import POPULATIONS
+
+    for name in ("births", "houses", "liver", "spending", "computers", "quitting"):
+        samples = [POPULATIONS[name].sample(np.random.default_rng(k))[0] for k in range(SAMPLES)]
+        yield name, median(effect(data) | mice(data) for data in samples)
+
+
+def study(n, covariates, incomplete, m, _):
+    data = tables.study(n, covariates, incomplete)
+    yield (
+        f"{n:,} by {covariates}, {incomplete} incomplete",
+        effect(data) | ((m and mice(data, m)) or {}),
+    )
+
+
+def cox(_):
+    data = tables.cohort(8000)
+    formula = f"Surv(time, dead) ~ {' + '.join(data.columns[2:])}"
+    found = timed(partial(miate.regress, data, formula))
+    yield "Cox, 8,000 by 15, 8 incomplete", found | mice(data, 2, "cox")
+
+
+def rhc(folder):
+    data = miate.read(folder / "rhc.csv")
+    others = ["X", "ptid", "sadmdte", "dschdte", "dthdte", "lstctdte", "death", "t3d30"]
+    roles = pd.DataFrame({"y": 1 * (data.dth30 == "Yes"), "a": 1 * (data.swang1 == "RHC")})
+    data = roles.join(data.drop(columns=[*others, "dth30", "swang1"]))
+    yield "rhc, 5,735 by 53", effect(data) | mice(data, 1)
+
+
+def levels(_):
+    yield "3,000 rows, an incomplete factor of 100 levels", effect(tables.many_levels(100))
+
+
+def records(_):
+    data = tables.health_records(100_000)
+    yield "100,000 by 40, 15 incomplete, AIPW alone", effect(data, estimators="aipw")
+
+
+def million(_):
+    yield "scenario (a), a million rows", effect(scenario("a", 1_000_000), link="probit")
+
+
+def scenarios(_):
+    effect(scenario("a", seed=0), link="probit")
+    for letter, missingness in (("a", "MAR"), ("d", "MNAR")):
+        fit = partial(effect, link="probit", missingness=missingness)
+        runs = [fit(scenario(letter, seed=k + 1)) | bootstrap() for k in range(SAMPLES)]
+        yield f"scenario ({letter})", median(runs)
+    runs = [
+        effect(scenario("a", seed=k), link="probit", estimators="regression") for k in (1, 2, 3)
+    ]
+    yield "scenario (a), regression alone", median(runs) | bootstrap()
+    command = [sys.executable, __file__, "--first-fit"]
+    whole = [seconds_of(partial(subprocess.check_output, command)) for _ in range(SAMPLES)]
+    runs = [json.loads(printed) | {"seconds": seconds} for seconds, printed in whole]
+    yield "scenario (a), in a new process", median(runs) | bootstrap()
+
+
+def not_at_random(_):
+    for n in (300, 3000):
+        runs = {
+            type(family).__name__: effect(data, missingness="MNAR", families={"x2": family})
+            for family, data in tables.not_at_random(n)
+        }
+        slowest, peer = max(runs, key=lambda name: runs[name]["seconds"]), bootstrap()
+        yield f"MNAR, {n:,} rows: median of {len(runs)} families", median(runs.values()) | peer
+        yield f"MNAR, {n:,} rows: the slowest, {slowest}", runs[slowest] | peer
+
+
+def trials(folder):
+    visits = miate.Visits("CHANGE", visit="VISIT", person="PATIENT", dropout="J2R")
+    roles = {"treatment": "THERAPY", "reference": "PLACEBO", "confounders": ["BASVAL"]}
+    call = partial(miate.estimate, folder / "antidepressant.csv", outcome=visits, **roles)
+    yield "a trial of 172 people with 4 visits", timed(call)
+    visits = miate.Visits("y", visit="week", person="id", dropout="J2R")
+    roles = {"outcome": visits, "treatment": "arm", "confounders": ["x"]}
+    call = partial(miate.estimate, tables.long_trial(), **roles)
+    yield "a trial of 2,000 people with 10 visits", timed(call)
+
+
+def learners(_):
+    options = {"estimators": miate.AIPW(learner="auto")}
+    effect(scenario("a", 300), **options, m=2)
+    yield 'AIPW with learner="auto", 2,000 rows', effect(scenario("a", 2000), **options)
+
+
+def own_model(_):
+    file = runpy.run_path(str(HERE.parent / "models" / "pymc_scenario.py"))
+
+    def call(random_seed, progressbar):
+        fit = file["model"](scenario("a")).fit(random_seed=random_seed, progressbar=progressbar)
+        return miate.pool(miate.analyze(fit, **file["analysis"], progressbar=progressbar))
+
+    yield "scenario (a) as your own PyMC model", timed(call)
+
+
+#: By table of the page.
+GROUPS = {
+    "mice": {
+        "small": small,
+        "study-20": partial(study, 1000, 20, 20, 2),
+        "study-40": partial(study, 1000, 40, 40, 1),
+        "study-8000": partial(study, 8000, 15, 8, 2),
+        "cox": cox,
+        "rhc": rhc,
+    },
+    "bootstrap": {"scenarios": scenarios, "mnar": not_at_random},
+    "alone": {
+        "trials": trials,
+        "learners": learners,
+        "own-model": own_model,
+        "levels": levels,
+        "study-10000": partial(study, 10_000, 20, 20, None),
+        "records": records,
+        "million": million,
+    },
+}
+
+
+def main(group, folder=None):
+    warnings.simplefilter("ignore", miate.MiateWarning)
+    if group == "--first-fit":
+        return print(json.dumps(effect(scenario("a"), link="probit")))
+    effect(tables.study(300, 4, 4), m=2)  # The process has fitted something before.
+    table = next(table for table, groups in GROUPS.items() if group in groups)
+    for name, found in GROUPS[table][group](Path(folder)):
+        print(json.dumps({"table": table, "group": group, "case": name, **found}), flush=True)
 
 
 if __name__ == "__main__":
-    print(json.dumps(main(*sys.argv[1:])))
+    main(*sys.argv[1:])

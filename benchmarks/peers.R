@@ -1,37 +1,37 @@
-# The frequentist peers on one CSV of scenario (a): Rscript peers.R mice|smcfcs FILE
-# Prints the seconds spent after loading, the regression estimate and its standard error.
+# The seconds that R takes on one CSV file, once it is warm: Rscript peers.R PEER M FILE
+# The file has the columns y and a, or time and dead, and then covariates.
 arguments <- commandArgs(trailingOnly = TRUE)
-data <- read.csv(arguments[2])
-suppressMessages(library(arguments[1], character.only = TRUE))
+suppressMessages(library(mice))
 set.seed(1)
 
-regression <- function(table) {
-  table[c("c1", "c2")] <- scale(table[c("x1", "x2")], scale = FALSE)
-  summary(lm(y ~ a * (c1 + c2), table))$coefficients["a", 1:2]
+linear <- function(data, m) {
+  imputed <- suppressWarnings(mice(data, m = m, printFlag = FALSE, nnet.MaxNWts = 1e5))
+  lapply(complete(imputed, "all"), function(one) lm(y ~ a * ., one))
 }
 
-# Von Hippel and Bartlett's bootstrap: 200 resamples with 2 imputations each. One iteration is
-# exact, as only x2 is incomplete.
-with_mice <- function(resamples = 200) {
-  estimates <- replicate(resamples, {
-    resample <- data[sample(nrow(data), replace = TRUE), ]
-    imputed <- mice(resample, m = 2, maxit = 1, method = "norm",
+# With White and Royston's predictors.
+cox <- function(data, m) {
+  formula <- reformulate(names(data)[-(1:2)], "survival::Surv(time, dead)")
+  data$hazard <- nelsonaalen(data, time, dead)
+  predictors <- make.predictorMatrix(data)
+  predictors[, "time"] <- 0
+  imputed <- mice(data, m = m, predictorMatrix = predictors, printFlag = FALSE)
+  lapply(complete(imputed, "all"), function(one) survival::coxph(formula, one))
+}
+
+# Von Hippel and Bartlett's bootstrap of scenario (a): m resamples with 2 imputations each. One
+# iteration is exact, as only x2 is incomplete.
+bootstrap <- function(data, m) {
+  replicate(m, {
+    imputed <- mice(data[sample(nrow(data), replace = TRUE), ], m = 2, maxit = 1, method = "norm",
                     formulas = list(x2 = x2 ~ a * (x1 + y)), printFlag = FALSE)
-    sapply(1:2, function(k) regression(complete(imputed, k))[1])
+    sapply(complete(imputed, "all"), function(one) {
+      one[c("c1", "c2")] <- scale(one[c("x1", "x2")], scale = FALSE)
+      summary(lm(y ~ a * (c1 + c2), one))$coefficients["a", 1]
+    })
   })
-  within <- mean(apply(estimates, 2, var))
-  between <- var(colMeans(estimates)) - within / 2
-  c(mean(estimates), sqrt((1 + 1 / resamples) * between + within / (2 * resamples)))
 }
 
-# Twenty imputations pooled by Rubin's rule, with the covariate means taken as known.
-with_smcfcs <- function(m = 20) {
-  capture.output(imputed <- suppressWarnings(smcfcs(
-    data, "lm", "y ~ a + x1 + x2 + a:x1 + a:x2", ifelse(names(data) == "x2", "norm", ""), m = m
-  )))
-  fits <- sapply(imputed$impDatasets, regression)
-  c(mean(fits[1, ]), sqrt(mean(fits[2, ]^2) + (1 + 1 / m) * var(fits[1, ])))
-}
-
-seconds <- system.time(found <- get(paste0("with_", arguments[1]))())[["elapsed"]]
-cat(sprintf('{"seconds": %f, "estimate": %f, "se": [%f]}\n', seconds, found[1], found[2]))
+invisible(linear(transform(nhanes2, y = chl, a = 1 * (1:25 > 12), chl = NULL), 1))
+data <- read.csv(arguments[3], stringsAsFactors = TRUE, na.strings = "")
+cat(system.time(get(arguments[1])(data, as.integer(arguments[2])))[["elapsed"]], "\n")

@@ -11,7 +11,7 @@ from miate.imputation.density.flexible_factors import Features, FlexibleDesign, 
 from miate.seams.needs import Needs, Relation
 
 #: Kinds of term that are always there. Those of a kind share a typical size.
-KEY, LINES, BY_LEVEL, SHAPES = "key", "lines", "by level", "shapes"
+KEY, LINES, BY_LEVEL, SHAPES, DECLARED = "key", "lines", "by level", "shapes", "declared"
 # With more predictors than this, each difference between levels has to show in the data.
 _MOST_BY_LEVEL = 16
 _FEWEST, _FEWEST_FOR_SPREAD = 10, 30
@@ -64,18 +64,19 @@ class Candidates:
             kinds |= dict.fromkeys([*_crossed(by, few), *_crossed(by, split)], BY_LEVEL)
         kinds |= dict.fromkeys(_crossed(split, group, response), BY_LEVEL)
         curved = [part for part in self._curves if part.column in self._needs.responses]
-        shapes = [*_crossed(curved), *self._of_the_analysis()]
+        declared = list(self._of_the_analysis())
         for timed in (relation for relation in self._needs.main if relation.status):
             # White and Royston's predictors: the status, and in each stratum or level of a split a
             # curve in time for the cumulative hazard.
             both, strata = self._parts_of(timed.columns), self._parts_of(timed.strata)
             bent = [part for part in self._bends if part.column == timed.response]
-            shapes += [*_crossed(both, both), *_crossed(split + strata, bent)]
-            shapes += _crossed(strata, [Part(timed.response)])
-        kinds |= {term: SHAPES for term in shapes if term not in kinds}
+            declared += [*_crossed(both, both), *_crossed(split + strata, bent)]
+            declared += _crossed(strata, [Part(timed.response)])
+        kinds |= dict.fromkeys(_crossed(curved), SHAPES)
+        kinds |= {term: DECLARED for term in declared if kinds.get(term, SHAPES) == SHAPES}
         kinds |= dict.fromkeys(_crossed(split + response), KEY)
         # The estimate leans on this product, and a small arm's few observed rows would swing it.
-        kinds |= dict.fromkeys(_crossed(split, response), SHAPES)
+        kinds |= dict.fromkeys(_crossed(split, response), DECLARED)
         terms = {Term(term): kind for term, kind in kinds.items()}
         if has_spread:
             terms |= {Term(term, True): SHAPES for term in _crossed(split + response)}

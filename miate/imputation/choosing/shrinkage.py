@@ -14,6 +14,7 @@ from scipy import linalg
 from miate.data.table import Table
 from miate.imputation.choosing.candidates import (
     BY_LEVEL,
+    DECLARED,
     KEY,
     LINES,
     SHAPES,
@@ -37,7 +38,7 @@ from miate.seams.needs import Needs
 _MOST_ROWS, _ENOUGH_ROWS = 10_000, 300
 _ROUNDS, _MOST_STEPS, _LONGEST_STEP = 3, 12, 1.5
 #: By kind of term, the least typical size of a coefficient, in residual standard deviations.
-_LEAST_SIZE = {KEY: 1.0, LINES: 0.1, BY_LEVEL: 0.05, SHAPES: 0.1}
+_LEAST_SIZE = {KEY: 1.0, LINES: 0.1, BY_LEVEL: 0.03, SHAPES: 0.06, DECLARED: 0.1}
 _CHOSEN_SIZE = 0.07
 # For the mean, then for the spread. A freer spread would shrink to nothing around repeated rows.
 _LARGEST_SIZE, _ROWS_PER_COLUMN = (5.0, 0.2), (6, 50)

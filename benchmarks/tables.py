@@ -1,8 +1,10 @@
-"""Large and awkward tables for the benchmarks. Each has columns y and a, and then confounders."""
+"""Large and awkward tables for the benchmarks. Most have columns y and a, and then confounders."""
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+
+import miate
 
 
 def with_roles(rng, confounders, signal, incomplete, share):
@@ -30,12 +32,12 @@ def health_records(n, seed=1):
     return with_roles(rng, pd.DataFrame(columns), signal, list(columns)[:15], 0.15)
 
 
-def many_levels(levels, incomplete, n=3000, seed=1):
-    """A factor and a measurement, one of which is a third missing."""
+def many_levels(levels, n=3000, seed=1):
+    """A measurement, and a factor that is a third missing."""
     rng = np.random.default_rng(seed)
     site, x = rng.integers(levels, size=n), rng.normal(size=n)
     columns = pd.DataFrame({"site": [f"site {k}" for k in site], "x": x})
-    return with_roles(rng, columns, x + rng.normal(0, 0.5, levels)[site], [incomplete], 0.3)
+    return with_roles(rng, columns, x + rng.normal(0, 0.5, levels)[site], ["site"], 0.3)
 
 
 def of_four_kinds(scores):
@@ -65,3 +67,44 @@ def cohort(n, covariates=15, incomplete=8):
     for k, (name, column) in enumerate(of_four_kinds(scores).items()):
         data[name] = column.mask((rng.random(n) < 0.12 + 0.06 * data["dead"]) & (k < incomplete))
     return data
+
+
+def long_trial(n=2000, visits=10):
+    """A third leave, and one visit in twenty is missed before that."""
+    rng = np.random.default_rng(0)
+    x, arm, shape = rng.normal(size=n), np.arange(n) % 2, (n, visits)
+    drift = (rng.normal(size=shape) - 0.1 * arm[:, None]).cumsum(axis=1)
+    y = drift + rng.normal(x[:, None], 1, shape)
+    y[np.maximum.accumulate(rng.random(shape) < 0.04, axis=1) | (rng.random(shape) < 0.05)] = np.nan
+    wide = pd.DataFrame(y).assign(id=range(n), x=x, arm=arm)
+    return wide.melt(["id", "x", "arm"], var_name="week", value_name="y")
+
+
+def of_each_family(rng, eta):
+    """Each family, with a column that follows it."""
+    noisy, mean, chance = rng.normal(eta), np.exp(eta), expit(eta)
+    graded = np.digitize(noisy, [-0.8, 0, 0.8])
+    yield miate.Normal(), noisy
+    yield miate.StudentT(), eta + rng.standard_t(5, len(eta))
+    yield miate.LogNormal(), np.exp(noisy / 2)
+    yield miate.Gamma(), rng.gamma(3, mean / 3)
+    yield miate.Beta(), rng.beta(5 * chance, 5 * (1 - chance)).clip(1e-6, 1 - 1e-6)
+    yield miate.TruncatedNormal(0), np.abs(noisy + 2)
+    yield miate.Censored(-1), noisy.clip(-1)
+    yield miate.TwoPart(), rng.gamma(3, mean / 3) * (rng.random(len(eta)) < chance)
+    yield miate.Poisson(), rng.poisson(2 * mean)
+    yield miate.NegativeBinomial(), rng.poisson(rng.gamma(3, 2 * mean / 3))
+    yield miate.Rounded(1, 5), (noisy + 3).round().clip(1, 5)
+    yield miate.Ordinal(), graded
+    yield miate.Nominal(), graded
+    yield miate.Bernoulli(), noisy > 0
+
+
+def not_at_random(n):
+    """For each family, a table whose x2 follows it and is more often missing where it is low."""
+    rng = np.random.default_rng(n)
+    x1 = rng.normal(size=n)
+    for family, x2 in of_each_family(rng, 0.3 * x1):
+        score = (x2 - x2.mean()) / x2.std()
+        data = with_roles(rng, pd.DataFrame({"x1": x1, "x2": 1.0 * x2}), x1 + 2 * score, [], 0)
+        yield family, data.assign(x2=data.x2.where(rng.logistic(0.8 + score) > 0))
