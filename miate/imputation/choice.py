@@ -26,8 +26,8 @@ from miate.support.doubts import Doubt, collecting, warn
 from miate.support.threads import single_threaded_blas
 
 IMPUTATIONS = ("auto", "causal", "flexible")
-# In the causal chain's points for each row. Up to the first, it is the quicker model. Past the
-# second, it takes many times as long, which no lead that it could have would repay.
+# In the causal chain's points for each row. Up to the first, it is as quick as the other.
+# Past the second, it takes many times as long, which no lead would repay.
 _QUICK, _TOO_SLOW = 7, 30
 # The share of a coefficient that imputing matched sets may cost without a warning.
 _MOST_EXCESS = 0.04

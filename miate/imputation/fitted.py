@@ -219,7 +219,7 @@ def with_draws(
 def _target(model: ImputationModel) -> Target:
     mode, expansion = model.integration.mode, model.integration.expansion
     if expansion and model.integration.exact is not None and not model.integration.exact.any():
-        return NormalTarget(expansion, model.prior.precision(mode.raw))
+        return NormalTarget(mode.raw, expansion, model.prior.precision(mode.raw))
     return Target(model.pymc_model, mode.raw, mode.root, expansion)
 
 

@@ -11,7 +11,7 @@ from miate.imputation.families import traits
 
 # Seconds on the machine of docs/speed.md, with the default 100 imputations and four estimators.
 _PER_ROW, _PER_ROW_AND_TERM, _PER_ROW_AND_PAIR_OF_TERMS = 1.8e-4, 2e-5, 1e-7
-_PER_PAIR_OF_PARAMETERS, _PER_GAP_AND_READER, _PER_SUMMED = 3e-5, 3e-4, 4e-6
+_PER_PAIR_OF_PARAMETERS, _PER_GAP_AND_READER, _PER_SUMMED = 3e-6, 1e-4, 4e-6
 _MINUTE = 60
 _FEWEST_TRIED = 3
 # What placing and checking a continuous cell's nodes costs, in values of a discrete cell.

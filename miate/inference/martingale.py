@@ -120,8 +120,7 @@ def decompose(
     flat_variance, flat_draws = np.zeros(terms), np.empty((terms, 0))
     if gamma.any():
         linear = imputations.linearisation
-        covariance, flat = _invert(linear.information, imputations.draws)
-        projection = gamma @ covariance
+        projection, flat = _divided(gamma, linear.information, imputations.draws)
         rows += projection @ linear.scores.T * weights
         noise += projection @ linear.score_noise @ projection.T
         parameter = projection @ gamma.T * parameter_sharing(m, imputations) / n**2
@@ -152,12 +151,13 @@ def parameter_sharing(m: int, imputations: Imputations) -> float:
     return float(uses @ uses)
 
 
-def _invert(information: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse, and the directions with no curvature, which get the posterior's variance."""
+def _divided(
+    gamma: np.ndarray, information: np.ndarray, draws: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Γ I⁻¹, and the directions with no curvature, which get the posterior's variance."""
     with suppress(linalg.LinAlgError):
-        identity = np.eye(len(information))
-        return linalg.cho_solve(linalg.cho_factor(information), identity), identity[:, :0]
+        return linalg.cho_solve(linalg.cho_factor(information), gamma.T).T, information[:, :0]
     curvature, axes = linalg.eigh(information)
     flat = curvature <= 0
     curvature[flat] = 1 / np.var(draws @ axes[:, flat], axis=0)
-    return axes / curvature @ axes.T, axes[:, flat]
+    return gamma @ axes / curvature @ axes.T, axes[:, flat]

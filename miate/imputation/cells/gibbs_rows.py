@@ -16,13 +16,13 @@ Sampler = GibbsSampler | FlexibleSampler
 # Below this many chains, a sweep's time is the interpreter's and not the arithmetic's.
 _CHAINS, _MOST_COPIES = 2000, 8
 # The noise in a curvature falls with its points, and grows with its parameters.
-_POINTS, _POINTS_PER_PARAMETER, _DRAWS = 10_000, 20, (4, 64)
+_POINTS, _POINTS_PER_PARAMETER, _DRAWS = 14_000, 10, (4, 64)
 
 
 def curvature_draws(gibbs: Components) -> int:
     """How many draws of each row give a steady curvature: a power of two."""
     wanted = (_POINTS + _POINTS_PER_PARAMETER * gibbs.joint.size) / max(len(gibbs), 1)
-    return int(np.clip(2 ** np.ceil(np.log2(wanted)), *_DRAWS))
+    return int(np.clip(2 ** np.round(np.log2(wanted)), *_DRAWS))
 
 
 def gibbs_sampler(gibbs: Components, copies: int = 1, shifts: Shifts | None = None) -> Sampler:

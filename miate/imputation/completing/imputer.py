@@ -180,7 +180,7 @@ class Imputer:
         if joint.is_flexible:
             # It is meant to have directions that the prior alone decides. There the likelihood's
             # curvature is noise, which must not cancel the prior's.
-            observed = positive_part(observed, self.mode.root)
+            observed = positive_part(observed, self.mode.root, joint)
         return Linearisation(scores, observed + self.prior.precision(raw), noise)
 
     def _score_draws(self) -> Iterator[tuple[list[Points], int]]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,17 @@ class Information:
     missing: np.ndarray
 
 
+class _Part(NamedTuple):
+    """What some rows add, in the scaled parameters."""
+
+    rows: np.ndarray
+    log_likelihood: np.ndarray | float
+    scores: np.ndarray
+    #: Its blocks on the diagonal, since no two pieces share a parameter.
+    complete: list[tuple[slice, np.ndarray]]
+    missing: np.ndarray | None
+
+
 def information(
     joint: Joint,
     densities: Iterable[Density],
@@ -42,25 +53,25 @@ def information(
     total = Information(0.0, np.zeros(joint.size), *np.zeros((2, joint.size, joint.size)))
     theta = joint.scaled(raw)
 
-    def of(density: Density) -> tuple[Any, ...]:
-        rows = density.points.segments.labels
+    def of(density: Density) -> _Part:
         if share is None:
-            return rows, *_louis(density, *density.by_row(raw), theta, np.float64)
+            return _louis(density, *density.by_row(raw), theta, np.float64)
         # Single precision is twice as quick, and its error is far below that of the draws.
-        weights = np.full(len(density.points), share)
-        return rows, *_louis(density, np.zeros(len(rows)), weights, theta, np.float32)
+        return _louis(density, 0.0, np.full(len(density.points), share), theta, np.float32)
 
-    for rows, scores, found in map_in_order(of, densities, joint.threads):
-        total.log_likelihood += found.log_likelihood
-        total.gradient += found.gradient
-        total.complete += found.complete
-        total.missing += found.missing
+    for part in map_in_order(of, densities, joint.threads):
+        counts, scores = joint.weights(part.rows), part.scores * joint.unit
+        total.log_likelihood += np.sum(counts * part.log_likelihood)
+        total.gradient += counts @ scores
+        for own, complete in part.complete:
+            total.complete[own, own] += complete
+        if part.missing is not None:
+            total.missing += part.missing
         if row_scores is not None:
-            row_scores[rows] = scores * joint.unit
-    units = np.outer(joint.unit, joint.unit)
-    total.gradient *= joint.unit
-    total.complete = (total.complete + total.complete.T) * units
-    total.missing *= units
+            row_scores[part.rows] = scores
+    for matrix in (total.complete, total.missing):
+        matrix *= joint.unit
+        matrix *= joint.unit[:, None]
     return total
 
 
@@ -106,22 +117,21 @@ def _places(block: Block, first: int) -> tuple[slice, slice]:
 
 
 def _louis(
-    density: Density, by_row_logp: np.ndarray, weights: np.ndarray, theta: np.ndarray, dtype: type
-) -> tuple[np.ndarray, Information]:
-    """Mean scores by row, and Louis's terms in `theta`. Their `complete` lacks its own transpose.
-
-    A point's score is `channels[channel_of] * by_row`: a few numbers that vary between the points
-    of a row, times columns that do not.
+    density: Density, log_likelihood: Any, weights: np.ndarray, theta: np.ndarray, dtype: type
+) -> _Part:
+    """A point's score is `channels[channel_of] * by_row`: a few numbers that vary between the
+    points of a row, times columns that do not.
     """
     points, size = density.points, len(theta)
     segments = points.segments
     weights = np.where(weights > _NEGLIGIBLE, weights, 0.0)
     counted = weights * density.joint.weights(points.rows)
     channel_of, by_row = np.zeros(size, dtype=int), np.ones((len(segments.labels), size))
-    half, entries, shared_places, count = np.zeros((size, size)), [], [], 1
+    complete, entries, shared_places, count = [], [], [], 1
     for piece in density.pieces:
         factor, run, weight = piece.factor, piece.run(theta), counted[piece.where]
         blocks, live = factor.blocks(piece, run), weights[piece.where] > 0
+        half = np.zeros((factor.run, factor.run))
         has_many_levels = type(factor.family) is Nominal and factor.predictors > _FEW_LEVELS
         derivatives = [
             np.where(live, _finite(derivative), 0.0)
@@ -141,23 +151,20 @@ def _louis(
                 scores = derivative * block.varying
                 entries.append((channel_of[other.start], piece.where, scores))
                 if block.exponential:
-                    half[other, other] -= np.diag(scores @ weight) / 2
+                    half[block.place, block.place] -= np.diag(scores @ weight) / 2
         if has_many_levels:
             x = np.vstack([blocks[0].fixed[piece.rows].T, blocks[0].varying])
-            own = slice(piece.first, piece.first + factor.run)
-            half[own, own] += (
-                multinomial.curvature(tuple(factor.predictors_at(piece, run)), x, weight) / 2
-            )
+            half += multinomial.curvature(tuple(factor.predictors_at(piece, run)), x, weight) / 2
         else:
             curvatures = [-weight * second for second in derivatives[len(blocks) :]]
             _add_curvature(half, piece, blocks, curvatures)
+        complete.append((slice(piece.first, piece.first + factor.run), half + half.T))
 
     channels = np.zeros((count, len(points)))
     for first, where, values in entries:
         for channel, value in zip(channels[first:], values, strict=False):
             channel[where] += value
-    sizes, counts = np.bincount(segments.of), density.joint.weights(segments.labels)
-    means, missing = channels, np.zeros((1, 1))
+    sizes, means, missing = np.bincount(segments.of), channels, None
     if len(points) > len(sizes):
         means = np.add.reduceat(channels * weights, segments.starts, axis=1)
         if (sizes == 1).any():
@@ -169,7 +176,7 @@ def _louis(
             rooted[place] *= by_row[:, place].T.astype(dtype).repeat(sizes, axis=1)
         missing = rooted @ rooted.T
     by_row *= means.T[:, channel_of]
-    return by_row, Information(counts @ by_row_logp, counts @ by_row, half, missing)
+    return _Part(segments.labels, log_likelihood, by_row, complete, missing)
 
 
 def _add_curvature(
@@ -186,7 +193,7 @@ def _add_curvature(
 
     pairs = combinations_with_replacement(range(len(blocks)), 2)
     for (a, b), curvature in zip(pairs, curvatures, strict=True):
-        (shared_a, other_a), (shared_b, other_b) = (_places(blocks[k], piece.first) for k in (a, b))
+        (shared_a, other_a), (shared_b, other_b) = (_places(blocks[k], 0) for k in (a, b))
         curvature = curvature / 2 if a == b else curvature
         weighted = blocks[a].varying * curvature
         half[other_a, other_b] += weighted @ blocks[b].varying.T

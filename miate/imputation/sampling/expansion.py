@@ -6,6 +6,7 @@ Gibbs row needs no expansion there, and enters exactly.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 
@@ -25,51 +26,47 @@ from miate.imputation.density.factors import Factor
 from miate.imputation.density.joint import Density, Joint
 from miate.imputation.density.scores import Information, gradient, information
 
-#: The name of an expansion's root in the graph.
-ROOT = "expansion_root"
+#: The name, in the graph, of an expansion's axes and of its curvature along them.
+SPECTRUM = "expansion_spectrum"
 _DRAWS, _MOST_ROUNDS, _ROWS_AT_ONCE = 64, 8, 10_000
 _FLAT = 1e-9
 
 
 @dataclass(frozen=True)
 class Expansion:
-    centre: np.ndarray
+    """The gradient and the observed information of some rows, at the mode."""
+
     gradient: np.ndarray
-    #: The observed information, with no direction that curves upwards.
     information: np.ndarray
 
-    def slope_at(self, raw: np.ndarray) -> np.ndarray:
-        return self.gradient - self.information @ (raw - self.centre)
+    @classmethod
+    def of(cls, found: Information) -> "Expansion":
+        return cls(found.gradient, found.complete - found.missing)
+
+    def __add__(self, other: "Expansion") -> "Expansion":
+        return Expansion(self.gradient + other.gradient, self.information + other.information)
 
 
-def added(one: Expansion, other: Expansion) -> Expansion:
-    """Their sum, up to a constant."""
-    slope = one.gradient + other.slope_at(one.centre)
-    return Expansion(one.centre, slope, one.information + other.information)
-
-
-def expand_gibbs(source: GibbsDraws, raw: np.ndarray, unit: np.ndarray) -> Expansion:
+def expand_gibbs(source: GibbsDraws, raw: np.ndarray) -> Expansion:
     joint, count = source.sampler.components.joint, curvature_draws(source.sampler.components)
     masks, rounds = _uncertain_rows(joint), min(_DRAWS // count, _MOST_ROUNDS)
     found = drawn_information(joint, source.take(raw, count), raw, count, masks)
     # Noise in the gradient moves the posterior by a share of its width, however many the rows.
     more = chain.from_iterable(source.take(raw, count) for _ in range(rounds - 1))
     found.gradient = (found.gradient + drawn_gradient(joint, more, raw, masks) / count) / rounds
-    return _expansion(found, raw, unit)
+    return Expansion.of(found)
 
 
-def expand_continuous(
-    components: Components, raw: np.ndarray, unit: np.ndarray, curved: bool
-) -> Expansion:
+def expand_continuous(components: Components, raw: np.ndarray, curved: bool) -> Expansion:
     """For whole rows whose continuous cells no quadrature can take."""
     rng = np.random.default_rng(0)  # The graph must not depend on the user's seed.
     sampler = MetropolisSampler(components, raw, [raw], curved, rng)
     draws = [sampler.draw(raw, rng) for _ in range(_DRAWS)]
-    return _expansion(drawn_information(components.joint, draws, raw, _DRAWS), raw, unit)
+    return Expansion.of(drawn_information(components.joint, draws, raw, _DRAWS))
 
 
 def expand_summed(
-    summed: Components, gibbs: Components, raw: np.ndarray, unit: np.ndarray, curved: bool
+    summed: Components, gibbs: Components, raw: np.ndarray, curved: bool
 ) -> Expansion:
     """For the rows of `summed`, and for what `expand_gibbs` leaves of those of `gibbs`."""
     joint, has_nodes = summed.joint, summed.any_in_row(summed.dimension > 0)
@@ -79,18 +76,18 @@ def expand_summed(
     found.gradient = gradient(joint, fine_cover(rough.components, curved).densities(), raw)
     others = rough_cover(summed.take(~has_nodes)).densities()
     plain = information(joint, chain(others, exact_in_gibbs_rows(gibbs)), raw)
-    found.gradient += plain.gradient
-    found.complete += plain.complete - plain.missing
-    return _expansion(found, raw, unit)
+    return Expansion.of(found) + Expansion.of(plain)
 
 
-def _expansion(found: Information, raw: np.ndarray, unit: np.ndarray) -> Expansion:
-    # A direction that curves upwards here would do so without end.
-    return Expansion(raw, found.gradient, positive_part(found.complete - found.missing, unit))
+def positive_part(information: np.ndarray, unit: np.ndarray, joint: Joint) -> np.ndarray:
+    """Less its negative part, judged in the units of `unit`, a root of the covariance.
 
-
-def positive_part(information: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Less its negative part, judged in the units of `unit`, a root of the covariance."""
+    Finding that part is slow, so it stays if it takes under half of a flexible model's shrinkage.
+    """
+    shrinkage = np.concatenate([factor.prior_sd for factor in joint.factors]) ** -2.0
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(information + np.diag(shrinkage / 2 * joint.is_flexible))
+        return information
     moved = information @ unit
     curvature, axes = np.linalg.eigh(unit.T @ moved)
     negative = curvature < -_FLAT

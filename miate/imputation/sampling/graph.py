@@ -23,7 +23,7 @@ from miate.imputation.density.priors import named_prior_logp
 from miate.imputation.families import Normal
 from miate.imputation.families.base import Tensor
 from miate.imputation.families.special import HALF_LOG_TAU
-from miate.imputation.sampling.expansion import ROOT, Expansion, certain_density
+from miate.imputation.sampling.expansion import SPECTRUM, Expansion, certain_density
 from miate.imputation.sampling.free_variables import LATENT, LATENT_DIMENSION, free_variable
 from miate.imputation.sampling.integration import Integration
 
@@ -97,7 +97,8 @@ class _Builder:
             raws = [self._parameters(factor) for factor in self.joint.factors]
             raw = pt.concatenate(raws)
             self._theta = self._data(self.joint.origin) + self._data(self.joint.unit) * raw
-            total = pt.dot(self._data(integration.correction), raw - self._data(self._mode))
+            away = raw - self._data(self._mode)
+            total = pt.dot(self._data(integration.correction), away)
             exact, gibbs = integration.exact, integration.mode.gibbs
             exact = np.ones(len(self.joint.table), dtype=bool) if exact is None else exact
             complete = exact.copy()
@@ -110,7 +111,7 @@ class _Builder:
                 points = cover.points()
                 total += self._likelihood(_Block(points, {}, self._data(points.log_weight)))
             if integration.expansion is not None:
-                total += self._expanded(integration.expansion, raw)
+                total += self._expanded(integration.expansion, away)
             if len(integration.latent):
                 total += self._likelihood(self._sampled_block(integration.latent))
             pm.Potential("likelihood", total)
@@ -133,11 +134,10 @@ class _Builder:
             pm.Deterministic(label, value, dims=dims or None)
         return raw
 
-    def _expanded(self, expansion: Expansion, raw: Tensor) -> Tensor:
-        away = raw - self._data(expansion.centre)
-        curvature, axes = np.linalg.eigh(expansion.information)
-        root = pytensor.shared(axes * np.sqrt(curvature.clip(0)), ROOT, borrow=True)
-        squares = pt.sqr(pt.dot(away, root)).sum()
+    def _expanded(self, expansion: Expansion, away: Tensor) -> Tensor:
+        spectrum = np.linalg.eigh(expansion.information)
+        curvature, axes = (pytensor.shared(part, SPECTRUM, borrow=True) for part in spectrum)
+        squares = (curvature * pt.sqr(pt.dot(away, axes))).sum()
         return pt.dot(self._data(expansion.gradient), away) - 0.5 * squares
 
     def _exact_terms(self, density: Density) -> Iterator[Tensor]:

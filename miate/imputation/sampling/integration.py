@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import special
@@ -14,7 +15,12 @@ from miate.imputation.cells.gauss_rules import tailored
 from miate.imputation.cells.quadrature import MOST_INTEGRATED, Cover
 from miate.imputation.density.joint import Joint
 from miate.imputation.density.scores import gradient
-from miate.imputation.sampling.expansion import Expansion, added, expand_continuous, expand_summed
+from miate.imputation.sampling.expansion import (
+    Expansion,
+    expand_continuous,
+    expand_summed,
+    positive_part,
+)
 from miate.imputation.sampling.mode import Mode
 
 _HERMITE_SIZES = (3, 5, 9)
@@ -46,16 +52,10 @@ class Integration:
     correction: np.ndarray
     #: The fewest nodes that a continuous cell has, or 0 if all are latent.
     nodes: int = 0
-    #: The likelihood of the rows that are in neither, but for the Gibbs rows' own.
-    expansions: tuple[Expansion, ...] = ()
+    #: The likelihood of the rows that are in neither.
+    expansion: Expansion | None = None
     #: Which rows of the table are not expanded for their sheer number. None is all.
     exact: np.ndarray | None = None
-
-    @cached_property
-    def expansion(self) -> Expansion | None:
-        """The likelihood of all the expanded rows."""
-        parts = [*filter(None, [self.mode.expansion, *self.expansions])]
-        return reduce(added, parts) if parts else None
 
     @property
     def expanded_rows(self) -> int:
@@ -145,14 +145,14 @@ def integrate(
         correction = exact - gradient(joint, cover.take(integrated).densities(), mode.raw)
         integration = Integration(mode, cover, mode.summed.take(unresolved), correction, fewest)
         if integration.error(probes) <= _TOLERANCE:
-            if not exact_rows.all():
-                rest = mode.summed.take(~kept & ~unresolved)
-                gibbs = mode.gibbs.take(~exact_rows[mode.gibbs.row])
-                expansion = expand_summed(rest, gibbs, mode.raw, mode.root, mode.curved)
-                integration = replace(integration, expansions=(expansion,), exact=exact_rows)
-            return _expanded(integration)
+            if exact_rows.all():
+                return _expanded(integration)
+            rest = mode.summed.take(~kept & ~unresolved)
+            gibbs = mode.gibbs.take(~exact_rows[mode.gibbs.row])
+            expansion = expand_summed(rest, gibbs, mode.raw, mode.curved)
+            return _expanded(replace(integration, exact=exact_rows), [expansion])
     # NUTS cannot follow a cell across a jump in its density.
-    return _expanded(all_latent(mode)) if _has_jump(joint) else all_latent(mode)
+    return all_latent(mode, may_sample=not _has_jump(joint))
 
 
 def _has_jump(joint: Joint) -> bool:
@@ -177,24 +177,31 @@ def _exact_rows(summed: Components) -> np.ndarray:
     return np.random.default_rng(0).permutation(n) < most
 
 
-def all_latent(mode: Mode) -> Integration:
+def all_latent(mode: Mode, may_sample: bool = True) -> Integration:
     """The plain path: discrete cells are summed out, and NUTS samples every continuous one."""
     summed = mode.summed
     continuous = summed.any_in_row(summed.dimension > 0)
     cover = quadrature.rough_cover(summed.take(~continuous))
     integration = Integration(mode, cover, summed.take(continuous), np.zeros(summed.joint.size))
     # A weight would temper a latent cell's own density, and not only its row's likelihood.
-    return integration if summed.joint.table.weights is None else _expanded(integration)
+    return _expanded(integration, keeps_latent=may_sample and summed.joint.table.weights is None)
 
 
-def _expanded(integration: Integration) -> Integration:
-    """With an expansion in place of its latent cells."""
-    mode, rows = integration.mode, integration.latent
-    if not len(rows):
+def _expanded(
+    integration: Integration, others: Sequence[Expansion] = (), keeps_latent: bool = False
+) -> Integration:
+    """With one expansion for the Gibbs rows, any `others`, and the rows of its latent cells."""
+    mode, latent = integration.mode, integration.latent
+    parts = [*filter(None, [mode.expansion]), *others]
+    if len(latent) and not keeps_latent:
+        parts.append(expand_continuous(latent, mode.raw, mode.curved))
+        integration = replace(integration, latent=latent.take(slice(0)))
+    if not parts:
         return integration
-    expansion = expand_continuous(rows, mode.raw, mode.root, mode.curved)
-    expansions = (*integration.expansions, expansion)
-    return replace(integration, latent=rows.take(slice(0)), expansions=expansions)
+    total = reduce(add, parts)
+    # A direction that curves upwards here would do so without end.
+    total = replace(total, information=positive_part(total.information, mode.root, latent.joint))
+    return replace(integration, expansion=total)
 
 
 def is_accurate(integration: Integration, raw: np.ndarray) -> bool:

@@ -96,7 +96,7 @@ def find_mode(joint: Joint, prior: Prior) -> Mode:
 
     summed = quadrature.match_moments(quadrature.follow_curvature(summed, raw), raw, curved)
     mode = Mode(raw, root, summed, source.sampler.components, curved)
-    return _with_expansion(mode, expand_gibbs(source, raw, root), prior) if len(gibbs) else mode
+    return _with_expansion(mode, expand_gibbs(source, raw), prior) if len(gibbs) else mode
 
 
 def _with_expansion(mode: Mode, expansion: Expansion, prior: Prior) -> Mode:
@@ -109,7 +109,8 @@ def _with_expansion(mode: Mode, expansion: Expansion, prior: Prior) -> Mode:
     root = covariance_root(complete, found.missing)
     step = root @ ((found.gradient + expansion.gradient + prior.gradient(raw)) @ root)
     step *= min(1.0, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
-    return replace(mode, raw=raw + step, root=root, expansion=expansion)
+    moved = replace(expansion, gradient=expansion.gradient - expansion.information @ step)
+    return replace(mode, raw=raw + step, root=root, expansion=moved)
 
 
 class _Densities:

@@ -128,11 +128,11 @@ class _Pacer:
             running = sum(len(chain) <= self._limit for chain in ahead)
             return self._stopped or (len(own) <= self._limit and running < self._cores)
 
-        def keep(raw: np.ndarray) -> None:
+        def keep(position: np.ndarray) -> None:
             with self._changed:
                 if not own:
                     self._chains.append(own)
-                own.append(raw)
+                own.append(position)
                 if len(own) > self._limit:
                     self._changed.notify_all()
                 self._changed.wait_for(may_go_on)
@@ -142,8 +142,8 @@ class _Pacer:
         def record(position: np.ndarray) -> dict[str, np.ndarray]:
             try:
                 if not self._stopped:
-                    keep(raw := self._target.parameters(position))
-                    return {"raw": np.append(raw, position[len(raw) : self.width])}
+                    keep(position[: self._target.size].copy())
+                    return {"raw": position[: self.width].copy()}
             except BaseException as error:
                 self.stop(error)
             return {"raw": np.zeros(self.width)}
@@ -169,7 +169,7 @@ class _Pacer:
             raise self._error
         # The threads arrive in any order, which would show in the last digits of a sum.
         ordered = sorted(self._chains, key=lambda chain: chain[0][0])
-        return np.array([chain[tune : self._limit] for chain in ordered])
+        return self._target.parameters(np.array([chain[tune : self._limit] for chain in ordered]))
 
     def _poll(self, sampler: Any) -> None:
         try:
@@ -240,8 +240,8 @@ def run_nutpie(
         for theirs, ours in _STATISTICS.items()
     }
     recorded = np.array([_rows(chain.column("raw"), kept) for chain in draws])
-    raw, latent = np.split(recorded, [target.size], axis=-1)
-    return Draws(raw, statistics, "nutpie", latent if latent.size else None)
+    whitened, latent = np.split(recorded, [target.size], axis=-1)
+    return Draws(target.parameters(whitened), statistics, "nutpie", latent if latent.size else None)
 
 
 def _rows(column: Any, kept: slice) -> np.ndarray:

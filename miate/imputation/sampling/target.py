@@ -16,7 +16,7 @@ from miate.imputation.backend.executable import Executable
 from miate.imputation.backend.fallback import Fallback
 from miate.imputation.backend.program import Program
 from miate.imputation.families.base import Tensor
-from miate.imputation.sampling.expansion import ROOT, Expansion
+from miate.imputation.sampling.expansion import SPECTRUM, Expansion
 from miate.imputation.sampling.free_variables import LATENT
 from miate.imputation.sampling.mode import inverse_root
 from miate.support.guest import ONE_AT_A_TIME
@@ -29,7 +29,7 @@ class Target:
     """The density of a position: whitened parameters, then the latent cells if there are any.
 
     The parameters are `centre + root @ position[:size]`, which amounts to a dense mass matrix.
-    Given the model's `expansion`, the axes are turned to its own, so that it needs no matrix.
+    Given the model's `expansion` at `centre`, the axes are turned to its own: it needs no matrix.
     """
 
     def __init__(
@@ -40,13 +40,10 @@ class Target:
         expansion: Expansion | None = None,
     ) -> None:
         self.centre, self.root, self.size = centre, root, len(centre)
-        # Its squares as a polynomial in each coordinate of the position.
-        self._squares = np.zeros((3, self.size))
+        self._curvature = np.zeros(self.size)
         if expansion is not None:
-            away, information = centre - expansion.centre, expansion.information
-            self._squares[2], axes = np.linalg.eigh(root.T @ information @ root)
-            self.root, pull = root @ axes, information @ away
-            self._squares[0, 0], self._squares[1] = away @ pull, 2 * pull @ self.root
+            self._curvature, axes = np.linalg.eigh(root.T @ expansion.information @ root)
+            self.root = root @ axes
         continuous = model.value_vars
         sizes = tuple(value.type.shape[0] for value in continuous)
         self.dimension = sum(sizes)
@@ -64,7 +61,7 @@ class Target:
         except MemoryError:
             raise
         except Exception as error:
-            position, outputs = _whitened(logp, continuous, centre, self.root, 0 * self._squares)
+            position, outputs = _whitened(logp, continuous, centre, self.root, 0 * self._curvature)
             self._executable, self._function = None, Fallback([position], outputs, [origin], error)
 
     def _compile(
@@ -73,16 +70,16 @@ class Target:
         data = [v for v in graph_inputs([logp]) if isinstance(v, SharedVariable)]
         signature = sizes, Program(continuous, [logp], data).signature
         if (program := _PROGRAMS.pop(signature, None)) is None:
-            given = pt.dvector(), pt.dmatrix(), pt.dmatrix()
+            given = pt.dvector(), pt.dmatrix(), pt.dvector()
             position, outputs = _whitened(logp, continuous, *given)
             program = Program([position], outputs, [*given, *data])
         _PROGRAMS[signature] = program
         if len(_PROGRAMS) > _MOST_CACHED:
             del _PROGRAMS[next(iter(_PROGRAMS))]
-        values = [self.centre, self.root, self._squares] + [
-            np.zeros((self.size, 1)) if is_turned and v.name == ROOT else v.get_value(borrow=True)
-            for v in data
-        ]
+        values = [self.centre, self.root, self._curvature]
+        for shared in data:
+            value = shared.get_value(borrow=True)
+            values.append(0 * value[..., :1] if is_turned and shared.name == SPECTRUM else value)
         return Executable(program, values, [np.zeros(self.dimension)])
 
     def for_thread(self) -> "Target":
@@ -99,7 +96,7 @@ class Target:
         return -np.inf, np.zeros(self.dimension)
 
     def parameters(self, position: np.ndarray) -> np.ndarray:
-        return self.centre + self.root @ position[: self.size]
+        return self.centre + position[..., : self.size] @ self.root.T
 
     def start(self, rng: np.random.Generator) -> np.ndarray:
         """A draw from the normal approximation, pulled in until the density there is sound."""
@@ -120,10 +117,10 @@ class NormalTarget(Target):
 
     has_latent_cells = False
 
-    def __init__(self, expansion: Expansion, precision: np.ndarray) -> None:
+    def __init__(self, mode: np.ndarray, expansion: Expansion, precision: np.ndarray) -> None:
         self.root = inverse_root(expansion.information + precision)
         self.size = self.dimension = len(precision)
-        self.centre = self.root @ (expansion.slope_at(np.zeros(self.size)) @ self.root)
+        self.centre = mode + self.root @ ((expansion.gradient - precision @ mode) @ self.root)
 
     def for_thread(self) -> "Target":
         return self
@@ -133,7 +130,7 @@ class NormalTarget(Target):
 
 
 def _whitened(
-    logp: Tensor, continuous: Sequence[Tensor], centre: Tensor, root: Tensor, squares: Tensor
+    logp: Tensor, continuous: Sequence[Tensor], centre: Tensor, root: Tensor, curvature: Tensor
 ) -> tuple[Tensor, list[Tensor]]:
     """A position, and of that: `logp`, its gradient, and a sum that is finite if both are.
 
@@ -148,6 +145,6 @@ def _whitened(
         for value, start, end in zip(continuous, [0, *ends[:-1]], ends, strict=True)
     }
     logp = graph_replace(logp, {value: part.astype(value.dtype) for value, part in parts.items()})
-    logp -= 0.5 * (squares[0] + (squares[1] + squares[2] * position[:size]) * position[:size]).sum()
+    logp -= 0.5 * (curvature * pt.sqr(position[:size])).sum()
     gradient = pt.grad(logp, position)
     return position, [logp, gradient, logp + gradient.sum()]

@@ -1,5 +1,7 @@
 """A fit says when NUTS ran on a quadratic in the place of some rows' likelihood."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from tables import MIXED_ROLES, QUIET, ROLES, mixed
@@ -7,7 +9,7 @@ from tables import MIXED_ROLES, QUIET, ROLES, mixed
 import miate
 from miate.imputation import fitted
 from miate.imputation.sampling import integration
-from miate.imputation.sampling.expansion import Expansion, added, positive_part
+from miate.imputation.sampling.expansion import positive_part
 from miate.imputation.sampling.target import NormalTarget, Target
 from miate.support.wrapper import unwrap
 
@@ -30,20 +32,6 @@ def test_the_fit_and_the_methods_count_the_expanded_rows(imputation, tmp_path):
         )
 
 
-def test_two_expansions_about_different_centres_add_up():
-    rng = np.random.default_rng(1)
-    one, other = (
-        Expansion(*rng.normal(size=(2, 4)), root @ root.T) for root in rng.normal(size=(2, 4, 4))
-    )
-    points = rng.normal(size=(20, 4))
-
-    def heights(expansion):
-        away = points - expansion.centre
-        return away @ expansion.gradient - 0.5 * (away @ expansion.information * away).sum(axis=1)
-
-    assert np.ptp(heights(added(one, other)) - heights(one) - heights(other)) < 1e-10
-
-
 @pytest.mark.filterwarnings("ignore::miate.MiateWarning")
 def test_turning_the_axes_leaves_the_density_as_it_is():
     data = miate.datasets.simulate("a", 200, 1)
@@ -62,7 +50,8 @@ def test_only_the_directions_that_curve_upwards_are_flattened():
     rng = np.random.default_rng(2)
     unit, curvature = rng.normal(size=(5, 5)), np.array([3.0, -2, 0, 1e-3, -1e-3])
     axes = np.linalg.inv(unit).T @ np.linalg.qr(rng.normal(size=(5, 5)))[0]
-    found = positive_part(axes * curvature @ axes.T, unit)
+    joint = SimpleNamespace(factors=[SimpleNamespace(prior_sd=np.ones(5))], is_flexible=False)
+    found = positive_part(axes * curvature @ axes.T, unit, joint)
     assert found == pytest.approx(axes * curvature.clip(0) @ axes.T)
 
 

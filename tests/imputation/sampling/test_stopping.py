@@ -60,13 +60,14 @@ class Bell:
         return self.visit("density") or (-0.5 * position @ position, -position)
 
     def parameters(self, position):
-        self.visit("record")
         return position.copy()
 
 
 def run(target, cores, enough=lambda raw: False):
     settings = Settings(30, (50, 100), 2, cores, 0.8, 10)
-    return run_nutpie(target, settings, enough, np.random.default_rng(1), Progress(False))
+    progress = Progress(False)
+    progress.advance = lambda: target.visit("record")
+    return run_nutpie(target, settings, enough, np.random.default_rng(1), progress)
 
 
 @pytest.mark.parametrize("cores", [1, 2])
