@@ -7,6 +7,7 @@ import numpy as np
 from miate.analyses.analysis import Analysis
 from miate.analyses.effects import events
 from miate.analyses.effects.arm_sample import ArmMean, ArmSample, Designs
+from miate.analyses.effects.long_tail import long_tail
 from miate.analyses.effects.method import Formulas, Method
 from miate.analyses.scoring import Scoring
 from miate.data.follow_up import censored_time_hint
@@ -114,6 +115,7 @@ class Outcome:
         for text in censored_time_hint(self.table, self.roles.outcome):
             yield Doubt("censored_time", text, Gravity.VALUES, (self.roles.outcome,))
         if self.roles.event is None:
+            yield from long_tail(self.table[self.roles.outcome])
             yield from events.guessed_event(self.scoring)
         yield from events.few_events(self.scoring, samples)
 
