@@ -13,7 +13,7 @@ from miate.imputation.families import traits
 _PER_ROW, _PER_ROW_AND_TERM, _PER_ROW_AND_PAIR_OF_TERMS = 1.8e-4, 2e-5, 1e-7
 _PER_PAIR_OF_PARAMETERS, _PER_GAP_AND_READER, _PER_SUMMED = 3e-6, 1e-4, 4e-6
 _MINUTE = 60
-_FEWEST_TRIED = 3
+_FEWEST_TRIED, _MOST_BESIDE = 3, 10
 # What placing and checking a continuous cell's nodes costs, in values of a discrete cell.
 _NODES = 10
 
@@ -32,9 +32,15 @@ def points_per_row(table: Table, chain: Sequence[Conditional]) -> float:
 def _summing_work(joint: Joint) -> dict[str, float]:
     """By column of a causal chain: the values to try in all, times the terms to find for each."""
     terms = sum(f.predictors * (1 + f.width - f.fixed_width) for f in joint.factors)
-    return {
-        name: float(missing.needed.sum() * max(missing.support.options, _FEWEST_TRIED) * terms)
+    tried = {
+        name: np.where(missing.needed, max(missing.support.options, _FEWEST_TRIED), 1.0)
         for name, missing in joint.missing.items()
+    }
+    # A value is tried again beside each combination of its row's others, until the row is drawn.
+    in_row = np.exp(np.log([*tried.values()]).sum(axis=0).clip(max=50))
+    return {
+        name: float((own * (in_row / own).clip(max=_MOST_BESIDE))[own > 1].sum() * terms)
+        for name, own in tried.items()
     }
 
 

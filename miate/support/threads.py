@@ -112,10 +112,16 @@ def map_in_order(
     if threads == 1:
         yield from map(function, items)
         return
+
+    @guest
+    def work(item: Item) -> Output:
+        with single_threaded_blas():  # Some libraries keep a limit for each thread.
+            return function(item)
+
     with keeping_warning_filters(), ThreadPoolExecutor(threads) as pool:
         pending: deque[Future[Output]] = deque()
         for item in items:
-            pending.append(pool.submit(copy_context().run, guest(function), item))
+            pending.append(pool.submit(copy_context().run, work, item))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:
