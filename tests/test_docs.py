@@ -11,16 +11,15 @@ import pytest
 import miate
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_evidence_tables_are_those_of_the_summaries(tmp_path):
     shutil.copytree(ROOT / "evidence", tmp_path / "evidence", ignore=lambda *_: ["repeats"])
     expected = (ROOT / "docs" / "evidence.md").read_text("utf-8")
     (page := tmp_path / "docs" / "evidence.md").parent.mkdir()
-    page.write_text(re.sub(r"(?<=-->\n)\n(\|.*\n)+", "", expected), "utf-8")
+    page.write_text(re.sub(r"(?s)(?<=-->\n)\n(?:(?!<!--).)+(?=<!--end)", "", expected), "utf-8")
     assert page.read_text("utf-8") != expected
-    subprocess.run([sys.executable, tmp_path / "evidence" / "tables.py"], check=True)
+    subprocess.run([sys.executable, tmp_path / "evidence" / "page.py"], check=True)
     assert page.read_text("utf-8") == expected
 
 
