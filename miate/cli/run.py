@@ -37,6 +37,7 @@ _ANALYSIS = ("estimand", "scale", "trim", "outcome_model", "m")
 _DESIGN = ("weights", "strata", "cluster", "subset", "frequency")
 _TRIAL = ("visit", "person", "dropout", "stopped", "covariance", "variance")
 _SAMPLER = ("draws", "tune", "chains", "cores", "target_accept")
+_M = 100
 
 
 def estimate(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
@@ -57,9 +58,7 @@ def estimate(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
         joint_model, own = declared(flags["model"], data)
         arguments = {"estimators": DEFAULT_ESTIMATORS} | own | arguments
 
-    # Whatever can be refused is refused before sampling.
-    require_level(flags["level"])
-    require_count("m", m := arguments.pop("m", 100))
+    m = arguments.pop("m", _M)
     if "model" in flags:
         plan = ask(model := unwrap(joint_model), **arguments)
     else:
@@ -75,7 +74,6 @@ def regress(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
         raise MiateError("Put each formula in quotes, and name each of several: 'crude: y ~ a'.")
     arguments = _given(flags, ("link", "event", "by"))
     arguments |= _design_and_imputation(flags, set(map(str, data.columns)))
-    require_count("m", m := flags.get("m", 100))
     model, plan = prepare_regression(
         data,
         named[0][1] if named[0][0] is None else {str(name): text for name, text in named},
@@ -83,15 +81,19 @@ def regress(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
         na_values=na_values,
         **arguments,
     )
-    return _fit_and_pool(model, plan, m, flags)
+    return _fit_and_pool(model, plan, flags.get("m", _M), flags)
 
 
 def _named(text: str) -> tuple[str | None, str]:
-    found = re.fullmatch(r"\s*([^~:=`()]+?)\s*[:=]\s*([^:=].*~.*)", text, re.DOTALL)
+    """The = of a comparison, as in "sbp >= 140 ~ age", ends no name."""
+    found = re.fullmatch(r"\s*([^~:=`()]+?)\s*(?::|(?<![<>!])=)\s*([^:=].*~.*)", text, re.DOTALL)
     return (found[1], found[2]) if found else (None, text)
 
 
 def _fit_and_pool(model: DeclaredModel, plan: Plan, m: int, flags: Flags) -> Result:
+    # Whatever can be refused is refused before sampling.
+    require_level(flags["level"])
+    require_count("m", m)
     if "export" in flags:
         check_export(flags["export"], model.table, m)
 

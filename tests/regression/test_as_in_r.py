@@ -83,6 +83,24 @@ def test_a_list_of_columns_predicts_every_combination():
     pd.testing.assert_frame_equal(*(result.predict(at).summary() for at in (listed, spelled)))
 
 
+@pytest.mark.parametrize("name", ["", "fit: ", "fit = "])
+@pytest.mark.parametrize("response", ["karno >= age", "karno<=60", "status != 0"])
+def test_the_command_takes_no_comparison_for_a_models_name(name, response, tmp_path):
+    VETERANS.to_csv(path := tmp_path / "veterans.csv", index=False)
+    formula = f"{response} ~ trt"
+    arguments = ["regress", str(path), name + formula, "--format", "csv", "-m", "5"]
+    row = CliRunner().invoke(main, arguments).stdout.splitlines()[1].split(",")
+    assert row[0] == ("fit" if name else "model")
+    assert float(row[2]) == pytest.approx(regress(formula).summary().estimate[0])
+
+
+def test_the_command_refuses_a_bad_level_before_it_samples(tmp_path):
+    VETERANS.to_csv(path := tmp_path / "veterans.csv", index=False)
+    ran = CliRunner().invoke(main, ["regress", str(path), COX, "--level", "nan"])
+    assert "Error: level" in ran.stderr
+    assert "Fitting" not in ran.stderr
+
+
 def test_the_command_takes_no_package_for_a_models_name(tmp_path):
     VETERANS.to_csv(path := tmp_path / "veterans.csv", index=False)
     arguments = ["regress", str(path), f"survival::{COX}", "--format", "csv", "-m", "5"]
