@@ -100,8 +100,11 @@ def reading(path: str | os.PathLike[str]) -> Iterator[Archive]:
     if not isinstance(path, str | os.PathLike):
         raise MiateError(f"path must be the path of a file, not a {type(path).__name__}.")
     source = Path(path).expanduser()
-    damaged = f"{source} is damaged: %s. Fetch another copy, or save the result again."
     foreign = f"{source} is not a saved miate result. miate.load opens what result.save wrote."
+
+    def damaged(how: str) -> str:
+        return f"{source} is damaged: {how}. Fetch another copy, or save the result again."
+
     try:
         if not source.is_file():
             nearest = suggest(source.name, (other.name for other in source.parent.glob("*")))
@@ -111,9 +114,9 @@ def reading(path: str | os.PathLike[str]) -> Iterator[Archive]:
             size = stream.seek(max(source.stat().st_size - _SEAL_SIZE, 0))
             end = stream.read()
             if (sealed := end.startswith(_SEAL)) and end != _SEAL + _digest(source, size):
-                raise MiateError(damaged % "its contents do not match its checksum")
+                raise MiateError(damaged("its contents do not match its checksum"))
             if start != _SIGNATURE:
-                raise MiateError(foreign if start else damaged % "it is empty")
+                raise MiateError(foreign if start else damaged("it is empty"))
             with h5netcdf.File(stream, "r") as file:
                 if "miate_format" not in file.attrs:
                     raise MiateError(foreign)
@@ -123,12 +126,12 @@ def reading(path: str | os.PathLike[str]) -> Iterator[Archive]:
                         f"and this release reads up to format {FORMAT}. Upgrade miate."
                     )
                 if not sealed:
-                    raise MiateError(damaged % "it was cut short, or rewritten by another program")
+                    raise MiateError(damaged("it was cut short, or rewritten by another program"))
                 yield Archive(file)
     except PermissionError as error:
         raise MiateError(f"There is no permission to read {source}.") from error
     except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
-        raise MiateError(damaged % f"it cannot be read ({error})") from error
+        raise MiateError(damaged(f"it cannot be read ({error})")) from error
 
 
 def _digest(path: Path, size: int) -> bytes:

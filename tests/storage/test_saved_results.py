@@ -191,6 +191,12 @@ def test_damage_anywhere_is_refused(path, tmp_path):
                 miate.load(broken)
 
 
+def test_a_per_cent_sign_in_a_damaged_file_s_name_is_only_text(path, tmp_path):
+    (broken := tmp_path / "95% level.nc").write_bytes(path.read_bytes()[:-1])
+    with pytest.raises(miate.MiateError, match=r"95% level\.nc is damaged"):
+        miate.load(broken)
+
+
 def test_foreign_and_newer_files_are_refused(result, path, tmp_path, monkeypatch):
     (tmp_path / "text.nc").write_text("y,a\n1,2\n")
     xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
