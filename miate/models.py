@@ -183,6 +183,11 @@ class Fit(Wrapper[Fitted]):
     """
 
     def __init__(self, model: JointModel, idata: Any, *, random_seed: RandomSeed = None) -> None:
+        if not isinstance(model, JointModel):
+            raise MiateError(
+                f"Fit needs a JointModel, not a {type(model).__name__}. For a PyMC model of your "
+                "own, give miate.JointModel.from_pymc(model, data)."
+            )
         super().__init__(with_draws(unwrap(model), idata, as_seed(random_seed)))
         self._plain.require_accurate()
         self._plain.warn_unless_converged()

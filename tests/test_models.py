@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from tables import QUIET
 
@@ -94,3 +95,8 @@ def test_rhc_with_all_its_confounders(reference_data):
     summary = result.summary()
     assert result.fit.convergence.ok
     assert (summary.mc_se < 0.1 * summary.se).all()
+
+
+def test_a_fit_of_a_bare_pymc_model_says_how_to_wrap_it():
+    with pytest.raises(miate.MiateError, match="from_pymc"):
+        miate.Fit(pm.Model(), None)
