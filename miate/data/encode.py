@@ -30,7 +30,7 @@ def as_frame(
 ) -> pd.DataFrame:
     """A path, or a polars or pandas DataFrame, as a pandas DataFrame.
 
-    A pandas frame comes back as it is, so `encode` needs the same `na_values`.
+    A pandas frame comes back as it is, so `try_encode` needs the same `na_values`.
     """
     if isinstance(data, pd.DataFrame):
         return data

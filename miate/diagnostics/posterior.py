@@ -41,12 +41,12 @@ def convergence(subject: AnyFit | AnyResult) -> Check:
 @guest
 def identification(subject: AnyFit | AnyResult) -> Check:
     """How well the data determine each missingness model's slopes on values that were not seen."""
-    absent = "No model of values missing not at random was fitted."
+    absent = unfitted = "No model of values missing not at random was fitted."
     if fit_of(subject).model.not_at_random:
         absent = "It needs a Missingness model of miate's own. Look at the slopes' posterior."
     found = list(slopes(chain_of(subject, absent).imputer))
     if not found:
-        raise NotApplicable("No model of values missing not at random was fitted.")
+        raise NotApplicable(unfitted)
     table = pd.DataFrame(
         [
             (s.column, s.term, s.draws.mean(), s.draws.std(), s.missing_information, s.ok)

@@ -1,1 +1,1 @@
-"""The three interfaces between imputation, estimators and inference. They import no other room."""
+"""Where data, imputation, analyses and inference meet. It imports none of them."""

@@ -59,7 +59,7 @@ def sensitivity(
     A grid of two or more values also gets the point 0, from which tipping points are measured.
 
     Args:
-        result: What `estimate` or `pool` returned. Its estimators, m, level and seed are used.
+        result: A `Result`. Its estimators, m, level and seed are used.
         column: An incomplete column of the imputation model. For a trial, the outcome; or the
             column of one visit, or a list of such.
         slope: Values for the slope of being *observed* on the column's own value, on the scale of
