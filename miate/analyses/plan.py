@@ -48,10 +48,9 @@ class Plan:
         self.analysis, self.source, self._imputed = analysis, source, frozenset(source.incomplete)
         self._training = Training()
         self.thread_safe = not any(map(analysis.reads_any_column, analysis.estimators))
-        strata = (name for relation in analysis.relations for name in relation.strata)
-        self.columns = tuple(
-            dict.fromkeys([*analysis.columns, *filter(source.columns.__contains__, strata)])
-        )
+        # No estimator lists its strata, since the names of matched sets are not encoded.
+        self._strata = [n for r in analysis.relations for n in r.strata if n in source.columns]
+        self.columns = tuple(dict.fromkeys([*analysis.columns, *self._strata]))
         with collecting() as doubts, single_threaded_blas():
             self.table = table = _encoded(analysis, source)
             by = analysis.by
@@ -95,7 +94,7 @@ class Plan:
             for label, estimator in analysis.estimators.items()
             if not estimator._learners
             and self._imputed.isdisjoint(
-                [*(estimator._columns(analysis) or self._imputed), analysis.by]
+                [*(estimator._columns(analysis) or self._imputed), *self._strata, analysis.by]
             )
         }
 

@@ -127,6 +127,24 @@ def test_a_level_that_is_one_cluster_is_doubted(towns):
     assert any("single cluster stands for 'town" in text for text in warnings) == (towns != 2)
 
 
+def test_strata_are_imputed_where_nothing_else_is_missing():
+    rng, formula = np.random.default_rng(0), "Surv(time, dead) ~ x + strata(site)"
+    site = rng.integers(2, size=600)
+    x = rng.normal(1.5 * site)
+    time = rng.exponential(np.exp(-0.3 * x - 2 * site))
+    data = pd.DataFrame({"x": x, "site": site, "time": time, "dead": rng.random(600) < 0.9})
+    whole = regress(data, formula).summary().iloc[0]
+    found = regress(with_holes(data, rng, 0.4, ["site"]), formula).summary().iloc[0]
+    assert found.mc_se > whole.se / 100
+    assert found.estimate == pytest.approx(whole.estimate, abs=1.5 * whole.se)
+
+
+def test_a_gap_among_many_strata_is_no_stratum_of_its_own():
+    data = with_holes(cohort(900), np.random.default_rng(0), 0.2, ["b"])
+    with pytest.raises(miate.MiateError, match="'b' is missing in some rows"):
+        regress(data.assign(site=data.index % 12), "Surv(time, dead) ~ x + x:b + strata(b, site)")
+
+
 def test_a_cox_model_predicts_ratios_to_a_typical_row():
     result = regress(VETERANS, "Surv(time, status) ~ karno + celltype")
     found = result.predict({"karno": [60, 61]}).summary()

@@ -53,7 +53,7 @@ class Model:
     """
 
     def __init__(
-        self, label: str, asked: Any, formula: Formula, table: Table, in_order: bool = True
+        self, label: str, asked: Any, formula: Formula, table: Table, in_order: bool
     ) -> None:
         self.label, self.formula, self.table, self.family = label, formula, table, asked.family
         self.link = link_of(self.family, asked.link)
@@ -119,10 +119,9 @@ class Model:
                     f"The rows of a matched set of {self.what} must be in one cluster. Give "
                     "cluster= a column that names each set, or each group of whole sets."
                 )
+        are_imputed = self.carriers is None and set(names) <= table.columns.keys()
         for name in names:
-            if (self.carriers is not None or name not in table.columns) and has_blank(
-                table.frame, name
-            ):
+            if not are_imputed and has_blank(table.frame, name):
                 raise MiateError(
                     f"{name!r} is missing in some rows, and with so many strata it cannot be "
                     "imputed. Fill it in, or leave those rows out with subset=."
