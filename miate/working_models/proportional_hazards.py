@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from miate.working_models.cox import LARGEST_PREDICTOR, CoxFit, cox_likelihood
 from miate.working_models.regression_model import Model, Rows
@@ -58,21 +57,11 @@ class Trend(NamedTuple):
 
     chi_square: float
     df: int
-    p_value: float
-
-
-class HazardCheck(NamedTuple):
-    #: (event,): its row, and its time on the scale of the tests.
-    rows: np.ndarray
-    elapsed: np.ndarray
-    #: (coefficient, event), unscaled.
-    schoenfeld: np.ndarray
-    tests: dict[str, Trend]
 
 
 def check_hazards(
     fit: CoxFit, sets: RiskSets, layout: np.ndarray, groups: Mapping[str, Sequence[int]]
-) -> HazardCheck:
+) -> dict[str, Trend]:
     """Grambsch and Therneau's test for each group of coefficients, as R's cox.zph makes it.
 
     R reads weights as counts. Here unequal ones get the sandwich, whose size is right in a large
@@ -96,5 +85,5 @@ def check_hazards(
         spread, axes = np.linalg.eigh(variance[np.ix_(group, group)])
         seen = spread > 1e-12
         statistic, df = ((score[list(group)] @ axes)[seen] ** 2 / spread[seen]).sum(), seen.sum()
-        tests[name] = Trend(float(statistic), int(df), float(special.chdtrc(df, statistic)))
-    return HazardCheck(sets.rows[fit.exits.rows], elapsed, to_columns @ residuals, tests)
+        tests[name] = Trend(float(statistic), int(df))
+    return tests

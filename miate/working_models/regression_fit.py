@@ -15,12 +15,7 @@ from miate.working_models.mean_models import (
     mean_model,
 )
 from miate.working_models.orthonormal import Basis
-from miate.working_models.proportional_hazards import (
-    HazardCheck,
-    RiskSets,
-    check_hazards,
-    cox_model,
-)
+from miate.working_models.proportional_hazards import RiskSets, Trend, check_hazards, cox_model
 from miate.working_models.regression_model import Coefficient, Model, Rows, maximise
 
 
@@ -70,7 +65,6 @@ FAMILIES = {
 @dataclass(frozen=True, eq=False)
 class RegressionFit:
     family: str
-    link: str
     terms: tuple[Coefficient, ...]
     #: (term,): for the columns as they were given.
     coefficients: np.ndarray
@@ -111,7 +105,7 @@ class RegressionFit:
         events = FAMILIES[self.family].events(self._rows.y)
         return float(events) / max(1, len(self._rows.names) - 1)
 
-    def proportional_hazards(self, groups: Mapping[str, Sequence[int]]) -> HazardCheck:
+    def proportional_hazards(self, groups: Mapping[str, Sequence[int]]) -> dict[str, Trend]:
         """For "cox". Each group lists positions in `terms`."""
         assert isinstance(self._sets, RiskSets)
         return check_hazards(self._fit, self._sets, self._model.layout, groups)
@@ -169,7 +163,7 @@ def fit_regression(
         influence = _laid(influence, used, np.zeros((len(influence), n)))
     terms = tuple(model.terms)
     return RegressionFit(
-        family, link, terms, coefficients, influence, used, response, rows, model, fit, sets
+        family, terms, coefficients, influence, used, response, rows, model, fit, sets
     )
 
 

@@ -103,10 +103,7 @@ cox_case <- function(case, formula, data) {
   fit <- coxph(formula, data, weights = w, robust = TRUE, eps = 1e-11, model = TRUE)
   keep_fit(case, coef(fit), vcov(fit))
   keep(case, "means", (fit$y[, 2] - residuals(fit))[1:5])
-  if (all(data$w == 1)) {
-    keep(case, "zph", cox.zph(fit)$table[, "chisq"])
-    keep(case, "schoenfeld", colSums(residuals(fit, "schoenfeld")^2))
-  }
+  if (all(data$w == 1)) keep(case, "zph", cox.zph(fit)$table[, "chisq"])
 }
 veterans <- transform(veteran, w = 1, celltype = factor(as.character(celltype)), month = time %/% 30)
 cox_case("cox", Surv(time, status) ~ karno + age + celltype, veterans)

@@ -226,5 +226,5 @@ def test_the_hazards_test_keeps_its_size_in_a_large_sample_with_unequal_weights(
         matrix = np.vstack([np.ones(n), rng.normal(size=(2, n))])
         time, y = rng.exponential(np.exp(-0.5 * matrix[1])), 1.0 * (rng.random(n) < 0.7)
         found = fit("cox", None, matrix, y, rng.choice([1.0, 6.0], n), time=time)
-        rejected += found.proportional_hazards({"a": [0]}).tests["a"].p_value < 0.05
+        rejected += found.proportional_hazards({"a": [0]})["a"].chi_square > 1.96**2
     assert abs(rejected / runs - 0.05) < 3 * np.sqrt(0.05 * 0.95 / runs)

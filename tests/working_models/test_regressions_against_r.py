@@ -36,9 +36,8 @@ def test_a_fit_agrees_with_r(name):
     if case.family == "cox":
         columns = [term.name.partition("_")[0] for term in fit.terms]
         groups = {term: np.flatnonzero(np.equal(columns, term)) for term in case.terms.split()}
-        check = fit.proportional_hazards(groups | {"all": range(len(columns))})
-        found["zph"] = [test.chi_square for test in check.tests.values()]
-        found["schoenfeld"] = (check.schoenfeld**2).sum(axis=1)
+        tests = fit.proportional_hazards(groups | {"all": range(len(columns))})
+        found["zph"] = [test.chi_square for test in tests.values()]
     expected = dict(list(REFERENCE[REFERENCE.case == name].groupby("what").value))
     assert {"estimate", "se"} <= expected.keys()
     for what, values in expected.items():

@@ -17,8 +17,8 @@ from miate.working_models.orthonormal import Basis
 _NO_CHANCE = np.log(1e-6)
 # With more of the population than this lacking a counterpart, there is no estimate.
 _TOLERATED_SHARE = 0.05
-# With this few, a sandwich standard error is already about a tenth too small.
-_ROWS_PER_COEFFICIENT = 5
+#: With this few, a sandwich standard error is already about a tenth too small.
+ROWS_PER_COEFFICIENT = 5
 # Rows with no stand-in, over the root of the summed squared weights: about the standard errors by
 # which leaving them out moves a weighted mean. Past this, simulated coverage is under 93%.
 _MOST_UNREPRESENTED = 0.5
@@ -58,7 +58,7 @@ def overfit_doubts(fit: GLMFit, model: str, outcome: np.ndarray, rows: str) -> l
     size, n = fit.design.shape
     if model == "logistic" and np.ptp(outcome) and np.array_equal(fit.eta > 0, outcome):
         cause = f"predict the outcome perfectly in all {n} {rows}"
-    elif size > 1 and n < _ROWS_PER_COEFFICIENT * size:
+    elif size > 1 and n < ROWS_PER_COEFFICIENT * size:
         cause = f"rest on only {n} {rows}"
     else:
         return []

@@ -11,6 +11,7 @@ from miate.analyses.analysis import Analysis
 from miate.analyses.effects.effect import redundant
 from miate.analyses.effects.events import are_few
 from miate.analyses.effects.outcome import SCALES, Outcome
+from miate.analyses.effects.overlap import ROWS_PER_COEFFICIENT
 from miate.analyses.few_clusters import between_shares
 from miate.analyses.findings import Findings
 from miate.analyses.part import Part
@@ -31,8 +32,6 @@ from miate.working_models.predicting import Predictor
 
 #: A scenario's mean, and each row's influence on it: about what leaving the row out takes away.
 Mean = tuple[float, np.ndarray]
-# With this few, a sandwich standard error is already about a tenth too small.
-_ROWS_PER_COEFFICIENT = 5
 
 
 class ModelledSample(Sample):
@@ -78,7 +77,7 @@ class ModelledSample(Sample):
             }
             for name in set(design.variables).intersection(self.part.set_columns) - kept:
                 raise _determined(name, self.where)
-            if n < _ROWS_PER_COEFFICIENT * size:
+            if n < ROWS_PER_COEFFICIENT * size:
                 text = (
                     f"{size} coefficients rest on only {n} rows{self.where}, so the intervals are "
                     "too short. Use fewer terms."

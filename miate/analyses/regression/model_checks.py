@@ -199,7 +199,7 @@ def hazards(findings: Findings) -> Check:
     def rows(model: Model, sample: Sample) -> Iterator[tuple]:
         sources = np.array(model.sources[1:])
         groups = {term: np.flatnonzero(sources == term).tolist() for term in model.sources[1:]}
-        for term, test in model.fit(sample).proportional_hazards(groups).tests.items():
+        for term, test in model.fit(sample).proportional_hazards(groups).items():
             yield term, test.chi_square, test.df
 
     table = _averaged(findings, hazards, rows, "chi_square", "df")
