@@ -12,6 +12,7 @@ from miate.display.text_table import number
 from miate.seams.sampling_design import effective_count
 
 KEYS = ["variable", "level", "statistic"]
+WEIGHTS_NOTE = "Counts are of rows. All other figures use the sampling weights."
 _SUMMARIES = ("mean", "sd", "median", "q1", "q3")
 # A mean this many standard deviations from the median does not describe a typical row.
 _SKEWED = 0.2

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from miate.analyses.describing import KEYS, Variable, as_printed
+from miate.analyses.describing import KEYS, WEIGHTS_NOTE, Variable, as_printed
 from miate.analyses.findings import Findings
 from miate.analyses.part import Part
 from miate.display.check import TABLES
@@ -48,8 +48,7 @@ def sample_tables(findings: Findings, part: Part, groups: Groups) -> Iterator[Te
     table = as_printed(found)
     numbers = {"All": table["observed[all]"]}
     numbers |= {name: table[f"observed[{name}]"] for name in groups}
-    notes = ["Counts are of rows. All other figures use the sampling weights."]
-    notes *= plan.table.weights is not None
+    notes = [WEIGHTS_NOTE] * (plan.table.weights is not None)
     if plan.table.incomplete:
         numbers["All, after imputation"] = table["imputed[all]"]
         notes.append(

@@ -218,3 +218,10 @@ def test_a_cluster_trial_has_the_degrees_of_freedom_of_the_same_regression():
 def test_an_arm_within_one_cluster_is_refused():
     with pytest.raises(miate.MiateError, match="control rows are in one cluster"):
         miate.estimate(in_clusters(2), outcome=miate.Visits(VISITS), **ROLES, cluster="site")
+
+
+def test_a_weighted_trials_first_table_says_that_it_is_weighted(tmp_path):
+    data = simulated(90).assign(w=1 + np.arange(90) % 3)
+    result = miate.estimate(data, outcome=miate.Visits(VISITS), **ROLES, weights="w", m=2, **QUIET)
+    result.write_tables(path := tmp_path / "tables.md")
+    assert "use the sampling weights" in path.read_text("utf-8").partition("Who left")[0]

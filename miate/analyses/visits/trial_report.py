@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from miate.analyses.describing import KEYS, Variable, as_printed
+from miate.analyses.describing import KEYS, WEIGHTS_NOTE, Variable, as_printed
 from miate.analyses.effects.arms import Arms
 from miate.analyses.findings import Findings
 from miate.data.attendance import Attendance
@@ -56,7 +56,8 @@ def _baseline(findings: Findings) -> Iterator[TextTable]:
     numbers = dict(
         zip(["All", *view.arms.headings], map(table.get, table.columns[2:]), strict=True)
     )
-    yield TextTable.of("Baseline characteristics by arm, as observed", labels, numbers)
+    notes = [WEIGHTS_NOTE] * (view.table.weights is not None)
+    yield TextTable.of("Baseline characteristics by arm, as observed", labels, numbers, notes)
 
 
 def _outcomes(findings: Findings) -> Iterator[TextTable]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from miate.analyses.describing import moments
+from miate.analyses.describing import WEIGHTS_NOTE, moments
 from miate.analyses.effects.effect import Effect, effect_of
 from miate.analyses.findings import Findings
 from miate.analyses.survival.time_to_event import TimeToEvent
@@ -42,7 +42,7 @@ def outcome_table(findings: Findings) -> Iterator[TextTable]:
             "figures."
         )
     if table.weights is not None:
-        notes.append("Counts are of rows. All other figures use the sampling weights.")
+        notes.append(WEIGHTS_NOTE)
     title = f"Outcome by arm: {findings.subject_name(effect.outcome.scoring.label)}"
     yield TextTable(title, ["", *effect.arms.headings], rows, notes)
 

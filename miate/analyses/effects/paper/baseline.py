@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from miate.analyses.describing import KEYS, Variable, as_printed
+from miate.analyses.describing import KEYS, WEIGHTS_NOTE, Variable, as_printed
 from miate.analyses.effects.checks.compared_arms import (
     PROPENSITY_WEIGHTS,
     ComparedArms,
@@ -121,7 +121,7 @@ def baseline_tables(findings: Findings) -> Iterator[TextTable]:
     between = f"{arms[1]} less {arms[0]}" if len(arms) == 2 else "the largest between any two arms"
     notes = [f"SMD: standardised mean difference, {between}."]
     if effect.table.weights is not None:
-        notes.append("Counts are of rows. All other figures use the sampling weights.")
+        notes.append(WEIGHTS_NOTE)
     observed = {"All": table["observed[all]"]} | {
         arm: table[f"observed[{keys[arm]}]"] for arm in arms
     }
