@@ -17,7 +17,7 @@ def long_tail(outcome: Column) -> Iterator[Doubt]:
     if outcome.levels or outcome.missing.mean() < _LEAST_MISSING:
         return
     away = np.sort(np.abs(outcome.observed - np.median(outcome.observed)))[::-1]
-    count = min(int(_TAIL_SHARE * len(away)), np.count_nonzero(away) // 2)
+    count = min(int(_TAIL_SHARE * len(away)), int(np.count_nonzero(away)) // 2)
     if count >= _FEWEST_IN_TAIL and np.log(away[:count] / away[count]).mean() > _HEAVIEST:
         yield headed(
             "long_tail",
