@@ -1,6 +1,7 @@
 """The three stages, and `estimate` and `regress`, which call them in a row."""
 
 from collections.abc import Callable, Hashable, Mapping
+from inspect import signature
 from typing import Any, Literal
 
 from miate.data.roles import Names
@@ -171,7 +172,8 @@ def regress(
     `estimate` describes the arguments that are not listed here.
 
     Args:
-        data: A pandas or polars DataFrame, or the path of a file.
+        data: A pandas or polars DataFrame, or the path of a file. Or a `Fit`, whose imputations
+            and design are then used: the arguments for those, and for the sampler, are refused.
         formula: Such as "sbp ~ bmi + bs(age, df=4)", "cases ~ age + offset(log(years))",
             "Surv(days, status == 2) ~ age + strata(site)" or "case ~ smoker + strata(pair)".
             Several, in a dict by name, share one imputation.
@@ -191,7 +193,24 @@ def regress(
         A `Result`, with a row for each model and coefficient. A negative binomial's dispersion,
         `1/theta`, is in `summary(means=True)`; 0 is the Poisson.
     """
-    return _in_one_call(prepare_regression, **locals())
+    if not isinstance(data, Fit):
+        return _in_one_call(prepare_regression, **locals())
+    asked = taken(others := dict(locals()), "formula", "family", "link", "event", "by")
+    taken(others, "data", "m", "level", "random_seed", "progressbar")
+    _refuse_changes_to_fit(others)
+    require_count("m", m)
+    _, plan = prepare_regression((fit := unwrap(data)).model, **asked)
+    influence = wrap(Influence, measure(fit, plan, m, progressbar))
+    return pool(influence, level=level, random_seed=random_seed)
+
+
+def _refuse_changes_to_fit(arguments: Mapping[str, Any]) -> None:
+    known = signature(regress).parameters
+    if given := [k for k, value in arguments.items() if repr(value) != repr(known[k].default)]:
+        raise MiateError(
+            f"{'=, '.join(given)}= cannot change a Fit. Give that when you declare or fit the "
+            "imputation model, or give regress the data."
+        )
 
 
 def _in_one_call(

@@ -63,6 +63,8 @@ def read_estimators(given: Any) -> dict[str, Estimator]:
 
 def _read(item: Any) -> Estimator:
     if isinstance(item, str):
+        if "~" in item:
+            raise MiateError(f"{item!r} is a formula, not an estimator. Use regress(fit, formula).")
         if item not in BY_NAME:
             raise MiateError(
                 f"The estimator {item!r} is not known.{suggest(item, BY_NAME)} "

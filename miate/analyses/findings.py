@@ -141,7 +141,10 @@ class Findings(Pooled):
         source = "Rubin's rule" if self.is_by_rubin else f"the {formula} variance"
         text = f"{100 * self.level:g}% {self.interval_name} from {source}."
         if self.is_widened.any():
-            text += " Few degrees of freedom (df) widen an interval."
+            text += (
+                " Few degrees of freedom (df) widen an interval whose variance rests on few rows,"
+                " clusters or imputations."
+            )
         if any(term.trials and term.primary for term in self.terms):
             text += " A proportion with few events has an exact binomial interval instead."
         return text

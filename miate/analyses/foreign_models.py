@@ -17,7 +17,7 @@ from miate.analyses.sample import Sample
 from miate.errors import MiateError
 from miate.reading.entries import listing
 from miate.seams.estimates import Estimates, Term
-from miate.support.doubts import Doubt, Gravity
+from miate.support.doubts import Doubt, Gravity, advised
 from miate.working_models.glm import hat_values
 
 # In standard errors, how far from the solution an optimiser may stop.
@@ -148,11 +148,11 @@ class ForeignModel:
         text = " ".join([str(self._formula), *found.names])
         used = {*found.names, *re.findall(r"[\w.]+(?![\w.(])", text)} & {*table.frame.columns}
         if (unseen := sorted(used - set(table.columns))) and used & sample.imputed:
-            yield Doubt(
+            yield advised(
                 f"column_not_imputed_from_in_{self.label}",
                 f"{who} uses {listing(unseen)}, which the imputation model does not. Imputing then "
-                "weakens such a column's ties to the incomplete ones. Add it, and impute again.",
-                columns=tuple(unseen),
+                "weakens such a column's ties to the incomplete ones.",
+                "Add it, and impute again.",
             )
         news = (w for w in caught if not issubclass(w.category, DeprecationWarning | FutureWarning))
         if said := dict.fromkeys(str(w.message).strip().partition("\n")[0] for w in news):

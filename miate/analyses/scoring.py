@@ -70,3 +70,16 @@ class Scoring:
             f"{argument} needs {need}, but {name!r} runs from {observed.min():g} to "
             f"{observed.max():g}. Use a linear model, or recode the column."
         )
+
+    def require_scale(self, scale: str) -> None:
+        """Refuse a ratio of means that has no meaning."""
+        observed, name = self(self.column.observed), self.column.name
+        if scale == "odds_ratio" and (observed.min() < 0 or observed.max() > 1):
+            reason = "is neither binary nor a proportion, so it has no odds"
+        elif scale == "ratio" and observed.min() < 0:
+            reason = "has negative values, so a ratio of its means has no meaning"
+        elif scale == "ratio" and self.ranks:
+            reason = "has ordered levels with no true zero, so a ratio of its means has no meaning"
+        else:
+            return
+        raise MiateError(f'scale={scale!r}: the outcome {name!r} {reason}. Use scale="difference".')

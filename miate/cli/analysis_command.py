@@ -6,6 +6,8 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import click
+
 from miate.cli.console import check_outputs, plain_messages, tell
 from miate.support.endings import OUTPUTS, require_ending
 
@@ -16,10 +18,25 @@ if TYPE_CHECKING:
     from miate.result import Result
 
 Flags = Mapping[str, Any]
+_DECLARING = (
+    *("imputation", "family", "missingness", "auxiliary", "derived", "label"),
+    *("weights", "strata", "cluster", "subset", "frequency"),
+)
 
 
 def given_flags(options: Flags) -> Flags:
     return {name: value for name, value in options.items() if value not in (None, ())}
+
+
+def spelled(names: list[str]) -> str:
+    return ", ".join(f"--{name.replace('_', '-')}" for name in names)
+
+
+def refuse_beside_model(flags: Flags, *others: str) -> None:
+    if "model" in flags and (idle := [name for name in (*others, *_DECLARING) if name in flags]):
+        raise click.UsageError(
+            f"{spelled(idle)} cannot change the model that --model declares. Edit that file."
+        )
 
 
 def carry_out(flags: Flags, analyse: "Callable[[pd.DataFrame, NaValues, Flags], Result]") -> None:

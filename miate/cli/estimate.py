@@ -1,17 +1,17 @@
 """The flags of `miate estimate`. The work is in `miate.cli.run`, which is slow to import."""
 
-from pathlib import Path
 from typing import Any
 
 import click
 
-from miate.cli.analysis_command import Flags, carry_out, given_flags
+from miate.cli.analysis_command import Flags, carry_out, given_flags, refuse_beside_model, spelled
 from miate.cli.flags import (
     BY,
     COLUMNS,
     DESIGN,
     IMPUTATION,
     LEVEL,
+    MODEL,
     OUTPUT,
     READING,
     Sectioned,
@@ -24,18 +24,6 @@ from miate.cli.flags import (
 _ROLES = ("outcome", "treatment", "confounders")
 _SURVIVAL = ("at", "measure", "censored", "censoring_formula")
 _TRIAL = ("visit", "visits", "person", "dropout", "stopped", "covariance", "variance")
-_DECLARING = (
-    *_TRIAL,
-    "imputation",
-    "family",
-    "missingness",
-    "auxiliary",
-    "derived",
-    "label",
-    "outcome_formula",
-    "propensity_formula",
-    *("weights", "strata", "cluster", "subset", "frequency"),
-)
 
 
 def _trim(text: str) -> float | tuple[float, ...]:
@@ -103,15 +91,7 @@ _PARAMETERS = [
     *COLUMNS,
     *DESIGN,
     *IMPUTATION,
-    *section(
-        "Imputation",
-        flag(
-            "--model",
-            "FILE.py",
-            "Run a Python file that defines model(data), and perhaps a dict named analysis.",
-            type=click.Path(exists=True, dir_okay=False, path_type=Path),
-        ),
-    ),
+    *MODEL,
     *READING,
     *OUTPUT,
 ]
@@ -139,9 +119,6 @@ def _analyse(*arguments: Any) -> Any:
 
 
 def _check_combination(flags: Flags) -> None:
-    def spelled(names: list[str]) -> str:
-        return ", ".join(f"--{name.replace('_', '-')}" for name in names)
-
     trial = [name for name in _TRIAL if name in flags]
     if trial and not {"visit", "visits"} & set(trial):
         raise click.UsageError(
@@ -158,7 +135,4 @@ def _check_combination(flags: Flags) -> None:
         raise click.UsageError(f"{spelled(idle)} needs a time to an event. Give --status too.")
     if "status" in flags and "outcome" not in flags:
         raise click.UsageError("--status needs --outcome, the column of follow-up times.")
-    if "model" in flags and (idle := [name for name in _DECLARING if name in flags]):
-        raise click.UsageError(
-            f"{spelled(idle)} cannot change the model that --model declares. Edit that file."
-        )
+    refuse_beside_model(flags, *_TRIAL, "outcome_formula", "propensity_formula")

@@ -86,6 +86,15 @@ IMPUTATION = section(
     flag("--cores", "N", "The most cores to use.", type=_COUNT),
     flag("--target-accept", "SHARE", "Raise it against divergences.", type=_SHARE),
 )
+MODEL = section(
+    "Imputation",
+    flag(
+        "--model",
+        "FILE.py",
+        "Run a Python file that defines model(data), and for estimate perhaps a dict, analysis.",
+        type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    ),
+)
 READING = section(
     "Reading FILE (each overrides a guess)",
     repeatable("--na-values", "[COLUMN=]LIST", "More codes for a missing value."),

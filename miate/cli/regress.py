@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from miate.cli import flags as shared
-from miate.cli.analysis_command import carry_out, given_flags
+from miate.cli.analysis_command import carry_out, given_flags, refuse_beside_model
 from miate.cli.flags import Sectioned, choice, flag, repeatable, section
 
 _FAMILIES = "gaussian binomial poisson negative_binomial gamma ordinal multinomial"
@@ -29,6 +29,7 @@ _PARAMETERS = [
     *shared.COLUMNS,
     *shared.DESIGN,
     *(option for option in shared.IMPUTATION if option.name != "family"),
+    *shared.MODEL,
     *shared.READING,
     *shared.OUTPUT,
 ]
@@ -50,7 +51,8 @@ def regress(**options: Any) -> None:
         raise click.UsageError("--family names two families for the model. Give one.")
     options["response_family"] = next(iter(own), None)
     options["family"] = tuple(text for text in options["family"] if "=" in text)
-    carry_out(given_flags(options), _analyse)
+    refuse_beside_model(flags := given_flags(options))
+    carry_out(flags, _analyse)
 
 
 def _analyse(*arguments: Any) -> Any:

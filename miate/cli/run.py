@@ -75,7 +75,7 @@ def regress(data: pd.DataFrame, na_values: NaValues, flags: Flags) -> Result:
     arguments = _given(flags, ("link", "event", "by"))
     arguments |= _design_and_imputation(flags, set(map(str, data.columns)))
     model, plan = prepare_regression(
-        data,
+        unwrap(declared(flags["model"], data)[0]) if "model" in flags else data,
         named[0][1] if named[0][0] is None else {str(name): text for name, text in named},
         family=flags.get("response_family"),
         na_values=na_values,

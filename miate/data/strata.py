@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from miate.data.encode import locate
+from miate.data.table import Table
 
 
 def stratum_codes(frame: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
@@ -14,5 +15,7 @@ def stratum_codes(frame: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
     return np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()
 
 
-def has_blank(frame: pd.DataFrame, name: str) -> bool:
-    return bool(frame.iloc[:, locate(frame, name)].isna().any())
+def has_blank(table: Table, name: str) -> bool:
+    cells = table.frame.iloc[:, locate(table.frame, name)]
+    marks = table.encoding.marks(cells.name)
+    return bool(cells.isna().any()) or any(cell in marks for cell in cells.unique())

@@ -88,6 +88,8 @@ class Diagnosis(Mapping[str, Check]):
 
 def headline_of(diagnosis: Diagnosis) -> str:
     failed = [name for name, check in diagnosis.items() if not check.ok]
+    if not failed and (idle := len(diagnosis._rows()) - len(diagnosis)) > len(diagnosis):
+        return f"{len(diagnosis)} checks pass, and {idle} could not be run."
     if not failed:
         return f"All {len(diagnosis)} checks pass. None can test for unmeasured confounding."
     verb = "needs" if len(failed) == 1 else "need"

@@ -151,7 +151,9 @@ def congeniality(result: AnyResult) -> Check:
     table["ok"] = ratio >= _SHORTEST_RUBIN
 
     lacking = compatibility.doubts(answer.fit.model, answer.plan) if answer.plan else ()
-    findings = list(map(_as_finding, lacking))
+    # Another library's model shows its columns only once it has been fitted.
+    foreign = (d for d in answer.doubts if d.kind.startswith("column_not_imputed_from_in_"))
+    findings = list(map(_as_finding, (*lacking, *foreign)))
     if not table["ok"].all():
         problem = (
             f"Rubin's standard error falls {1 - ratio.min():.0%} short of the martingale's "

@@ -96,7 +96,7 @@ def imputations(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
     require_incomplete(fit)
     require_count("m", m)
     rows, findings, drawings, table = [], [], [], fit.model.table
-    weights = table.row_weights
+    weights, negative = table.row_weights, ""
     for name, imputed in imputed_cells(table, fit.imputer, m).items():
         column, label = table[name], plain_names(table)(name)
         rank, problem = mean_rank(column, imputed), implausibility(column, imputed)
@@ -111,6 +111,8 @@ def imputations(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
         rows.append(
             row | {"rank": rank, "outside_share": share_outside(column, imputed), "ok": not problem}
         )
+        if column.distinct[0] >= 0 and (below := np.mean(imputed < 0)):
+            negative += f" But {100 * below:.2g}% of {name!r} are below 0, as no observed one is."
         if problem:
             findings.append(advise_sensitivity(problem, fit.model, name))
             is_selected = name in fit.model.not_at_random
@@ -124,7 +126,7 @@ def imputations(subject: AnyFit | AnyResult, *, m: int = TABLES) -> Check:
             drawing = Drawing(partial(_draw_histograms, label, column, imputed), 2.8)
         drawings.append(((not problem, -np.nan_to_num(abs(rank - 0.5))), name, drawing))
     drawings.sort(key=lambda entry: entry[0])
-    fine = "The imputed values are plausible beside the observed ones."
+    fine = f"The imputed values are plausible beside the observed ones.{negative}"
     return judged("imputations", pd.DataFrame(rows), {n: d for _, n, d in drawings}, fine, findings)
 
 

@@ -13,7 +13,7 @@ from miate.errors import require_choice
 from miate.support.guest import guest
 
 _P_VALUES = (0.001, 0.01, 0.05, 0.1, 0.25)
-_LIMITS = {"ci_high": ("below", "solid"), "ci_low": ("above", "dashed")}
+_LIMITS = {"ci_high": ("upper", "solid"), "ci_low": ("lower", "dashed")}
 
 
 @guest
@@ -64,9 +64,7 @@ class SensitivityGrid(Sensitivity):
             limit = table.pivot(index=y, columns=x, values=end).to_numpy()
             if np.nanmin(limit) < null < np.nanmax(limit):
                 ax.contour(*at, limit, [null], colors="black", linewidths=1.5, linestyles=style)
-                ax.plot(
-                    [], color="black", linestyle=style, label=f"interval {side} {null:g} beyond"
-                )
+                ax.plot([], color="black", linestyle=style, label=f"{side} limit is {null:g}")
         if 0 in at[0] and 0 in at[1]:
             ax.plot(0, 0, "o", color="black", mfc="white", label="as analysed")
         name = self._labelled.get(first["term"], first["term"])

@@ -109,9 +109,9 @@ def ask(
         raise MiateError("Give outcome=, treatment= and confounders= together.")
     elif roles is None and estimators is DEFAULT_ESTIMATORS:
         raise MiateError(
-            "Say what to estimate, as in analyze(fit, miate.GLM('y ~ x')), or give a function that "
-            "returns a statsmodels or lifelines model. For the effect of a treatment, give "
-            "outcome=, treatment= and confounders=."
+            "Say what to estimate, as in analyze(fit, miate.Mean('y')) or regress(fit, 'y ~ x'), "
+            "or give a function that returns a statsmodels or lifelines model. For the effect of "
+            "a treatment, give outcome=, treatment= and confounders=."
         )
     roles = roles and replace(roles, visits=visits)
     analysis = _read(model.table, estimators, roles, given_event, by=by, **options)
@@ -150,7 +150,8 @@ def _read(
     if event is not None:
         raise MiateError(
             "event= applies to causal estimators, and none was asked for. For the share of rows "
-            "with one level, use Proportion(column, category=...)."
+            "with one level, use Proportion(column, category=...), and for a regression, "
+            "regress(fit, formula, event=...)."
         )
     if (analysis.estimand, analysis.scale, analysis.trim) != ("ATE", "difference", None):
         raise MiateError(

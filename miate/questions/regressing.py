@@ -1,6 +1,6 @@
 """Read the arguments of `regress` as an analysis, and declare its imputation model."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,10 +14,11 @@ from miate.data.strata import stratum_codes
 from miate.data.table import Table
 from miate.errors import MiateError, require_choice, require_one_column
 from miate.formulas.algebra import variables
+from miate.formulas.derived import with_passive
 from miate.formulas.derived_expressions import read_derived
+from miate.imputation.contract import DeclaredModel
 from miate.imputation.families import Poisson
 from miate.imputation.families.defaults import infer_family
-from miate.imputation.model import ImputationModel
 from miate.questions.declare import declare
 from miate.questions.deriving import with_derived
 from miate.reading.entries import listing
@@ -36,7 +37,8 @@ def prepare_regression(
     event: object = None,
     by: Hashable | None = None,
     **general: Any,
-) -> tuple[ImputationModel, Plan]:
+) -> tuple[DeclaredModel, Plan]:
+    """`data` may be an imputation model, which is then kept as it is."""
     require_one_column("by", by)
     if family is not None:
         require_choice("family", family, FAMILIES)
@@ -46,29 +48,47 @@ def prepare_regression(
         raise MiateError("Name each model with text, as in {'crude': 'y ~ a', 'adjusted': ...}.")
     parts = {name: read_formula(text) for name, text in texts.items()}
     models = {name: _asked(name, texts[name], parts[name], family, link, event) for name in texts}
-    marks = {name: general[name] for name in ("na_values", "keep_default_na") if name in general}
-    frame = as_frame(data, **marks)
-    general["derived"] = derived = read_derived(general.get("derived"))
     for name, own in parts.items():
-        derived |= {text: text for text in own.computed}
         if by is not None and str(by) in variables(own.terms):
             raise MiateError(
                 f"by={by!r} fits the model at each level, so {by!r} cannot be in {texts[name]!r} "
                 "too. Remove it there, or leave by= out and write its interactions."
             )
+    analysis = Analysis(models, by=None if by is None else str(by))
+    if isinstance(model := data, DeclaredModel):
+        _require_computed(model.table, parts.values())
+    else:
+        model = _declared(data, analysis, parts, **general)
+    with unannounced():
+        table = including(with_passive(model.table), analysis.columns)
+    settled = {name: _settled(models[name], parts[name], table) for name in models}
+    return model, Plan(replace(analysis, estimators=settled), model.table)
+
+
+def _declared(
+    data: Any, analysis: Analysis, parts: Mapping[str, Formula], **general: Any
+) -> DeclaredModel:
+    marks = {name: general[name] for name in ("na_values", "keep_default_na") if name in general}
+    frame = as_frame(data, **marks)
+    general["derived"] = derived = read_derived(general.get("derived"))
+    for own in parts.values():
+        derived |= {text: text for text in own.computed}
         if own.strata:
             with unannounced():  # `declare` warns.
                 whole = with_derived(frame, derived, **marks)
             _refuse_counts_of_sets(whole, own, general.get("frequency"))
             if general.get("cluster") is None:
-                general["cluster"] = _matched_sets(whole, own, models[name])
+                general["cluster"] = _matched_sets(whole, own)
+    return declare(frame, analysis.needs, **general).model
 
-    analysis = Analysis(models, by=None if by is None else str(by))
-    model = declare(frame, analysis.needs, **general).model
-    with unannounced():
-        table = including(model.table, analysis.columns)
-    settled = {name: _settled(models[name], parts[name], table) for name in models}
-    return model, Plan(replace(analysis, estimators=settled), model.table)
+
+def _require_computed(table: Table, parts: Iterable[Formula]) -> None:
+    for text in (text for own in parts for text in own.computed):
+        if text not in table.encoding.derived:
+            raise MiateError(
+                f"The imputation model has no column {text!r}, and is not declared again here. "
+                "Make that a column before you impute, and name it as the response."
+            )
 
 
 def _asked(
@@ -109,9 +129,9 @@ def _refuse_counts_of_sets(frame: Any, parts: Formula, frequency: Any) -> None:
             )
 
 
-def _matched_sets(frame: Any, parts: Formula, model: RegressionModel) -> str | None:
+def _matched_sets(frame: Any, parts: Formula) -> str | None:
     """The column that names them, as they are the units of the variance; or None."""
-    if not are_matched(stratum_codes(frame, parts.strata), model.family != "cox"):
+    if not are_matched(stratum_codes(frame, parts.strata), parts.status is None):
         return None
     if len(parts.strata) > 1:
         raise MiateError(

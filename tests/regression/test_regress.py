@@ -296,3 +296,20 @@ def test_the_command_gives_what_the_function_gives(tmp_path):
     found = pd.DataFrame(json.loads(ran.stdout)["estimates"])
     expected = regress(path, models, family="poisson").summary(exponentiate=True)
     pd.testing.assert_frame_equal(found, expected)
+
+
+def test_a_missing_code_is_no_stratum():
+    data = cohort(960).assign(site=np.arange(960) // 12 - 1)
+    with pytest.raises(miate.MiateError, match="'site' is missing in some rows"):
+        regress(data, "Surv(time, dead) ~ x + strata(site)", na_values={"site": -1})
+
+
+def test_a_mean_whose_inverse_may_be_zero_has_no_upper_limit():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=200)
+    data = pd.DataFrame({"x": x, "y": rng.gamma(3, 1 / (2 - x))})
+    result = regress(data, "y ~ x", family="gamma", link="inverse")
+    intercept, slope = result.summary().estimate
+    found = result.predict({"x": [0.5, -0.99 * intercept / slope]}).summary()
+    assert list(np.isinf(found.ci_high)) == [False, True]
+    assert (found.ci_low < found.estimate).all()

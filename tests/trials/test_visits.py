@@ -225,3 +225,10 @@ def test_a_weighted_trials_first_table_says_that_it_is_weighted(tmp_path):
     result = miate.estimate(data, outcome=miate.Visits(VISITS), **ROLES, weights="w", m=2, **QUIET)
     result.write_tables(path := tmp_path / "tables.md")
     assert "use the sampling weights" in path.read_text("utf-8").partition("Who left")[0]
+
+
+def test_a_ratio_of_means_is_refused_for_an_outcome_with_negative_values():
+    data = simulated(60)
+    data[list(VISITS)] -= data[list(VISITS)].stack().quantile(0.1)
+    with pytest.raises(miate.MiateError, match="has negative values"):
+        miate.estimate(data, outcome=miate.Visits(VISITS), scale="ratio", **ROLES)

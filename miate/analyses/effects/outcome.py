@@ -46,7 +46,7 @@ class Outcome:
         require_choice("outcome_model", self.model, ("linear", "logistic", "poisson"))
         self.scoring = Scoring.of_outcome(table[roles.outcome], roles.event)
         self.scoring.require_model(self.model, f"A {self.model} outcome model")
-        self._check_scale()
+        self.scoring.require_scale(self.scale)
         self.subject, self.measure = self.scoring.label, SCALES[self.scale]
         self.mean_name = "risk" if self.scoring.binary else "mean"
         if self.is_risk and self.scale != "odds_ratio":
@@ -55,19 +55,6 @@ class Outcome:
     @property
     def is_risk(self) -> bool:
         return self.mean_name == "risk"
-
-    def _check_scale(self) -> None:
-        scale, name = self.scale, self.roles.outcome
-        observed = self.scoring(self.scoring.column.observed)
-        if scale == "odds_ratio" and (observed.min() < 0 or observed.max() > 1):
-            reason = "is neither binary nor a proportion, so it has no odds"
-        elif scale == "ratio" and observed.min() < 0:
-            reason = "has negative values, so a ratio of its means has no meaning"
-        elif scale == "ratio" and self.scoring.ranks:
-            reason = "has ordered levels with no true zero, so a ratio of its means has no meaning"
-        else:
-            return
-        raise MiateError(f'scale={scale!r}: the outcome {name!r} {reason}. Use scale="difference".')
 
     def require(self, label: str, method: Method) -> None:
         """Refuse an estimator that does not suit it."""

@@ -121,7 +121,7 @@ class Model:
                 )
         are_imputed = self.carriers is None and set(names) <= table.columns.keys()
         for name in names:
-            if not are_imputed and has_blank(table.frame, name):
+            if not are_imputed and has_blank(table, name):
                 raise MiateError(
                     f"{name!r} is missing in some rows, and with so many strata it cannot be "
                     "imputed. Fill it in, or leave those rows out with subset=."

@@ -30,6 +30,8 @@ class _Regressing(Estimator):
     _part_key = "regression"
     #: Whether its coefficients are in the formula's order, or else in the design matrix's.
     _in_order: ClassVar[bool] = True
+    #: How to name the event, if that takes more than event=.
+    _naming_event: ClassVar[str] = ""
 
     @property
     def _parts(self) -> Formula:
@@ -61,7 +63,7 @@ class _Regressing(Estimator):
     def _part(self, label: str, analysis: Analysis, table: Table) -> Models:
         own = {k: e for k, e in analysis.estimators.items() if isinstance(e, _Regressing)}
         models = {k: Model(k, e._asked, e._parts, table, e._in_order) for k, e in own.items()}
-        guessing = [k for k, e in own.items() if e._in_order and e._asked.event is None]
+        guessing = {k: e._naming_event for k, e in own.items() if e._asked.event is None}
         return _Reported(models, guessing)
 
 
@@ -86,7 +88,8 @@ class RegressionModel(_Regressing):
 class GLM(_Regressing):
     """The coefficients of "response ~ terms", with the family's canonical link.
 
-    Their variance is the sandwich, which does not need the model to be right.
+    Their variance is the sandwich, which does not need the model to be right. The family is
+    never inferred. `regress` takes a `Fit` too, infers the family, and has more models.
     """
 
     formula: str
@@ -94,6 +97,7 @@ class GLM(_Regressing):
     _: KW_ONLY
     name: str | None = None
     _in_order: ClassVar[bool] = False
+    _naming_event: ClassVar[str] = " A GLM has no event=, but regress(fit, formula) has."
 
     def __post_init__(self) -> None:
         require_choice("family", self.family, ("gaussian", "binomial", "poisson"))
@@ -104,7 +108,11 @@ class GLM(_Regressing):
 
     @property
     def _parts(self) -> Formula:
-        return Formula(*split(self.formula))
+        try:
+            return Formula(*split(self.formula))
+        except MiateError as error:
+            hint = " For Surv(), use regress(fit, formula)." * ("Surv(" in str(self.formula))
+            raise MiateError(f"{error}{hint}") from None
 
     @property
     def _asked(self) -> RegressionModel:

@@ -23,8 +23,8 @@ _LOGARITHM = re.compile(r"^(np\.)?(log|ln)(?!2|10)", re.IGNORECASE)
 
 
 class Models(Part):
-    def __init__(self, models: Mapping[str, Model], guessing: Sequence[str]) -> None:
-        """`guessing` has the labels of those whose event the user did not name."""
+    def __init__(self, models: Mapping[str, Model], guessing: Mapping[str, str]) -> None:
+        """`guessing` has, for each whose event the user did not name, any more words of advice."""
         self.by_label, self._guessing = models, guessing
         first, *others = models.values()
         outcomes = " and ".join(dict.fromkeys(model.outcome for model in models.values()))
@@ -50,7 +50,8 @@ class Models(Part):
                 yield from model.follow_up.doubts
                 yield from _strata_of_design(model)
             elif label in self._guessing:
-                yield from guessed_event(model.scoring)
+                for doubt in guessed_event(model.scoring):
+                    yield doubt._replace(text=doubt.text + self._guessing[label])
                 name = model.formula.response
                 for text in censored_time_hint(model.table, name, in_formula=True):
                     yield Doubt("censored_time", text, Gravity.VALUES, (name,))

@@ -138,6 +138,8 @@ def predict(findings: Findings, at: Any, estimator: str | None = None) -> Predic
         found = np.exp(found) if is_ratio else LINKS[model.link].mean(found)
         if model.link == "inverse":
             found = found[:, [0, 2, 1, 4, 3]]
+            # An interval that holds 0 on this link's scale has no upper limit.
+            found[:, 2::2] = np.where(found[:, 2::2] < found[:, :1], np.inf, found[:, 2::2])
         for level, block in zip(
             model.levels or [""], np.split(found, len(found) // len(points)), strict=True
         ):

@@ -91,6 +91,7 @@ class Trial(Part):
         require_choice("outcome_model", self.model, ("linear", "logistic", "poisson"))
         for scoring in self.scorings:
             scoring.require_model(self.model, f"A {self.model} outcome model")
+            scoring.require_scale(self.scale)
         self.measure, self.is_family = SCALES[self.scale], self.arms.are_many
         if self.is_risk and self.scale != "odds_ratio":
             self.measure = f"risk {self.scale}"
@@ -219,7 +220,7 @@ class Trial(Part):
             )
 
     def notes(self, findings: Findings) -> Iterator[str]:
-        if findings.planned.table.incomplete:
+        if findings.planned.table.incomplete and self.schedule.asked.dropout != "MAR":
             own, other = ("martingale_se", "se") if findings.is_by_rubin else ("se", "rubin_se")
             yield (
                 f"The martingale variance ({own}) is that of the estimate over repeated trials. "
