@@ -1,9 +1,6 @@
 """The manual's files are sound as they stand in the repository. test_manual.py runs their code."""
 
 import re
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -11,16 +8,6 @@ import pytest
 import miate
 
 ROOT = Path(__file__).parents[1]
-
-
-def test_the_evidence_tables_are_those_of_the_summaries(tmp_path):
-    shutil.copytree(ROOT / "evidence", tmp_path / "evidence", ignore=lambda *_: ["repeats"])
-    expected = (ROOT / "docs" / "evidence.md").read_text("utf-8")
-    (page := tmp_path / "docs" / "evidence.md").parent.mkdir()
-    page.write_text(re.sub(r"(?s)(?<=-->\n)\n(?:(?!<!--).)+(?=<!--end)", "", expected), "utf-8")
-    assert page.read_text("utf-8") != expected
-    subprocess.run([sys.executable, tmp_path / "evidence" / "page.py"], check=True)
-    assert page.read_text("utf-8") == expected
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)

@@ -154,6 +154,6 @@ def test_checking_a_random_table_ends_in_a_model_or_a_miate_error(seed, recwarn)
 
 def test_tables_on_threads_give_the_same_result(result, monkeypatch):
     monkeypatch.setattr("miate.inference.influence_values._FEWEST_THREADED_CELLS", 0)
-    monkeypatch.setattr("miate.inference.influence_values.available_cores", lambda: 3)
+    monkeypatch.setattr("miate.inference.influence_values.useful_threads", lambda: 3)
     again = miate.pool(miate.analyze(result.fit, OPTIONS["estimators"], m=20, progressbar=False))
     pd.testing.assert_frame_equal(again.summary(), result.summary(), check_exact=True)

@@ -1,11 +1,12 @@
 """A rough forecast of how long a model and its analysis take, to tell the user before they wait."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
 from miate.data.table import Table
-from miate.imputation.declaring.conditionals import Conditional
+from miate.imputation.declaring.conditionals import Conditional, in_chain_order
 from miate.imputation.density.joint import Joint
 from miate.imputation.families import traits
 
@@ -20,12 +21,16 @@ _NODES = 10
 
 def points_per_row(table: Table, chain: Sequence[Conditional]) -> float:
     """How many combinations of a row's missing values a causal chain sums over, on average."""
-    read, points = {name for c in chain for name in c.parents}, np.ones(len(table))
-    for c in chain:
-        if c.column in read and c.family is not None and (column := table[c.column]).missing.any():
+    read = defaultdict[str, np.ndarray](lambda: np.zeros(len(table), dtype=bool))
+    points = np.ones(len(table))
+    for c in reversed(in_chain_order(chain)):
+        column = table[c.column]
+        for name in c.parents:  # A gap that nothing reads leaves the likelihood, with its factor.
+            read[name] |= ~column.missing | read[c.column]
+        if c.family is not None and (summed := column.missing & read[c.column]).any():
             support = traits.support(traits.bind(c.family, column), column.observed)
             count = len(support.atoms) + _NODES * (support.interval is not None)
-            points[column.missing] = (points[column.missing] * count).clip(max=1e100)
+            points[summed] = (points[summed] * count).clip(max=1e100)
     return float(points.mean())
 
 
