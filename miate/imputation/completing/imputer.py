@@ -25,7 +25,7 @@ from miate.imputation.density.joint import Joint, Points
 from miate.imputation.density.priors import Prior
 from miate.imputation.density.scores import information, weighted_scores
 from miate.imputation.families.flexible import Flexible
-from miate.imputation.sampling.expansion import positive_part
+from miate.imputation.sampling.expansion import Expansion, positive_part
 from miate.imputation.sampling.mode import Mode
 from miate.seams.imputations import Cells, Linearisation
 from miate.support.seeds import stream
@@ -169,14 +169,15 @@ class Imputer:
         scores = np.zeros((len(joint.table), joint.size))
         cover = quadrature.fine_cover(self.placed.take(~self.unresolved), self.mode.curved)
         cover = tailored(cover, raw, _SCORE_NODES, self.mode.curved)
-        exact = information(joint, cover.densities(), raw, scores)
-        observed, noise = exact.complete - exact.missing, np.zeros((joint.size, joint.size))
+        observed = Expansion.of(information(joint, cover.densities(), raw, scores)).information
+        noise = np.zeros((joint.size, joint.size))
         for draws, count in self._score_draws():
             drawn = drawn_information(joint, draws, raw, count, row_scores=scores)
             # Noise counts by a weight's square, for which the typical one will do here.
             weights = joint.weights(draws[0].rows)
             noise += drawn.missing / count * (weights @ weights / max(weights.sum(), 1e-300))
             observed += drawn.complete - drawn.missing
+            del drawn  # With thousands of parameters, each matrix counts.
         if joint.is_flexible:
             # It is meant to have directions that the prior alone decides. There the likelihood's
             # curvature is noise, which must not cancel the prior's.

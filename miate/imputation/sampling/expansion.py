@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
+from scipy import linalg
 
 from miate.imputation.cells.components import Components
 from miate.imputation.cells.drawing import MetropolisSampler
@@ -85,13 +86,13 @@ def positive_part(information: np.ndarray, unit: np.ndarray, joint: Joint) -> np
     Finding that part is slow, so it stays if it takes under half of a flexible model's shrinkage.
     """
     shrinkage = np.concatenate([factor.prior_sd for factor in joint.factors]) ** -2.0
-    with suppress(np.linalg.LinAlgError):
-        np.linalg.cholesky(information + np.diag(shrinkage / 2 * joint.is_flexible))
+    with suppress(linalg.LinAlgError):
+        linalg.cholesky(information + np.diag(shrinkage / 2 * joint.is_flexible))
         return information
-    moved = information @ unit
-    curvature, axes = np.linalg.eigh(unit.T @ moved)
-    negative = curvature < -_FLAT
-    root = moved @ axes[:, negative] / np.sqrt(-curvature[negative])
+    curvature, axes = linalg.eigh(
+        (unit.T @ information @ unit).T, overwrite_a=True, subset_by_value=(-np.inf, -_FLAT)
+    )
+    root = information @ (unit @ axes) / np.sqrt(-curvature)
     return information + root @ root.T
 
 

@@ -80,6 +80,7 @@ def find_mode(joint: Joint, prior: Prior) -> Mode:
             _require_possible(found, joint)
             root = covariance_root(found.complete + prior.precision(raw), found.missing)
             slope, height = found.gradient, found.log_likelihood
+            del found  # With thousands of parameters, each matrix counts.
         direction = root.T @ (slope + prior.gradient(raw))
         step, distance = root @ direction, float(direction @ direction)
         step *= min(1.0, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
@@ -105,8 +106,8 @@ def _with_expansion(mode: Mode, expansion: Expansion, prior: Prior) -> Mode:
     cover = quadrature.rough_cover(mode.summed)
     densities = chain(cover.densities(), exact_in_gibbs_rows(mode.gibbs))
     found = information(joint, densities, raw)
-    complete = found.complete + expansion.information + prior.precision(raw)
-    root = covariance_root(complete, found.missing)
+    found.complete += expansion.information + prior.precision(raw)
+    root = covariance_root(found.complete, found.missing)
     step = root @ ((found.gradient + expansion.gradient + prior.gradient(raw)) @ root)
     step *= min(1.0, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
     moved = replace(expansion, gradient=expansion.gradient - expansion.information @ step)
@@ -135,9 +136,9 @@ def inverse_root(precision: np.ndarray) -> np.ndarray:
 
 def covariance_root(complete: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """A root of the inverse of `complete - missing`, made positive definite where it is not."""
-    identity = np.eye(len(complete))
     with suppress(linalg.LinAlgError):  # Where neither limit binds, this is ten times as quick.
-        linalg.cholesky(complete - missing / _MOST_MISSING - _LEAST_CURVATURE * identity)
+        least = np.full(len(complete), _LEAST_CURVATURE)
+        linalg.cholesky(complete - missing / _MOST_MISSING - np.diag(least))
         return inverse_root(complete - missing)
     curvature, axes = np.linalg.eigh(complete)
     whiten = axes / np.sqrt(np.maximum(np.abs(curvature), _LEAST_CURVATURE))
