@@ -153,7 +153,7 @@ class ForeignModel:
                 f"{who} uses {listing(unseen)}, which the imputation model does not. Imputing then "
                 "weakens such a column's ties to the incomplete ones.",
                 "Add it, and impute again.",
-            )
+            )._replace(columns=tuple(unseen))
         news = (w for w in caught if not issubclass(w.category, DeprecationWarning | FutureWarning))
         if said := dict.fromkeys(str(w.message).strip().partition("\n")[0] for w in news):
             text = f"{who} reached its solution, but its library warned: {'; '.join(said)}"
