@@ -119,13 +119,17 @@ def _at_centre(
     source, tables, terms = imputations.reference_tables(), list[Cells](), estimator.terms
     # Pages that are never written take no memory.
     room = np.empty((len(terms), counts[-1], imputations.row_count))
+
+    def fill(numbered: tuple[int, Cells]) -> None:
+        k, table = numbered
+        room[:, k] = estimator(table).influence
+
     for draws in counts:
         if done := len(tables):
             progress.stage("Refining the standard errors", draws - done)
         tables += islice(source, draws - done)
         recorded = map(imputations.recorded, tables[done:])
-        for k, found in enumerate(map_in_order(estimator, recorded, threads), done):
-            room[:, k] = found.influence
+        for _ in map_in_order(fill, enumerate(recorded, done), threads):
             progress.advance()
         primary = compress(room[:, :draws], (term.primary for term in terms))
         if draws == counts[-1] or all(map(is_precise, primary)):

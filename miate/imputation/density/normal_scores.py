@@ -100,7 +100,8 @@ class NormalScores:
         basis, triangle = np.linalg.qr(splines * root)
         sizes = np.diag(triangle)
         features = (basis * np.sign(sizes) / root).T[np.abs(sizes) > 1e-6]
-        return features[1:2], features[2:] / np.sqrt(np.arange(1, len(features) - 1))[:, None]
+        line = features[1:2].copy()  # A view would keep all the features in memory.
+        return line, features[2:] / np.sqrt(np.arange(1, len(features) - 1))[:, None]
 
 
 def _natural_splines(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
