@@ -26,6 +26,8 @@ from miate.imputation.sampling.mode import Mode
 _HERMITE_SIZES = (3, 5, 9)
 # Attempts in turn: the fewest nodes allowed, and the error allowed in a component's moments.
 _ATTEMPTS = ((3, 0.05), (5, 0.005), (9, 0.0005))
+# A curve can give a cell two modes, between which NUTS cannot pass. So a grid is tried before it.
+_ON_A_GRID = (17, 0.0005)
 # By dimension, the error of the halved fine rule past which the whole one is in doubt. Halving the
 # spacing takes a trapezoid rule's error to about its fourth power.
 _UNRESOLVED = np.array([0.5, 0.5, 0.15])
@@ -137,11 +139,13 @@ def integrate(
     normal = np.random.default_rng(0).standard_normal((_PROBES_BEFORE, joint.size))
     probes = list(mode.raw + normal @ mode.root.T) if draws is None else _spread(draws)
 
-    for fewest, allowed in (attempt for attempt in _ATTEMPTS if attempt[0] > beyond):
+    attempts = (*_ATTEMPTS, _ON_A_GRID) if mode.curved else _ATTEMPTS
+    for fewest, allowed in (attempt for attempt in attempts if attempt[0] > beyond):
         good = np.vstack([errors <= allowed, np.ones(len(summed), dtype=bool)])
-        good[: _HERMITE_SIZES.index(fewest)] = False
+        good[: np.searchsorted(_HERMITE_SIZES, fewest)] = False
         cover = Cover(summed, rules, summed.dimension * ladder + good.argmax(axis=0))
-        cover = tailored(cover, mode.raw, fewest + mode.curved, mode.curved)
+        if fewest in _HERMITE_SIZES:
+            cover = tailored(cover, mode.raw, fewest + mode.curved, mode.curved)
         correction = exact - gradient(joint, cover.take(integrated).densities(), mode.raw)
         integration = Integration(mode, cover, mode.summed.take(unresolved), correction, fewest)
         if integration.error(probes) <= _TOLERANCE:

@@ -9,6 +9,7 @@ from scipy import stats
 from tables import QUIET, ROLES, assert_same_posterior, scenario_model, with_holes
 
 import miate
+from miate.imputation.cells.gauss_rules import tailored
 from miate.imputation.density.parameters import to_posterior
 from miate.imputation.sampling import integration
 from miate.imputation.sampling.graph import LATENT
@@ -66,6 +67,19 @@ def test_rough_nodes_give_way_after_sampling(monkeypatch):
     assert LATENT not in model.pymc_model.named_vars
     monkeypatch.setattr(integration, "_TOLERANCE", 1e-12)
     assert LATENT in model.fit(**QUIET).model.pymc_model.named_vars
+
+
+def test_a_cell_with_two_modes_takes_a_grid_where_few_nodes_fail(monkeypatch):
+    few_nodes = squared(True).fit(draws=500, tune=150, **QUIET)
+
+    def too_few(cover, raw, size, curved):
+        return tailored(cover, raw, 1, curved)
+
+    monkeypatch.setattr(integration, "tailored", too_few)
+    on_a_grid = squared(True).fit(draws=500, tune=150, **QUIET)
+    assert unwrap(on_a_grid.model).integration.nodes > 9
+    assert LATENT not in on_a_grid.model.pymc_model.named_vars
+    assert_same_posterior(on_a_grid, few_nodes)
 
 
 def test_a_cell_with_two_modes_is_drawn_from_both():

@@ -1,4 +1,5 @@
 import pandas as pd
+import pytest
 from tables import MIXED_ROLES, QUIET, mixed
 
 import miate
@@ -6,6 +7,8 @@ from miate.imputation.density import joint
 from miate.support import threads
 
 
+# Three estimates agree by chance once in 2,000 runs, which is no concern of this test.
+@pytest.mark.filterwarnings("ignore:The estimates vary")
 def test_batches_on_threads_give_the_answer_of_one_core(monkeypatch):
     monkeypatch.setattr(joint, "_FEWEST_THREADED", 0)
     monkeypatch.setattr(joint, "_BATCH_POINTS", (500, 500))
