@@ -25,25 +25,27 @@ class Study(NamedTuple):
     peer: Callable | None = None
 
 
-# The repeats are sized so that miate's side takes about 70 minutes of processor time, and R's 30.
+# The repeats are sized so that miate's side takes about 90 minutes of processor time.
 SIMULATED = {
-    **{"paper_a": 300, "paper_b": 120, "paper_d": 100, "scenario_e": 200, "mixed": 50},
-    **{"selected": 100, "strata": 80, "cluster_trial": 150, "poor_overlap": 150, "learners": 40},
-    **dict.fromkeys(["survival", "three_arms", "dose", "mediation", "over_time"], 60),
+    **{"paper_a": 450, "paper_b": 180, "paper_d": 150, "scenario_e": 300, "mixed": 75},
+    **{"selected": 150, "strata": 120, "cluster_trial": 250, "poor_overlap": 200, "learners": 60},
+    **dict.fromkeys(["survival", "three_arms", "dose", "mediation", "over_time"], 100),
 }
 STUDIES = {
-    **dict.fromkeys(peers.REAL, Study(15, fits.real_effect, measures.real_effect, peers.effect)),
+    **dict.fromkeys(peers.REAL, Study(25, fits.real_effect, measures.real_effect, peers.effect)),
     **{name: Study(repeats) for name, repeats in SIMULATED.items()},
     **{
-        name: Study(60, fits.regression, partial(measures.regression, case.truth), peers.regression)
+        name: Study(
+            100, fits.regression, partial(measures.regression, case.truth), peers.regression
+        )
         for name, case in DESIGNS.items()
     },
-    **dict.fromkeys(TABLES, Study(8, fits.regression, measures.real_regression, peers.regression)),
-    **dict.fromkeys(["trial_null", "trial_effect"], Study(300, fits.trial)),
-    "own_model": Study(40, fits.own_model),
-    "small_samples": Study(240, fits.small_sample),
-    "sound": Study(50, fits.checked, measures.alarms),
-    "faulty": Study(20, fits.checked, measures.alarms),
+    **dict.fromkeys(TABLES, Study(12, fits.regression, measures.real_regression, peers.regression)),
+    **dict.fromkeys(["trial_null", "trial_effect"], Study(500, fits.trial)),
+    "own_model": Study(60, fits.own_model),
+    "small_samples": Study(360, fits.small_sample),
+    "sound": Study(75, fits.checked, measures.alarms),
+    "faulty": Study(30, fits.checked, measures.alarms),
 }
 
 
