@@ -69,6 +69,14 @@ def performance(rows, by="estimator"):
             yield flat({"coverage": coverage(own)} | rubin, estimator=name, term="all")
 
 
+def small_samples(rows):
+    """With the default interval's coverage on its worst table. Each table has its own truth."""
+    yield from performance(rows)
+    for name, own in rows[rows.term == "default"].groupby("estimator", sort=False):
+        worst = min(coverage(one) for _, one in own.groupby("truth"))
+        yield flat({"coverage": worst}, estimator=name, term="default, on the worst table")
+
+
 def spelt_as_in_miate(rows):
     plain = rows.term.str.replace(r"\[T\.|\W", "", regex=True)
     ours = rows.term.where(rows.method == "miate")

@@ -114,7 +114,8 @@ def headlines():
     models = summaries(*DESIGNS).query("term == 'all'")
     fitted = [percent(average(of(models, name), "coverage")) for name in ("miate", "mice")]
     model, other = lowest(of(models, "miate")), lowest(overall(summaries(*OTHERS)).query(RIGHT))
-    small = summaries("small_samples").query("term == 'default'")
+    small = summaries("small_samples")
+    usual = small.query("term == 'default'")
     return (
         f"- **Coverage on real data** averaged {covered[0]}, against {covered[1]} for mice and "
         f"{covered[2]} with nothing hidden. The lowest was {percent(least)}, on `{least.study}`.\n"
@@ -126,8 +127,9 @@ def headlines():
         f"{figure(rubin, 'rubin_over_ours')} times miate's, for `{rubin.estimator}`.\n"
         f"- **In the other designs,** the lowest coverage with right working models was "
         f"{percent(other)}, for `{other.estimator}` in `{other.study}`.\n"
-        f"- **In real samples of 150,** coverage ran from {percent(lowest(small))}, for "
-        f"`{lowest(small).estimator}`, to {percent(extreme(small, 'coverage'))}."
+        f"- **In real samples of 150,** coverage ran from {percent(lowest(usual))}, for "
+        f"`{lowest(usual).estimator}`, to {percent(extreme(usual, 'coverage'))}. On one table it "
+        f"was {percent(lowest(small))}, for `{lowest(small).estimator}`."
     )
 
 

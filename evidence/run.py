@@ -43,7 +43,7 @@ STUDIES = {
     **dict.fromkeys(TABLES, Study(12, fits.regression, measures.real_regression, peers.regression)),
     **dict.fromkeys(["trial_null", "trial_effect"], Study(500, fits.trial)),
     "own_model": Study(60, fits.own_model),
-    "small_samples": Study(360, fits.small_sample),
+    "small_samples": Study(360, fits.small_sample, measures.small_samples),
     "sound": Study(75, fits.checked, measures.alarms),
     "faulty": Study(30, fits.checked, measures.alarms),
 }
