@@ -1,3 +1,4 @@
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib
@@ -8,6 +9,9 @@ from tables import QUIET, scenario_model
 import miate
 
 matplotlib.use("agg")
+# ArviZ 0.23 writes a file on its first import of the day, and fails if two processes do so at once.
+# So it is imported here, before the workers start.
+import_module("arviz")
 
 REFERENCE_DATA = Path(__file__).parents[2] / "shared" / "data"
 
